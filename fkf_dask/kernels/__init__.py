@@ -1,0 +1,1 @@
+"""The statistic on plain arrays. `kolmogorov.KolmogorovScorer` is the way in."""

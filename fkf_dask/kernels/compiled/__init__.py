@@ -1,0 +1,1 @@
+"""The numba kernel. Importing anything in here imports numba, so it is imported late."""

@@ -1,0 +1,46 @@
+"""How the kernels are compiled: serial, without the GIL, and cached where that works."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+logger = logging.getLogger(__name__)
+
+# The kernels allocate nothing, so they need none of numba's reference counting.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """A function that only compiled code calls."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def entry(function: Callable[..., None]) -> Callable[..., None]:
+    """A function that Python calls. A cache that is read-only or damaged costs time only."""
+    uncached = numba.njit(**_OPTIONS)(function)
+    try:
+        current = numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return uncached
+
+    def call(*args: Any) -> None:
+        nonlocal current
+        try:
+            current(*args)
+        except Exception as error:  # A damaged cache can raise anything, but before any work.
+            logger.debug("Compiling without numba's cache: %r", error)
+            current = uncached
+            uncached(*args)
+
+    return call
+
+
+def buffer(size: int, dtype: Any) -> np.ndarray:
+    """Zeroed workspace that starts on a cache line and has room for vectors to overrun."""
+    length = (size + 32) * np.dtype(dtype).itemsize
+    raw = np.zeros(length + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + length].view(dtype)

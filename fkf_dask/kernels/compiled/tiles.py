@@ -1,0 +1,61 @@
+"""Copy 16 columns of a float block into cache, and turn them into integer keys."""
+
+from typing import Any
+
+from fkf_dask.kernels.compiled.jit import inner
+from fkf_dask.kernels.compiled.simd import (
+    LANES,
+    advance,
+    infinity_bits,
+    load,
+    minimum,
+    prefetch,
+    splat,
+    store,
+    transpose,
+    where,
+)
+
+
+@inner
+def copy_tile(
+    source: Any, row_step: int, column_step: int, n: int, width: int, tile: Any, stride: int
+) -> None:
+    """Copy `width` <= 16 columns: side by side if `stride` is 1, else `stride` elements apart."""
+    tile_row_step = LANES if stride == 1 else 1
+    done = 0
+    if width == LANES and (row_step == 1 or column_step == 1):
+        done = n - n % LANES
+        step = row_step if column_step == 1 else column_step
+        tile_step = LANES if stride == 1 else stride
+        turn = (column_step == 1) != (stride == 1)
+        # Short columns want the next tiles' lines early; tall ones, those of the rows to come.
+        ahead = 2 * LANES * column_step if n <= 2048 else 2 * LANES * row_step
+        for row in range(0, done, LANES):
+            square, target = advance(source, row * row_step), advance(tile, row * tile_row_step)
+            for line in range(LANES):
+                prefetch(square, ahead + line * step)
+                prefetch(square, ahead + line * step + LANES // 2)
+            if turn:
+                transpose(square, step, target, tile_step)
+            else:
+                for line in range(LANES):
+                    store(target, line * tile_step, load(square, line * step))
+    for row in range(done, n):
+        prefetch(source, row * row_step + 2 * LANES * column_step)
+        for lane in range(width):
+            tile[row * tile_row_step + lane * stride] = source[row * row_step + lane * column_step]
+
+
+@inner
+def to_keys(keys: Any, count: int) -> None:
+    """Turn the bits of floats into integers in the same order: NaN lowest, both zeros 0.
+
+    Runs on to the end of the last vector.
+    """
+    infinity = splat(keys, infinity_bits(keys))
+    zero = splat(keys, 0)
+    for index in range(0, count, LANES):
+        bits = load(keys, index)
+        magnitude = minimum(bits & (infinity | (infinity - 1)), infinity + 1)
+        store(keys, index, where((bits < 0) | (magnitude > infinity), zero - magnitude, magnitude))

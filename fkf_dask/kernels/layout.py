@@ -1,0 +1,42 @@
+"""The slicing as the kernels see it: one cell number a row, each slice a range of cells."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+
+class Layout:
+    """Cells of the rows in use, and the cells at which each scheme's slices begin and end.
+
+    The schemes cut one ordered response, so their common refinement (the cells) describes a row
+    for all of them, and one sort serves every scheme. Cell `n_cells` lies in no slice: it marks
+    padding and omitted values.
+    """
+
+    def __init__(self, cells: np.ndarray, edges: Sequence[np.ndarray]) -> None:
+        self.n_cells = int(edges[0][-1])
+        self.cells = np.ascontiguousarray(cells, np.min_scalar_type(self.n_cells))
+        self.edges = [np.asarray(scheme, np.intp) for scheme in edges]
+        self.cell_sizes = np.bincount(self.cells, minlength=self.n_cells)
+        self.sizes = self.slice_totals(self.cell_sizes[:, None])
+
+    def slice_totals(self, by_cell: np.ndarray) -> list[np.ndarray]:
+        """Add up an array of shape (cells, ...) into one of shape (slices, ...) a scheme."""
+        below = np.zeros((self.n_cells + 1, *by_cell.shape[1:]), np.int64)
+        np.cumsum(by_cell[: self.n_cells], axis=0, out=below[1:])
+        return [np.diff(below[edges], axis=0) for edges in self.edges]
+
+    @cached_property
+    def scales(self) -> np.ndarray | None:
+        """Each scheme's least common multiple of slice sizes, if all fit 31 bits.
+
+        Multiplied by it, the scheme's distribution functions are integers.
+        """
+        scales = [math.lcm(*np.unique(sizes).tolist()) for sizes in self.sizes]
+        return np.array(scales, np.int64) if max(scales) < 2**31 else None
+
+    @cached_property
+    def rows_by_cell(self) -> list[np.ndarray]:
+        return np.split(np.argsort(self.cells, kind="stable"), np.cumsum(self.cell_sizes)[:-1])

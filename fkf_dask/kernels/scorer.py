@@ -1,0 +1,68 @@
+"""What the engine asks of any screening method: score a block, in a known amount of memory."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from fkf_dask.errors import InputError
+from fkf_dask.kernels.values import as_numbers, is_sparse
+from fkf_dask.version import __version__
+
+
+class BlockScorer(ABC):
+    """Turns a full-height block into one record a column: `score`, `missing` and maybe `parts`.
+
+    An instance is one node of the task graph, so it holds the response in compact form.
+    """
+
+    #: If set, a column that counts any `missing` ends the run, and this says why.
+    refusal: str | None = None
+
+    def __init__(self, used: np.ndarray, parts: int = 0) -> None:
+        self.rows = None if used.all() else np.flatnonzero(used).astype(np.int32)
+        self.n_rows = int(used.sum())
+        self.version = __version__
+        fields: list[Any] = [("score", "<f8"), ("missing", "<u4")]
+        self.dtype = np.dtype([*fields, ("parts", "<f8", (parts,))] if parts else fields)
+
+    def __call__(self, block: Any) -> np.ndarray:
+        if self.version != __version__:
+            raise InputError(
+                f"A worker has fkf-dask {__version__} but the driver has {self.version}. "
+                "Install the same version on both."
+            )
+        records = np.zeros(block.shape[1], self.dtype)
+        if is_sparse(block):
+            block = as_numbers(block)
+        step = self.panel_width(
+            block.nnz / max(1, len(records)) if is_sparse(block) else len(block)
+        )
+        for start in range(0, len(records), step):
+            panel = as_numbers(block if step >= len(records) else block[:, start : start + step])
+            self.score(
+                panel if self.rows is None else self._used_rows(panel), records[start:][:step]
+            )
+        return records
+
+    def _used_rows(self, panel: Any) -> Any:
+        if is_sparse(panel):
+            return panel[self.rows]
+        by_column = panel.strides[0] < panel.strides[1]
+        return panel.T.take(self.rows, axis=1).T if by_column else panel[self.rows]
+
+    @abstractmethod
+    def panel_width(self, stored_rows: float) -> int:
+        """How many columns to score at once, given how many values each of them stores."""
+
+    @abstractmethod
+    def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
+        """The most bytes in use, beyond the block and its records, for a panel of `width`."""
+
+    @abstractmethod
+    def score(self, panel: Any, records: np.ndarray) -> None:
+        """Fill in the records of a panel, which holds native numbers and the used rows only."""
+
+    @abstractmethod
+    def identity(self) -> tuple[Any, ...]:
+        """Arrays and plain values that, with the rows used and the data, settle the scores."""

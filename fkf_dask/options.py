@@ -1,0 +1,310 @@
+"""Every option, defined once for Python, the command line and job files, and checked on creation.
+
+This module imports nothing heavy, so that `--help` is quick.
+"""
+
+import math
+import numbers
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import Field, dataclass, field, fields
+from typing import Any
+
+from fkf_dask.errors import InputError, suggestion
+
+METHODS = ("fkf", "sis", "rcs", "dcs", "nis", "qa", "els")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A type of value: how to describe it, how to check it, and how a command line spells it."""
+
+    expected: str
+    check: Callable[[Any], Any]  # Returns the value to keep, or raises TypeError or ValueError.
+    metavar: str = ""
+    from_text: Callable[[str], Any] = str
+    repeated: bool = False
+
+
+def _accept(value: Any, valid: bool) -> Any:
+    if not valid:
+        raise ValueError
+    return value
+
+
+def _is_number(value: Any, kind: type = numbers.Real) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def whole(least: int) -> Kind:
+    def check(value: Any) -> int:
+        return int(_accept(value, _is_number(value, numbers.Integral) and value >= least))
+
+    return Kind(f"a whole number, {least} or more", check, "N", int)
+
+
+def choice(*words: str) -> Kind:
+    expected = "one of " + ", ".join(map(repr, words))
+    return Kind(expected, lambda value: _accept(value, value in words), "|".join(words))
+
+
+def text(metavar: str) -> Kind:
+    return Kind("text", lambda value: _accept(value, isinstance(value, str)), metavar)
+
+
+def location(metavar: str) -> Kind:
+    return Kind(LOCATION, lambda value: _accept(os.fspath(value), bool(value)), metavar)
+
+
+def _several(value: Any) -> list[Any]:
+    single = isinstance(value, str) or not isinstance(value, Iterable)
+    return [value] if single else list(value)
+
+
+def _slices(value: Any) -> tuple[int, ...]:
+    counts = tuple(whole(2).check(count) for count in _several(value))
+    return _accept(counts, bool(counts))
+
+
+def _cuts(value: Any) -> tuple[tuple[Any, ...], ...]:
+    schemes = _several(value)
+    if not any(isinstance(scheme, Iterable) for scheme in schemes):
+        schemes = [schemes]
+    checked = tuple(tuple(map(_cut, scheme)) for scheme in schemes)
+    return _accept(checked, all(s and list(s) == sorted(set(s)) for s in checked))
+
+
+def _cut(value: Any) -> int | float:
+    _accept(value, _is_number(value) and not math.isnan(value))
+    return int(value) if isinstance(value, numbers.Integral) else float(value)
+
+
+def _bytes(value: Any) -> int:
+    if isinstance(value, str):
+        from dask.utils import parse_bytes
+
+        value = parse_bytes(_accept(value, value.strip()[:1] in tuple("0123456789.")))
+    return int(_accept(value, _is_number(value) and 1 <= value < math.inf))
+
+
+def _flag(value: Any) -> bool:
+    return bool(_accept(value, value in (True, False)))
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    return tuple(str(_accept(name, not isinstance(name, Mapping))) for name in _several(value))
+
+
+def _delimiter(value: Any) -> str:
+    value = {"tab": "\t", "\\t": "\t", "space": " "}.get(value, value)
+    return _accept(value, len(value) == 1 and value.isascii() and value not in '"\r\n')
+
+
+LOCATION = "a path or URL"
+FLAG = Kind("true or false", _flag)
+NAMES = Kind("a name or a list of names", _names, "NAME", repeated=True)
+SHARE = Kind("a number between 0 and 1", lambda v: float(_accept(v, 0 < v < 1)), "LEVEL", float)
+SECONDS = Kind(
+    "a positive number of seconds",
+    lambda value: float(_accept(value, _is_number(value) and 0 < value < 1e9)),
+    "SECONDS",
+    float,
+)
+_SLICES = Kind(
+    "whole numbers of slices, 2 or more each, such as 3,4,5",
+    _slices,
+    "G,G,...",
+    lambda words: [int(word) for word in words.split(",")],
+)
+_CUTS = Kind(
+    "a list of increasing cut points for each scheme, such as [[10, 20], [5, 15, 25]]",
+    _cuts,
+    "A,B,...",
+    lambda words: [int(w) if w.lstrip("-").isdigit() else float(w) for w in words.split(",")],
+    repeated=True,
+)
+
+
+def option(default: Any, kind: Kind, help: str) -> Any:
+    return field(default=default, metadata={"kind": kind, "help": help})
+
+
+@dataclass(frozen=True)
+class Options:
+    """A group of options. `None` is allowed wherever it is the default."""
+
+    def __post_init__(self) -> None:
+        for spec in fields(self):
+            value, kind = getattr(self, spec.name), spec.metadata["kind"]
+            if value is None and spec.default in (None, ()):
+                value = spec.default
+            else:
+                try:
+                    value = kind.check(value)
+                except (TypeError, ValueError):
+                    raise InputError(
+                        f"{spec.name} must be {kind.expected}, not {value!r}."
+                    ) from None
+            object.__setattr__(self, spec.name, value)
+
+    def changed(self) -> list[str]:
+        """The names of the options that differ from their defaults."""
+        return [spec.name for spec in fields(self) if getattr(self, spec.name) != spec.default]
+
+
+@dataclass(frozen=True)
+class ReadOptions(Options):
+    response_file: str | None = option(
+        None, location("FILE"), "Take the response from this table or .npy file."
+    )
+    features_in_rows: bool = option(False, FLAG, "Rows are features, and columns are samples.")
+    exclude: tuple[str, ...] = option((), NAMES, "Leave this feature out. Repeatable.")
+    id_column: str | None = option(None, text("NAME"), "The column that holds the sample ids.")
+    categorical: tuple[str, ...] = option(
+        (), NAMES, "Read this column of a text file or sheet as labels. Repeatable."
+    )
+    na_values: tuple[str, ...] = option((), NAMES, "Another spelling of missing. Repeatable.")
+    key: str | None = option(
+        None, text("NAME"), "The array in a Zarr group or HDF5 file, or the sheet in a workbook."
+    )
+    layer: str | None = option(None, text("NAME"), "The AnnData layer to use in place of X.")
+    delimiter: str | None = option(
+        None,
+        Kind("one character, 'tab' or 'space'", _delimiter, "CHAR"),
+        "Field separator of a text file. Detected by default.",
+    )
+    decimal: str | None = option(None, choice(".", ","), "Decimal mark. Detected by default.")
+    encoding: str | None = option(None, text("NAME"), "Text encoding, such as cp1252.")
+
+
+@dataclass(frozen=True)
+class SliceOptions(Options):
+    response_type: str = option(
+        "auto", choice("auto", "continuous", "categorical", "count"), "How to slice the response."
+    )
+    slices: tuple[int, ...] | None = option(
+        None, _SLICES, "Number of slices in each scheme. Default: 3 to ceil(ln n)."
+    )
+    cuts: tuple[tuple[Any, ...], ...] | None = option(
+        None, _CUTS, "Inner cut points of one scheme. Repeatable."
+    )
+    min_slice_size: int = option(2, whole(1), "Drop smaller classes, and merge smaller slices.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cuts and self.slices:
+            raise InputError("cuts and slices both define the schemes. Give one of them.")
+        if self.response_type == "categorical" and (self.cuts or self.slices):
+            raise InputError("A categorical response has a slice a class. Drop slices and cuts.")
+
+
+@dataclass(frozen=True)
+class ScoreOptions(Options):
+    method: str = option("fkf", choice(*METHODS), "The fused Kolmogorov filter, or a rival.")
+    missing: str = option(
+        "lowest", choice("lowest", "omit", "raise"), "What a missing value in a feature means."
+    )
+    kernel: str = option("auto", choice("auto", "numpy", "numba"), "Both give the same scores.")
+    per_scheme: bool = option(False, FLAG, "Keep each scheme's statistic beside their sum.")
+    quantile: float | None = option(None, SHARE, "The quantile that method qa fits. Default: 0.5.")
+
+
+@dataclass(frozen=True)
+class SelectOptions(Options):
+    d: int | None = option(None, whole(1), "Number of features to keep. Default: ceil(n / ln n).")
+    fdr: float | None = option(None, SHARE, "Select at this false discovery rate, in place of d.")
+    pvalues: bool = option(False, FLAG, "Report p-values and q-values beside d.")
+    permutations: int | None = option(
+        None, whole(1), "Permutations behind the p-values. Default: enough for the columns."
+    )
+    seed: int = option(0, whole(0), "Seed of the permutations.")
+    keep_top: int | None = option(
+        None, whole(0), "Keep the values of this many best features in the result, for plots."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.d is not None and self.fdr is not None:
+            raise InputError("Give d or fdr, not both. For p-values beside d, use pvalues.")
+        if self.permutations and not self.tests:
+            raise InputError("permutations has no effect without fdr or pvalues. Add one of them.")
+
+    @property
+    def tests(self) -> bool:
+        return self.pvalues or self.fdr is not None
+
+
+@dataclass(frozen=True)
+class RunOptions(Options):
+    memory: int | None = option(
+        None,
+        Kind("a size such as '2GiB' or '500MB'", _bytes, "SIZE"),
+        "Budget for blocks and workspace in each process. Default: half of its limit.",
+    )
+    temp_dir: str | None = option(
+        None, location("DIR"), "Folder for temporary copies. A cluster's workers must share it."
+    )
+    checkpoint: str | None = option(
+        None, location("DIR"), "Keep finished blocks here, so that a rerun does only the rest."
+    )
+    timeout: float = option(300.0, SECONDS, "How long to wait for a scheduler or for workers.")
+    progress: bool = option(False, FLAG, "Show progress on standard error.")
+
+
+GROUPS = (ReadOptions, SliceOptions, ScoreOptions, SelectOptions, RunOptions)
+
+
+def specs(*groups: type[Options]) -> dict[str, Field[Any]]:
+    return {spec.name: spec for group in groups for spec in fields(group)}
+
+
+def check_names(given: Iterable[Any], known: Iterable[str], what: str = "option") -> None:
+    known = list(known)
+    for name in given:
+        if name not in known:
+            raise InputError(f"Unknown {what} {name!r}. {suggestion(str(name), known)}")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All the options of one run."""
+
+    read: ReadOptions
+    slice: SliceOptions
+    score: ScoreOptions
+    select: SelectOptions
+    run: RunOptions
+
+    @classmethod
+    def of(cls, **keywords: Any) -> "Settings":
+        check_names(keywords, specs(*GROUPS))
+        groups: list[Any] = [
+            group(**{name: keywords[name] for name in specs(group) if name in keywords})
+            for group in GROUPS
+        ]
+        return cls(*groups)
+
+    def __post_init__(self) -> None:
+        method, missing = self.score.method, self.score.missing
+        if self.select.tests and missing == "omit":
+            raise InputError(
+                "p-values need every column to have the same slice sizes, which missing='omit' "
+                "breaks. Use missing='lowest', or drop fdr and pvalues."
+            )
+        if self.score.quantile is not None and method != "qa":
+            raise InputError(f"quantile belongs to method 'qa', not {method!r}. Drop it.")
+        beyond_rivals = {
+            "slices": self.slice.slices,
+            "cuts": self.slice.cuts,
+            "per_scheme": self.score.per_scheme,
+            "kernel='numba'": self.score.kernel == "numba",
+            "missing='omit'": missing == "omit",
+            "fdr or pvalues": self.select.tests,
+        }
+        for name, given in beyond_rivals.items():
+            if given and method != "fkf":
+                raise InputError(f"Method {method!r} cannot honour {name}. Drop it, or use 'fkf'.")
+
+    def defining(self) -> dict[str, Any]:
+        """The options that bear on the result, as opposed to how it is computed."""
+        return vars(self.read) | vars(self.slice) | vars(self.score) | vars(self.select)
