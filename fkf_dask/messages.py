@@ -78,3 +78,12 @@ def progress(label: str, total: int, unit: str, shown: bool) -> Iterator[Callabl
                 print(line, file=sys.stderr, flush=True)
 
         yield advance
+
+
+def printable(text: str) -> str:
+    """`text` with its control characters spelled out, so that it cannot steer a terminal."""
+    return (
+        text
+        if text.isprintable()
+        else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    )

@@ -168,6 +168,9 @@ class ReadOptions(Options):
         None, text("NAME"), "The array in a Zarr group or HDF5 file, or the sheet in a workbook."
     )
     layer: str | None = option(None, text("NAME"), "The AnnData layer to use in place of X.")
+    header: str = option(
+        "auto", choice("auto", "yes", "no"), "Whether a text file names its columns."
+    )
     delimiter: str | None = option(
         None,
         Kind("one character, 'tab' or 'space'", _delimiter, "CHAR"),
@@ -249,6 +252,14 @@ class RunOptions(Options):
     )
     timeout: float = option(300.0, SECONDS, "How long to wait for a scheduler or for workers.")
     progress: bool = option(False, FLAG, "Show progress on standard error.")
+
+
+@dataclass(frozen=True)
+class SimulationOptions(Options):
+    n: int = option(200, whole(2), "Rows.")
+    p: int = option(5000, whole(1), "Columns.")
+    seed: int = option(0, whole(0), "Seed of the random numbers.")
+    dtype: str = option("float32", choice("float32", "float64"), "Type of the stored values.")
 
 
 GROUPS = (ReadOptions, SliceOptions, ScoreOptions, SelectOptions, RunOptions)

@@ -65,6 +65,8 @@ class Slicing:
             shown = [f"{c} ({n:,})" for c, n in zip(self.classes[:8], self.sizes[0], strict=False)]
             more = ", ..." if len(self.classes) > 8 else ""
             return f"{start}, {len(self.classes):,} classes: {', '.join(shown)}{more}"
+        if len(self.sizes[0]) == 1:
+            return start
         counts = ", ".join(str(len(sizes)) for sizes in self.sizes)
         return f"{start}, {counted(len(self.sizes), 'scheme')} of {counts} slices"
 
@@ -100,9 +102,15 @@ def slice_response(
 
 
 def make_slicing(
-    response: Response, options: SliceOptions, unmatched: np.ndarray | None = None
+    response: Response,
+    options: SliceOptions,
+    unmatched: np.ndarray | None = None,
+    fused: bool = True,
 ) -> Slicing:
-    """`unmatched` marks the rows whose lack of a response has been reported already."""
+    """`unmatched` marks the rows whose lack of a response has been reported already.
+
+    Methods that are not `fused` need the response's type and rows only: an ordered one stays whole.
+    """
     if len(response.values) > MOST_ROWS:
         raise InputError(
             f"The data has {len(response.values):,} rows, and the limit is {MOST_ROWS:,}. "
@@ -132,13 +140,13 @@ def make_slicing(
         classes = tuple(map(response.label, ordered[runs[:-1]][kept]))
         slicing = Slicing(kind, (tuple(np.diff(runs)[kept].tolist()),), None, classes, cells)
     else:
-        schemes = _ordered_schemes(ordered, kind, options)
+        schemes = _ordered_schemes(ordered, kind, options) if fused else [runs[[0, -1]]]
         borders = np.unique(np.concatenate(schemes))[1:-1]
         cells[used] = np.searchsorted(ordered[borders], values, "right")
         sizes = tuple(tuple(np.diff(scheme).tolist()) for scheme in schemes)
         cuts = tuple(tuple(map(response.label, ordered[scheme[1:-1]])) for scheme in schemes)
         slicing = Slicing(kind, sizes, cuts, None, cells)
-    if (smallest := min(map(min, slicing.sizes))) < _SMALL_SLICE:
+    if fused and (smallest := min(map(min, slicing.sizes))) < _SMALL_SLICE:
         warn(
             f"The smallest slice has {counted(smallest, 'row')}, so scores will be noisy. "
             "Use fewer slices, or raise min_slice_size."
@@ -164,6 +172,13 @@ def _response_type(response: Response, counts: np.ndarray, options: SliceOptions
         )
     if response.levels is not None and (kind == "count" or options.cuts):
         raise InputError("Counts and cut points need a response of numbers. Convert it first.")
+    if kind == "count":
+        seen = response.values[~response.missing]
+        if not (seen.min() >= 0 and np.isfinite(seen.max()) and (seen == np.floor(seen)).all()):
+            raise InputError(
+                "A count response must hold whole numbers from 0 up. "
+                "Use response_type 'continuous'."
+            )
     return kind
 
 
@@ -187,12 +202,6 @@ def _large_classes(
 def _ordered_schemes(ordered: np.ndarray, kind: str, options: SliceOptions) -> list[np.ndarray]:
     n = len(ordered)
     counts = options.slices or range(3, max(3, math.ceil(math.log(n))) + 1)
-    if kind == "count" and not (
-        ordered[0] >= 0 and np.isfinite(ordered[-1]) and (ordered == np.floor(ordered)).all()
-    ):
-        raise InputError(
-            "A count response must hold whole numbers from 0 up. Use response_type 'continuous'."
-        )
     if options.cuts:
         # Python compares integers and floats exactly, where NumPy would round one of them.
         named = [

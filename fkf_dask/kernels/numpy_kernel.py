@@ -62,7 +62,7 @@ def sparse_gaps(block: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: b
             own = [size[:, columns] for size in sizes] if omit else sizes
             ordered, run_ends = sort_cells(~keys if half else keys, cells)
             found[:, half][:, :, columns] = _search(ordered, run_ends, layout, own)
-    return gaps_between(widest(*found, axis=0), sizes)
+    return gaps_between(widest(found[0], found[1], axis=0), sizes)
 
 
 def _similar_lengths(lengths: np.ndarray, layout: Layout) -> Iterator[np.ndarray]:

@@ -30,7 +30,7 @@ def as_numbers(block: Any) -> Any:
     return np.where(missing, np.nan, _ranks(values) if exact is None else values.astype(exact))
 
 
-def float_type(values: np.ndarray) -> type[np.floating] | None:
+def float_type(values: np.ndarray) -> type | None:
     """float32 or float64, if it holds every one of these values exactly."""
     if values.dtype.kind == "f":
         return {2: np.float32, 4: np.float32, 8: np.float64}.get(values.itemsize)
@@ -63,7 +63,7 @@ def missing_counts(block: Any) -> np.ndarray:
 def order_keys(values: np.ndarray) -> np.ndarray:
     """Signed integers in the values' order: NaN lowest, and one key for both zeros."""
     kind, size = values.dtype.kind, values.itemsize
-    signed = np.dtype(np.int32 if size <= 4 else np.int64)
+    signed: Any = np.int32 if size <= 4 else np.int64
     lowest, highest = np.iinfo(signed).min, np.iinfo(signed).max
     if kind == "u" and size >= 4:
         return values.view(signed) ^ lowest

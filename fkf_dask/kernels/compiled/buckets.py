@@ -270,10 +270,10 @@ def _gather(work: Any, source: Any, count: int, stride: int, target: Any, start:
         chosen[n_chosen] = index
         n_chosen += wanted[bucket_of[index]] != 0
     for position in range(n_chosen):
-        index = np.intp(chosen[position])
-        place = cursor[bucket_of[index]]
-        cursor[bucket_of[index]] = place + 1
-        target[0][place], target[1][place] = source[0][index], source[1][index]
+        row = np.intp(chosen[position])
+        place = cursor[bucket_of[row]]
+        cursor[bucket_of[row]] = place + 1
+        target[0][place], target[1][place] = source[0][row], source[1][row]
 
 
 @inner
@@ -319,13 +319,13 @@ def _refine(work: Any, weights: Any, before: Any, stride: int, schemes: int, cou
         if end_high - low > best_high - best_low:
             best_high, best_low = end_high, low
         for row in range(count):
-            index = np.intp(slice_of[ordered[row]])
+            index = slice_of[ordered[row]]
             counts[index] += 1
             rising[row] = high = max(high, counts[index] * weight[index])
         for row in range(count - 1, -1, -1):
             if rising[row] - low > best_high - best_low and run_lengths[row]:
                 best_high, best_low = rising[row], low
-            index = np.intp(slice_of[ordered[row]])
+            index = slice_of[ordered[row]]
             counts[index] -= 1
             low = min(low, counts[index] * weight[index])
         found[2 * scheme], found[2 * scheme + 1] = best_high, best_low

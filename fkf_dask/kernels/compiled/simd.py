@@ -141,7 +141,7 @@ def _vector_address(builder: Any, start: Any, index: Any, vector: Any) -> Any:
 def load(typing: Any, start: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
-        return builder.load(_vector_address(builder, *args, vector), align=1, typ=vector)
+        return builder.load(_vector_address(builder, args[0], args[1], vector), align=1, typ=vector)
 
     return Vector(start.dtype)(start, types.intp), emit
 
@@ -243,7 +243,7 @@ def transpose(typing: Any, source: Any, source_step: Any, target: Any, target_st
         def row(start: Any, step: Any, index: int) -> Any:
             return _vector_address(builder, start, builder.mul(step, step.type(index)), vector)
 
-        rows = [builder.load(row(*args[:2], i), align=1, typ=vector) for i in range(LANES)]
+        rows = [builder.load(row(args[0], args[1], i), align=1, typ=vector) for i in range(LANES)]
         for bit in (1, 2, 4, 8):
             upper = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
             lower = [LANES + lane if lane & bit else lane + bit for lane in range(LANES)]
@@ -252,7 +252,7 @@ def transpose(typing: Any, source: Any, source_step: Any, target: Any, target_st
                 for i in range(LANES)
             ]
         for i, value in enumerate(rows):
-            builder.store(value, row(*args[2:], i), align=1)
+            builder.store(value, row(args[2], args[3], i), align=1)
 
     return types.void(source, types.intp, source, types.intp), emit
 

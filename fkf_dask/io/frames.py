@@ -1,0 +1,114 @@
+"""pandas and Dask data frames, whose columns may each have their own type."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fkf_dask.io.arrays import ArrayMatrix
+from fkf_dask.io.building import TableBuilder, is_id_name, narrowest, with_identifiers
+from fkf_dask.io.dataset import Dataset, Reading, as_names, ids_of
+from fkf_dask.io.levels import fits_float
+from fkf_dask.io.locations import digest
+from fkf_dask.io.matrix import Matrix
+
+
+def from_frame(frame: pd.DataFrame, reading: Reading) -> Dataset:
+    dtypes = set(frame.dtypes)
+    builder = TableBuilder(reading, in_memory=True)
+    matrix: Matrix
+    if len(dtypes) == 1 and all(isinstance(t, np.dtype) and t.kind in "biuf" for t in dtypes):
+        matrix = ArrayMatrix(frame.to_numpy())
+    elif dtypes and all(isinstance(t, pd.SparseDtype) and t.fill_value == 0 for t in dtypes):
+        from fkf_dask.io.arrays import SparseMatrix
+
+        matrix = SparseMatrix(frame.sparse.to_coo())
+    else:
+        place_columns(builder, frame, 0, reading)
+        matrix = builder.matrix("")
+    return labelled(matrix, builder, as_names(frame.columns), frame.index, reading)
+
+
+def labelled(
+    matrix: Matrix, builder: TableBuilder, names: np.ndarray, index: pd.Index, reading: Reading
+) -> Dataset:
+    """The table with its names, its ids and the orientation asked for."""
+    ids, numbered = ids_of(index) if matrix.shape[1] else (None, False)
+    named = {} if index.name is None or ids is None else {str(index.name): pd.Series(index)}
+    dataset = Dataset(matrix, names, ids, numbered, named, builder.levels)
+    short = np.flatnonzero(np.strings.str_len(names[:1000]) < 20).tolist()
+    dataset = with_identifiers(dataset, reading, [at for at in short if is_id_name(names[at])])
+    if not reading.options.features_in_rows:
+        return dataset
+    if matrix.location is None:
+        dataset = dataset.transposed()
+        whole = dataset.matrix.read(*(slice(0, size) for size in dataset.matrix.shape))
+        return replace(dataset, matrix=ArrayMatrix(whole)) if matrix.density is None else dataset
+    return dataset.transposed()
+
+
+def place_columns(builder: TableBuilder, frame: pd.DataFrame, left: int, reading: Reading) -> None:
+    """Place whole columns, the first of them at position `left`."""
+    for at in _place_numbers(builder, frame, 0, left, reading):
+        builder.place_column(left + at, frame.iloc[:, at])
+
+
+def _place_numbers(
+    builder: TableBuilder, frame: pd.DataFrame, top: int, left: int, reading: Reading
+) -> list[int]:
+    """Place the columns that floats hold exactly, and return the positions of the others."""
+    by_dtype = defaultdict(list)
+    unwanted = set(reading.options.exclude) - {reading.response}
+    for at, (name, dtype) in enumerate(frame.dtypes.items()):
+        if str(name) not in unwanted:
+            by_dtype[dtype].append(at)
+    values, others = np.zeros(frame.shape, order="F"), []
+    for dtype, positions in by_dtype.items():
+        part = frame.iloc[:, positions].to_numpy() if isinstance(dtype, np.dtype) else None
+        if part is not None and fits_float(part):
+            values[:, positions] = part
+        elif part is None and dtype.kind in "biuf":
+            floats = frame.iloc[:, positions].to_numpy(np.float64, na_value=np.nan)
+            values[:, positions] = floats
+            huge = (np.abs(floats) >= 2**53).any(axis=0) & (dtype.kind != "f")
+            others += np.array(positions)[huge].tolist()
+        else:
+            others += positions
+    if values.size:
+        builder.place(top, left, narrowest(values))
+    return others
+
+
+def from_dask_frame(frame: Any, reading: Reading) -> Dataset:
+    """Each partition is computed once. Only the columns that need coding stay in memory."""
+    builder, indexes, hashes, top = TableBuilder(reading), [], [], 0
+    held: dict[int, list[tuple[int, pd.Series]]] = defaultdict(list)
+    for partition in frame.to_delayed():
+        part = partition.compute()
+        for at in _place_numbers(builder, part, top, 0, reading) if len(part) else []:
+            held[at].append((top, part.iloc[:, at].copy()))
+        indexes.append(part.index)
+        hashes.append(digest(pd.util.hash_pandas_object(part).to_numpy()))
+        top += len(part)
+    for at, pieces in held.items():
+        builder.place_column(at, _whole_column(builder, at, pieces, top))
+    index = indexes[0].append(indexes[1:])
+    if index.name is None and all(part.equals(pd.RangeIndex(len(part))) for part in indexes):
+        index = pd.RangeIndex(top)  # Dask starts the default numbering again in each partition.
+    matrix = builder.matrix(digest(hashes))
+    return labelled(matrix, builder, as_names(frame.columns), index, reading)
+
+
+def _whole_column(
+    builder: TableBuilder, at: int, pieces: list[tuple[int, pd.Series]], n: int
+) -> pd.Series:
+    if sum(len(piece) for _, piece in pieces) == n:
+        return pd.concat([piece for _, piece in pieces])
+    # Huge integers in some partitions only: the others went in as floats, exactly.
+    floats = builder.matrix("").columns(np.array([at]))[:, 0].tolist()
+    values = [None if value != value else int(value) for value in floats]
+    for top, piece in pieces:
+        values[top : top + len(piece)] = piece.tolist()
+    return pd.Series(values, dtype=object)
