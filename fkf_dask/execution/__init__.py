@@ -1,0 +1,1 @@
+"""Plan blocks within a budget, build the graph, run it, and keep what is finished."""

@@ -1,0 +1,107 @@
+"""Where a job runs (Dask's threads, or a cluster), and what it may use there."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.array as da
+import dask.threaded
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+from dask.core import flatten
+from dask.local import get_sync
+from dask.system import CPU_COUNT
+
+from fkf_dask.errors import InputError
+from fkf_dask.execution import remote
+from fkf_dask.io.locations import Location
+from fkf_dask.options import RunOptions
+
+
+def memory_limit() -> int:
+    """The machine's memory, or the container's limit if that is lower."""
+    from distributed.system import MEMORY_LIMIT
+
+    return MEMORY_LIMIT
+
+
+def local_budget(options: RunOptions) -> int:
+    return options.memory or memory_limit() // 2
+
+
+def unique_name(prefix: str) -> str:
+    """A cluster remembers results by name, so no two runs may share one."""
+    return f"{prefix}-{uuid.uuid4().hex}"
+
+
+def active_client(client: Any = None) -> Any:
+    if client is None:
+        client = getattr(get_scheduler(), "__self__", None)
+        return client if hasattr(client, "scheduler_info") else None
+    if not hasattr(client, "scheduler_info") or not hasattr(client, "submit"):
+        raise InputError("client must be a distributed.Client. Pass Client(cluster or address).")
+    return client
+
+
+@dataclass(frozen=True)
+class Runtime:
+    options: RunOptions
+    memory: int  # The budget in each process.
+    threads: int  # In each process.
+    processes: int = 1
+    client: Any = None
+
+    @classmethod
+    def local(cls, options: RunOptions) -> "Runtime":
+        threads = dask.config.get("num_workers", None) or CPU_COUNT
+        return cls(options, local_budget(options), 1 if get_scheduler() is get_sync else threads)
+
+    @classmethod
+    def of(cls, client: Any, options: RunOptions, wait: bool = True) -> "Runtime":
+        """The `client` given, else the active one, else threads. Checks a cluster's workers."""
+        if (client := active_client(client)) is None:
+            return cls.local(options)
+        workers = remote.ready_workers(client, options.timeout) if wait else remote.workers(client)
+        limits = [worker["memory_limit"] or memory_limit() for worker in workers]
+        limit = min(limits, default=memory_limit())
+        threads = max((worker["nthreads"] for worker in workers), default=1)
+        # Dask pauses a worker at 80% of its limit, libraries included.
+        most = max(limit * 3 // 4 - 300_000_000, limit // 8)
+        return cls(
+            options, min(options.memory or limit // 2, most), threads, max(1, len(workers)), client
+        )
+
+    def check_visible(self, place: Location | str | None) -> None:
+        if self.client is not None and place is not None:
+            remote.check_readable(self.client, Location.of(place), self.options.timeout)
+
+    def compute(
+        self,
+        array: da.Array,
+        blocks: Sequence[int],
+        concurrency: int,
+        receive: Callable[[int, Any], None],
+        describe: Callable[[int], str],
+    ) -> None:
+        """Compute these blocks of an array, and pass each to `receive` as soon as it is ready."""
+        every_key = list(flatten(array.__dask_keys__()))
+        waiting = {every_key[index]: index for index in blocks}
+        if not waiting:
+            return
+        keys = list(waiting)
+        graph = array.__dask_optimize__(array.__dask_graph__(), keys)
+        if self.client is not None:
+            remote.compute(self.client, graph, waiting, receive, describe, self.options.timeout)
+            return
+
+        def finished(key: Any, result: Any, *state: Any) -> None:
+            if key in waiting:
+                receive(waiting.pop(key), result)
+
+        get = (active_client() is None and get_scheduler()) or dask.threaded.get
+        callbacks = [*Callback.active, (None, None, None, finished, None)]
+        results = get(graph, keys, num_workers=concurrency, callbacks=callbacks)
+        for key, result in zip(keys, results, strict=True):
+            finished(key, result)  # For a scheduler that makes no callbacks.
