@@ -1,1 +1,66 @@
-"""x"""
+"""The fused Kolmogorov filter: exact, model-free feature screening, out of core on Dask.
+
+The names in `__all__`, and `fkf_dask.plots`, are the whole public interface. Each is imported on
+first use, so that the command starts quickly and scikit-learn stays optional.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from fkf_dask.errors import InputError, ScreeningWarning, TransientError
+from fkf_dask.version import __version__
+
+if TYPE_CHECKING:
+    from fkf_dask.conversion import convert
+    from fkf_dask.report import write_report
+    from fkf_dask.result import ScreeningResult, load_result
+    from fkf_dask.screening import fused_scores, screen
+    from fkf_dask.selector import FusedKolmogorovFilter, fused_kolmogorov
+    from fkf_dask.simulation import simulate
+    from fkf_dask.slicing import Slicing, slice_response
+    from fkf_dask.subsetting import subset
+
+_HOMES = {
+    "FusedKolmogorovFilter": "selector",
+    "ScreeningResult": "result",
+    "Slicing": "slicing",
+    "convert": "conversion",
+    "fused_kolmogorov": "selector",
+    "fused_scores": "screening",
+    "load_result": "result",
+    "screen": "screening",
+    "simulate": "simulation",
+    "slice_response": "slicing",
+    "subset": "subsetting",
+    "write_report": "report",
+}
+__all__ = [
+    "FusedKolmogorovFilter",
+    "InputError",
+    "ScreeningResult",
+    "ScreeningWarning",
+    "Slicing",
+    "TransientError",
+    "__version__",
+    "convert",
+    "fused_kolmogorov",
+    "fused_scores",
+    "load_result",
+    "screen",
+    "simulate",
+    "slice_response",
+    "subset",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module(f"{__name__}.plots")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plots"]

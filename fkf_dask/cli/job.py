@@ -1,0 +1,57 @@
+"""A job: the data, the response, the options, the cluster and the outputs of one screening."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from fkf_dask.errors import InputError
+from fkf_dask.options import FLAG, Options, Settings, location, option, specs, text, whole
+
+
+@dataclass(frozen=True)
+class ClusterOptions(Options):
+    workers: int | None = option(None, whole(1), "Start a local cluster of this many processes.")
+    scheduler: str | None = option(None, text("ADDRESS"), "Join the cluster at this address.")
+    scheduler_file: str | None = option(
+        None, location("FILE"), "Join the cluster that this file describes."
+    )
+    cluster: str | None = option(
+        None, location("CONFIG.yaml"), "Start this cluster, and shut it down afterwards."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.changed()) > 1:
+            raise InputError(
+                f"{' and '.join(self.changed())} each name a cluster. Give one of them."
+            )
+
+
+@dataclass(frozen=True)
+class OutputOptions(Options):
+    output: str | None = option(
+        None, location("FILE"), "Write the table: .csv, .tsv, .parquet or .json."
+    )
+    all: bool = option(False, FLAG, "List every feature, best first.")
+    save: str | None = option(None, location("STORE"), "Save the whole result as a Zarr store.")
+    subset: str | None = option(
+        None, location("PATH"), "Write the selected columns: .csv, .tsv, .parquet or .zarr."
+    )
+    report: str | None = option(None, location("FILE"), "Write an HTML report.")
+    force: bool = option(False, FLAG, "Replace existing outputs, once the new ones are complete.")
+
+
+@dataclass(frozen=True)
+class Job:
+    data: str
+    response: str | None
+    settings: Settings
+    cluster: ClusterOptions
+    outputs: OutputOptions
+
+    @classmethod
+    def of(cls, data: str, response: str | None, **keywords: Any) -> "Job":
+        def take(group: type[Options]) -> Any:
+            return group(**{name: keywords.pop(name) for name in specs(group) if name in keywords})
+
+        cluster, outputs = take(ClusterOptions), take(OutputOptions)
+        return cls(data, response, Settings.of(**keywords), cluster, outputs)

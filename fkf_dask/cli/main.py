@@ -1,0 +1,170 @@
+"""The commands and their flags."""
+
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import Field, replace
+from typing import Any
+
+import click
+
+from fkf_dask.cli.job import ClusterOptions, Job, OutputOptions
+from fkf_dask.cli.process import run_process
+from fkf_dask.errors import redacted
+from fkf_dask.messages import logger, printable
+from fkf_dask.options import FLAG, GROUPS, ReadOptions, Settings, SimulationOptions, specs
+from fkf_dask.version import __version__
+
+_EVERY = specs(*GROUPS, ClusterOptions, OutputOptions)
+_READING = [*specs(ReadOptions), "memory", "temp_dir"]
+
+
+def _flag(spec: Field[Any]) -> Any:
+    kind, name, help = spec.metadata["kind"], spec.name, spec.metadata["help"]
+    spellings = [f"-{name}", f"--{name}"] if len(name) == 1 else [f"--{name.replace('_', '-')}"]
+    if name == "progress":
+        return click.option("--progress/--no-progress", default=True, help=help)
+    if kind is FLAG:
+        return click.option(*spellings, is_flag=True, help=help)
+
+    def convert(words: str) -> Any:
+        try:
+            return kind.from_text(words)
+        except ValueError:
+            raise click.BadParameter(f"it must be {kind.expected}, not {words!r}.") from None
+
+    if spec.default not in (None, ()):
+        help += f" Default: {spec.default}."
+    return click.option(
+        *spellings, type=convert, metavar=kind.metavar, multiple=kind.repeated, help=help
+    )
+
+
+def _flags(names: Iterable[str], known: dict[str, Field[Any]] = _EVERY) -> Callable[[Any], Any]:
+    def decorate(function: Any) -> Any:
+        for name in reversed(list(names)):
+            function = _flag(known[name])(function)
+        return function
+
+    return decorate
+
+
+def _given(flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value not in (None, ())}
+
+
+_response = click.option(
+    "--response", metavar="NAME", help="The response's column, in DATA or in --response-file."
+)
+_json = click.option("--json", "as_json", is_flag=True, help="Print one line of JSON, last.")
+
+
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    invoke_without_command=True,
+)
+@click.version_option(__version__, prog_name="fkf-dask")
+@click.pass_context
+def cli(context: click.Context) -> None:
+    """Find the few columns that matter among millions, with the fused Kolmogorov filter.
+
+    Exit status: 0 done; 2 bad usage or input; 75 cluster or storage trouble, so a retry may help;
+    128 + signal when stopped; 1 anything else.
+    """
+    if context.invoked_subcommand is None:
+        click.echo(context.get_help())
+
+
+@cli.command()
+@click.argument("data")
+@_response
+@_flags(_EVERY)
+@_json
+def screen(data: str, response: str | None, as_json: bool, **flags: Any) -> dict[str, Any]:
+    """Rank the features of DATA, a path or URL, against a response."""
+    job = Job.of(data, response, **_given(flags))
+    from fkf_dask.cli.running import run_job
+
+    return run_job(job, quiet=as_json)
+
+
+@cli.command()
+@click.argument("job_file", metavar="JOB.yaml")
+@click.option("--force", is_flag=True, help="Run even a finished job, and replace its outputs.")
+@_json
+def run(job_file: str, force: bool, as_json: bool) -> dict[str, Any]:
+    """Run the screening that a job file describes. Safe to repeat."""
+    from fkf_dask.cli.job_file import load_job
+
+    job = load_job(job_file)
+    job = replace(job, outputs=replace(job.outputs, force=force or job.outputs.force))
+    from fkf_dask.cli.running import run_job
+
+    return run_job(job, quiet=as_json, repeatable=True, again=force)
+
+
+@cli.command()
+@click.argument("source")
+@click.argument("store")
+@_response
+@_flags([*_READING, "progress", "force"])
+def convert(source: str, store: str, response: str | None, **flags: Any) -> None:
+    """Write SOURCE to a column-chunked Zarr STORE, which screens at full speed."""
+    from fkf_dask import conversion
+
+    conversion.convert(source, store, response, **_given(flags))
+    logger.info(f"Wrote {redacted(store)}.")
+
+
+@cli.command()
+@click.argument("path")
+@_flags([name for name in _READING if name != "response_file"])
+@_json
+def inspect(path: str, as_json: bool, **flags: Any) -> dict[str, Any]:
+    """Describe PATH, its block plan, and whether converting it would pay."""
+    from fkf_dask import inspection
+
+    facts = inspection.inspect(path, Settings.of(progress=True, **_given(flags)))
+    for name, value in () if as_json else facts.items():
+        print(f"{name + ':':21}{printable(f'{value:,}' if isinstance(value, int) else value)}")
+    return {name.replace(" ", "_"): value for name, value in facts.items()}
+
+
+@cli.command()
+@click.argument("model")
+@click.argument("store")
+@_flags(specs(SimulationOptions), specs(SimulationOptions))
+@_flags(["progress", "force"])
+def simulate(model: str, store: str, progress: bool, force: bool, **flags: Any) -> None:
+    """Write data from one of the paper's models to STORE.
+
+    MODEL is 1a, 1b, 1c, 2a, 2b, 2c, 3, 4, 5, 6 or 7.
+    """
+    options = SimulationOptions(**_given(flags))
+    from fkf_dask.simulation import simulate_store
+
+    active = simulate_store(model, store, options, force, progress)
+    print(
+        f"Wrote {redacted(store)}. The response y depends on {', '.join(f'x{j}' for j in active)}."
+    )
+
+
+@cli.command()
+@click.argument("result")
+@click.option(
+    "--output", metavar="FILE", help="The page to write. Default: RESULT, ending in .html."
+)
+@_flags(["force"])
+def report(result: str, output: str | None, force: bool) -> None:
+    """Write an HTML page about a RESULT that --save stored."""
+    from fkf_dask import load_result, write_report
+    from fkf_dask.io.atomic import check_apart
+    from fkf_dask.io.locations import Location
+
+    output = output or result.rstrip("/").removesuffix(".zarr") + ".html"
+    check_apart([Location.of(output)], [Location.of(result)])
+    write_report(load_result(result), output, force=force)
+    logger.info(f"Wrote {redacted(output)}.")
+
+
+def main() -> None:
+    run_process(lambda: cli.main(prog_name="fkf-dask", standalone_mode=False), "--json" in sys.argv)

@@ -1,0 +1,140 @@
+"""A job's outputs: checked before any work, and published together once all are written."""
+
+import json
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import pandas as pd
+
+from fkf_dask.cli.job import Job
+from fkf_dask.errors import require
+from fkf_dask.io.atomic import check_apart, check_target, exclusive, staged
+from fkf_dask.io.dataset import Reading
+from fkf_dask.io.locations import Location, digest
+from fkf_dask.io.opening import files_of, format_of
+from fkf_dask.io.pairing import Paired
+from fkf_dask.io.tables import output_format, write_table
+from fkf_dask.ranking import default_d, top
+from fkf_dask.report import write_page
+from fkf_dask.result import ScreeningResult, rows_of, write_result
+from fkf_dask.subsetting import SUBSET_FORMATS, check_table_fits, write_subset
+from fkf_dask.version import __version__
+
+_ROWS_AT_ONCE = 100_000
+_RECEIPT_VERSION = 1
+
+
+def table_parts(result: ScreeningResult, every: bool) -> Iterator[pd.DataFrame]:
+    order = top(result.scores, len(result.scores)) if every else result.selected
+    for start in range(0, max(1, len(order)), _ROWS_AT_ONCE):
+        yield rows_of(result, order[start : start + _ROWS_AT_ONCE], start + 1)
+
+
+class Outputs:
+    def __init__(self, job: Job, repeatable: bool) -> None:
+        """A `repeatable` job leaves a receipt beside its first output, to know itself again by."""
+        self.job = job
+        places = {
+            name: getattr(job.outputs, name) for name in ("output", "save", "subset", "report")
+        }
+        self.targets = {name: Location.of(place) for name, place in places.items() if place}
+        self.endings = {"save": ".zarr", "report": ".html"}
+        if "output" in self.targets:
+            self.endings["output"] = output_format(self.targets["output"])
+        if "subset" in self.targets:
+            self.endings["subset"] = output_format(self.targets["subset"], SUBSET_FORMATS)
+        if "report" in self.targets:
+            require("matplotlib", "plots", "A report")
+        inputs, run = files_of(job.data, job.settings.read), job.settings.run
+        checkpoint = [Location.of(run.checkpoint)] if run.checkpoint else []
+        check_apart([*self.targets.values(), *checkpoint], inputs)
+        for place in inputs[: 2 if job.settings.read.response_file else 1]:
+            format_of(place)
+        self.receipt: Location | None = None
+        if repeatable and self.targets:
+            first = next(iter(self.targets.values()))
+            self.receipt = first.beside(f".{first.name}.receipt.json")
+            asked = (
+                job.response,
+                sorted(job.settings.defining().items()),
+                job.outputs.all,
+                self.targets,
+            )
+            self.fingerprint = digest(__version__, asked, [place.version() for place in inputs])
+
+    def _read_receipt(self) -> dict[str, Any]:
+        """What an earlier run of this very job, on these very inputs, left."""
+        if self.receipt is None or self.receipt.kind() != "file":
+            return {}
+        try:
+            receipt = json.loads(self.receipt.read())
+            return receipt if receipt["job"] == self.fingerprint else {}
+        except (ValueError, KeyError, TypeError):
+            return {}
+
+    def _write_receipt(self, **contents: Any) -> None:
+        if self.receipt is not None:
+            with staged(self.receipt, force=True) as draft, open(draft, "w") as file:
+                json.dump({"version": _RECEIPT_VERSION, "job": self.fingerprint, **contents}, file)
+
+    def _versions(self) -> dict[str, str]:
+        return {name: place.version() for name, place in self.targets.items() if place.kind()}
+
+    def finished(self) -> dict[str, Any] | None:
+        """The summary of an earlier run whose outputs all still stand as it wrote them."""
+        receipt = self._read_receipt()
+        return (
+            receipt["summary"] if receipt and receipt.get("outputs") == self._versions() else None
+        )
+
+    def _may_replace(self, name: str) -> bool:
+        """An output of this same job may be written again, unless someone has changed it since."""
+        if self.job.outputs.force:
+            return True
+        receipt = self._read_receipt()
+        untouched = (
+            receipt.get("outputs", {}).get(name) == self._versions().get(name) if receipt else False
+        )
+        return bool(receipt) and ("outputs" not in receipt or untouched)
+
+    def check(self) -> None:
+        for name, target in self.targets.items():
+            check_target(target, self._may_replace(name), self.endings[name] == ".zarr")
+
+    def check_sizes(self, paired: Paired, reading: Reading) -> None:
+        n, p = paired.dataset.matrix.shape
+        select = self.job.settings.select
+        if self.endings.get("subset", ".zarr") != ".zarr" and select.fdr is None:
+            check_table_fits(n, min(p, select.d or default_d(max(n, 2))), reading.memory)
+
+    def publish(
+        self,
+        result: ScreeningResult,
+        paired: Paired,
+        reading: Reading,
+        summary: dict[str, Any],
+        again: bool,
+    ) -> None:
+        with ExitStack() as locks:
+            for target in sorted(self.targets.values(), key=str):
+                locks.enter_context(exclusive(target))
+            if not again and self.finished():
+                return  # An overlapping run of this job got here first.
+            with ExitStack() as drafts:
+                for name, target in self.targets.items():
+                    ending = self.endings[name]
+                    draft = drafts.enter_context(
+                        staged(target, self._may_replace(name), ending == ".zarr")
+                    )
+                    if name == "output":
+                        write_table(table_parts(result, self.job.outputs.all), draft, ending)
+                    elif name == "subset":
+                        write_subset(
+                            paired, result.selected, draft, ending, reading, self.job.settings.run
+                        )
+                    else:
+                        (write_result if name == "save" else write_page)(result, draft)
+                # If we are killed between two outputs, this lets the rerun replace the first.
+                self._write_receipt()
+            self._write_receipt(outputs=self._versions(), summary=summary)

@@ -1,0 +1,69 @@
+"""Carry out a job, from its checks to its outputs."""
+
+from dataclasses import replace
+from typing import Any
+
+from fkf_dask.cli import clusters
+from fkf_dask.cli.job import Job
+from fkf_dask.cli.outputs import Outputs, table_parts
+from fkf_dask.errors import counted, redacted
+from fkf_dask.io.pairing import open_paired
+from fkf_dask.messages import logger, recorded
+from fkf_dask.result import ScreeningResult, headline, rows_of, table_lines
+from fkf_dask.screening import PLOTTED_FEATURES, reading_for, screen_paired
+
+_SHOWN_BESIDE_A_FILE = 10
+
+
+def run_job(job: Job, quiet: bool, repeatable: bool = False, again: bool = False) -> dict[str, Any]:
+    """Return the summary. A `repeatable` job that has finished is skipped, unless `again`."""
+    config, outputs = clusters.planned(job.cluster), Outputs(job, repeatable)
+    if not again and (earlier := outputs.finished()):
+        logger.info("This job has finished already, and its inputs and outputs are unchanged.")
+        return earlier | {"status": "unchanged", "blocks_scored": 0, "seconds": 0}
+    outputs.check()
+    settings = job.settings
+    if settings.select.keep_top is None and (job.outputs.save or job.outputs.report):
+        settings = replace(settings, select=replace(settings.select, keep_top=PLOTTED_FEATURES))
+    with recorded(), reading_for(settings) as reading:
+        paired = open_paired(job.data, job.response, reading)
+        outputs.check_sizes(paired, reading)
+        n, p = paired.dataset.matrix.shape
+        logger.info(
+            f"Screening {counted(p, 'feature')} of {counted(n, 'row')} in {redacted(job.data)}."
+        )
+        with clusters.connected(job.cluster, config, settings.run.timeout) as client:
+            result = screen_paired(paired, settings, client, reading.scratch)
+        result.run["data"] = redacted(job.data)
+        summary = _summary(result) | {"outputs": {k: str(v) for k, v in outputs.targets.items()}}
+        outputs.publish(result, paired, reading, summary, again)
+    for target in outputs.targets.values():
+        logger.info(f"Wrote {target}.")
+    if not quiet:
+        _print(result, job)
+    return summary
+
+
+def _summary(result: ScreeningResult) -> dict[str, Any]:
+    return {
+        "status": "done",
+        "method": result.options["method"],
+        "rows": result.slicing.n_rows,
+        "features": len(result.scores),
+        "selected": len(result.selected),
+        "tied_at_cutoff": result.tied_at_cutoff,
+        "response_type": result.slicing.response_type,
+        "slicing": str(result.slicing),
+        "top": rows_of(result, result.selected[:_SHOWN_BESIDE_A_FILE]).to_dict("records"),
+        **result.run,
+        "warnings": result.warnings,
+    }
+
+
+def _print(result: ScreeningResult, job: Job) -> None:
+    print(*headline(result), sep="\n")
+    parts = table_parts(result, job.outputs.all)
+    if job.outputs.output:
+        parts = iter([rows_of(result, result.selected[:_SHOWN_BESIDE_A_FILE])])
+    for at, part in enumerate(parts):
+        print(*table_lines(part, header=at == 0), sep="\n")

@@ -1,0 +1,21 @@
+"""Order columns by score: higher first, and the lower position among equals."""
+
+import math
+
+import numpy as np
+
+
+def default_d(n: int) -> int:
+    return math.ceil(n / math.log(n))
+
+
+def top(scores: np.ndarray, d: int) -> np.ndarray:
+    """The positions of the best `d` columns, best first."""
+    if d == 0:
+        return np.empty(0, np.intp)
+    if d >= len(scores):
+        return np.argsort(-scores, kind="stable")
+    cutoff = np.partition(scores, -d)[-d]
+    above = np.flatnonzero(scores > cutoff)
+    tied = np.flatnonzero(scores == cutoff)[: d - len(above)]
+    return np.concatenate([above[np.argsort(-scores[above], kind="stable")], tied])

@@ -1,0 +1,141 @@
+"""One self-contained HTML page about a result."""
+
+import base64
+import io
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from functools import partial
+from html import escape
+from typing import Any
+
+from fkf_dask import plots
+from fkf_dask.errors import require
+from fkf_dask.io.atomic import staged
+from fkf_dask.io.locations import Location
+from fkf_dask.result import ScreeningResult, headline, rows_of
+
+_MOST_ROWS = 200
+_MOST_FEATURES = 12
+_PAGE = """<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>Screening report</title>
+<style>
+body {{ font: 15px/1.5 system-ui, sans-serif; color: #1f2933; background: white;
+       max-width: 66rem; margin: 2rem auto; padding: 0 1rem }}
+h2 {{ margin-top: 2rem; font-size: 1.2rem; border-bottom: 1px solid #d9dee4 }}
+.plots {{ display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)) }}
+img {{ width: 100% }}
+.table {{ max-height: 28rem; overflow: auto }}
+table {{ border-collapse: collapse; font-variant-numeric: tabular-nums }}
+th, td {{ padding: .15rem .9rem; text-align: left; vertical-align: top; overflow-wrap: anywhere }}
+th {{ position: sticky; top: 0; background: #e9edf2; white-space: nowrap }}
+tr:nth-child(odd) td {{ background: #f6f8fa }}
+.warnings li {{ color: #9a3412 }}
+</style>
+<h1>Screening report</h1>
+{body}
+</html>
+"""
+
+
+def write_report(
+    result: ScreeningResult, path: str | os.PathLike[str], *, force: bool = False
+) -> None:
+    """Write a page with plots, the top table, the slicing, the warnings and the settings."""
+    with staged(Location.of(path), force) as draft:
+        write_page(result, draft)
+
+
+def write_page(result: ScreeningResult, path: str) -> None:
+    with open(path, "w", encoding="utf-8") as file:
+        file.write(_PAGE.format(body="\n".join(_sections(result))))
+
+
+def _sections(result: ScreeningResult) -> Iterable[str]:
+    yield "<p>" + "<br>".join(map(escape, headline(result)[::-1])) + "</p>"
+    yield "<h2>Warnings</h2>"
+    yield _list(result.warnings, "warnings") if result.warnings else "<p>None.</p>"
+    yield "<h2>Scores</h2>"
+    yield _pictures(
+        {
+            "Score by rank": partial(plots.plot_ranks, result),
+            "Score by position": partial(plots.plot_positions, result),
+        }
+    )
+    frame = rows_of(result, result.selected[:_MOST_ROWS])
+    shown = f" (the first {_MOST_ROWS})" if len(result.selected) > _MOST_ROWS else ""
+    yield f"<h2>Selected features{shown}</h2>"
+    yield _table(frame.columns, frame.itertuples(index=False))
+    if len(result.slicing.sizes[0]) > 1:
+        yield from _slice_sections(result)
+    yield "<h2>Settings</h2>"
+    settings = {
+        **result.run,
+        **result.options,
+        **result.versions,
+        "kernel": result.run.get("kernel"),
+    }
+    yield _table(
+        ("name", "value"), (pair for pair in settings.items() if pair[1] not in (None, []))
+    )
+    if result.notes:
+        yield _list(result.notes, "notes")
+
+
+def _slice_sections(result: ScreeningResult) -> Iterable[str]:
+    yield "<h2>Why the best features scored high</h2>"
+    if result.top_values is None:
+        yield "<p>The result keeps no feature's values. Screen with keep_top to see them here.</p>"
+    else:
+        yield "<p>Each curve is a feature's distribution within one slice of the response.</p>"
+        best = result.selected[: min(_MOST_FEATURES, result.top_values.shape[1])].tolist()
+        yield _pictures(
+            {
+                f"Distribution of feature {at} by slice": partial(plots.plot_feature, result, at)
+                for at in best
+            }
+        )
+    yield "<h2>Slicing</h2>"
+    slicing = result.slicing
+    if slicing.cuts is None:
+        yield _table(("class", "rows"), zip(slicing.classes or (), slicing.sizes[0], strict=True))
+    else:
+        schemes = zip(map(len, slicing.sizes), slicing.cuts, slicing.sizes, strict=True)
+        yield _table(("slices", "each slice after the first begins at", "rows"), schemes)
+
+
+def _list(items: Iterable[str], kind: str) -> str:
+    return f'<ul class="{kind}">' + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>"
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_text, value))
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+    def line(tag: str, cells: Iterable[Any]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(_text(c))}</{tag}>" for c in cells) + "</tr>\n"
+
+    body = line("th", header) + "".join(line("td", row) for row in rows)
+    return f'<div class="table"><table>\n{body}</table></div>'
+
+
+def _pictures(drawings: dict[str, Callable[..., Any]]) -> str:
+    figures = require("matplotlib.figure", "plots", "A report")
+    images = []
+    for description, draw in drawings.items():
+        figure, png = figures.Figure((5.6, 3.6), layout="constrained"), io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # The table has the full name.
+            draw(ax=figure.subplots())
+            figure.savefig(png, format="png", dpi=150, metadata={"Software": None})
+        source = base64.b64encode(png.getvalue()).decode()
+        images.append(f'<img alt="{escape(description)}" src="data:image/png;base64,{source}">')
+    return '<div class="plots">' + "".join(images) + "</div>"

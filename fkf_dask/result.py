@@ -1,0 +1,163 @@
+"""The result of a screening, and its stored form."""
+
+import html
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fkf_dask.errors import counted
+from fkf_dask.io.atomic import staged
+from fkf_dask.io.dataset import names_at
+from fkf_dask.io.locations import Location
+from fkf_dask.io.sealed import Sealed, seal, write_array
+from fkf_dask.messages import printable
+from fkf_dask.ranking import top
+from fkf_dask.slicing import Slicing
+
+_ARRAYS = {
+    "scores": ("feature",),
+    "selected": ("rank",),
+    "feature_names": ("feature",),
+    "scheme_scores": ("feature", "scheme"),
+    "pvalues": ("feature",),
+    "qvalues": ("feature",),
+    "top_values": ("sample", "top"),
+}
+_DETAILS = ("options", "versions", "run", "warnings", "notes")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ScreeningResult:
+    """What `screen` found.
+
+    Attributes
+    ----------
+    scores : float64 array of shape (p,), in column order
+    selected : positions of the features kept, best first
+    slicing : how the response was sliced, and which rows were used
+    feature_names : array of shape (p,), or None if the input had no names
+    scheme_scores : array of shape (p, schemes), with ``per_scheme=True``
+    pvalues, qvalues : arrays of shape (p,), with ``fdr`` or ``pvalues=True``
+    top_values : array of shape (rows, k): the best features' values, kept for plots
+    options, versions, run : the options, the packages, and how the run went
+    warnings, notes : what the run said
+    """
+
+    scores: np.ndarray
+    selected: np.ndarray
+    slicing: Slicing
+    feature_names: np.ndarray | None = None
+    scheme_scores: np.ndarray | None = None
+    pvalues: np.ndarray | None = None
+    qvalues: np.ndarray | None = None
+    top_values: np.ndarray | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
+    run: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def selected_names(self) -> list[str]:
+        """The names of `selected`. Features without names are called x0, x1, ..."""
+        return names_at(self.feature_names, self.selected)
+
+    @property
+    def tied_at_cutoff(self) -> int:
+        """How many columns, kept or not, have the last selected one's score: 1 means no tie."""
+        if not len(self.selected):
+            return 0
+        return int(np.count_nonzero(self.scores == self.scores[self.selected[-1]]))
+
+    def to_frame(self, all: bool = False) -> pd.DataFrame:
+        """Rank (from 1), index, name and score of the selected columns, or of `all`, best first."""
+        return rows_of(self, top(self.scores, len(self.scores)) if all else self.selected)
+
+    def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write a Zarr store that `load_result` reads. It replaces an earlier one with `force`."""
+        with staged(Location.of(path), force, folder=True) as draft:
+            write_result(self, draft)
+
+    def __repr__(self) -> str:
+        return "\n".join([*headline(self), *table_lines(rows_of(self, self.selected[:10]))])
+
+    def _repr_html_(self) -> str:
+        lines = "".join(f"<p>{html.escape(line)}</p>" for line in headline(self))
+        table = rows_of(self, self.selected[:10]).to_html(index=False, border=0)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{lines}{table}</div>'
+
+
+def rows_of(result: ScreeningResult, positions: np.ndarray, first_rank: int = 1) -> pd.DataFrame:
+    columns = {
+        "rank": np.arange(len(positions)) + first_rank,
+        "index": positions,
+        "name": pd.array(names_at(result.feature_names, positions), dtype=str),
+        "score": result.scores[positions],
+    }
+    if result.pvalues is not None and result.qvalues is not None:
+        columns |= {"pvalue": result.pvalues[positions], "qvalue": result.qvalues[positions]}
+    if result.scheme_scores is not None:
+        columns |= {f"scheme_{k}": part for k, part in enumerate(result.scheme_scores[positions].T)}
+    return pd.DataFrame(columns)
+
+
+def headline(result: ScreeningResult) -> list[str]:
+    method, fdr = result.options.get("method", "fkf"), result.options.get("fdr")
+    kept = f"Selected {len(result.selected):,} of {counted(len(result.scores), 'feature')}"
+    kept += "" if method == "fkf" else f" by method {method}"
+    kept += "" if fdr is None else f" at a false discovery rate of {fdr:g}"
+    if (tied := result.tied_at_cutoff) > 1:
+        kept += f"; {tied:,} tie at the cut-off, where the lower position wins"
+    return [printable(f"Slicing: {result.slicing}."), f"{kept}."]
+
+
+def table_lines(frame: pd.DataFrame, header: bool = True) -> list[str]:
+    if frame.empty:
+        return []
+    columns = []
+    for name, values in frame.items():
+        form = (
+            "{:.3g}"
+            if name in ("pvalue", "qvalue")
+            else "{:.6f}"
+            if values.dtype.kind == "f"
+            else "{}"
+        )
+        cells = [str(name), *(printable(form.format(value)) for value in values.tolist())]
+        width = max(map(len, cells))
+        columns.append(
+            [cell.ljust(width) if name == "name" else cell.rjust(width) for cell in cells]
+        )
+    return ["  ".join(row) for row in zip(*columns, strict=True)][0 if header else 1 :]
+
+
+def write_result(result: ScreeningResult, path: str) -> None:
+    for name, dims in _ARRAYS.items():
+        if (values := getattr(result, name)) is not None:
+            write_array(path, name, values, dims)
+    slicing = result.slicing
+    write_array(path, "cells", slicing._cells, ("sample",))
+    described = {
+        key: getattr(slicing, key) for key in ("response_type", "sizes", "cuts", "classes")
+    }
+    seal(path, "result", {"slicing": described} | {key: getattr(result, key) for key in _DETAILS})
+
+
+def load_result(path: str | os.PathLike[str]) -> ScreeningResult:
+    """Read a result that `ScreeningResult.save` or ``--save`` wrote, in any release so far."""
+    store = Sealed(Location.of(path), "result")
+    described = store.header["slicing"]
+    slicing = Slicing(
+        described["response_type"],
+        tuple(map(tuple, described["sizes"])),
+        described["cuts"] and tuple(map(tuple, described["cuts"])),
+        described["classes"] and tuple(described["classes"]),
+        store.read("cells"),
+    )
+    arrays = {name: store.read(name) for name in _ARRAYS}
+    return ScreeningResult(
+        slicing=slicing, **arrays, **{key: store.header[key] for key in _DETAILS}
+    )

@@ -1,0 +1,116 @@
+"""The selected columns, with ids and response, for the next modelling step."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fkf_dask.conversion import with_response, write_store
+from fkf_dask.errors import InputError, size_text
+from fkf_dask.io.atomic import check_apart, check_target, staged
+from fkf_dask.io.dataset import Reading, as_names, names_at
+from fkf_dask.io.locations import Location
+from fkf_dask.io.opening import files_of
+from fkf_dask.io.pairing import Paired, open_paired
+from fkf_dask.io.tables import output_format, write_table
+from fkf_dask.io.views import PickedColumns
+from fkf_dask.options import ReadOptions, RunOptions, Settings, check_names, specs
+from fkf_dask.result import ScreeningResult
+from fkf_dask.screening import reading_for
+
+SUBSET_FORMATS = (".csv", ".tsv", ".parquet", ".zarr")
+_BYTES_FOR_A_CELL = 32
+
+
+def subset(
+    X: Any,
+    y: Any,
+    result: ScreeningResult,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    force: bool = False,
+    **options: Any,
+) -> pd.DataFrame | None:
+    """Sample ids, the response and the selected columns, best first, for every row of `X`.
+
+    Parameters
+    ----------
+    X, y
+        As they were given to `screen`. Only the chunks that hold selected columns are read.
+    result : ScreeningResult
+    path : path or URL, optional
+        Write to a .csv, .tsv, .parquet or .zarr. Without it, return a data frame.
+    force : bool
+        Replace an earlier output.
+    **options
+        `memory`, `temp_dir`, and options for reading, which default to those in `result`.
+    """
+    check_names(options, [*specs(ReadOptions), "memory", "temp_dir"])
+    settings = Settings.of(
+        **{k: result.options[k] for k in specs(ReadOptions) if k in result.options} | options
+    )
+    target = None if path is None else Location.of(path)
+    if target is not None:
+        ending = output_format(target, SUBSET_FORMATS)
+        check_apart([target], files_of(X, settings.read))
+        check_target(target, force, ending == ".zarr")
+    with reading_for(settings) as reading:
+        paired = open_paired(X, y, reading)
+        dataset, shape = paired.dataset, (len(result.slicing.used), len(result.scores))
+        if (
+            dataset.matrix.shape != shape
+            or names_at(dataset.feature_names, result.selected) != result.selected_names
+        ):
+            raise InputError("X is not the data that this result came from. Pass the same X and y.")
+        if target is None:
+            return _frame(paired, result.selected, reading)
+        with staged(target, force, ending == ".zarr") as draft:
+            write_subset(paired, result.selected, draft, ending, reading, settings.run)
+    return None
+
+
+def check_table_fits(n: int, d: int, memory: int) -> None:
+    if (needed := n * d * _BYTES_FOR_A_CELL) > memory:
+        raise InputError(
+            f"A table of {n:,} rows and {d:,} columns needs {size_text(needed)}, which is over the "
+            "memory budget. Write the subset to a .zarr, or lower d, or raise memory."
+        )
+
+
+def _frame(paired: Paired, selected: np.ndarray, reading: Reading) -> pd.DataFrame:
+    dataset = paired.dataset
+    check_table_fits(dataset.matrix.shape[0], len(selected), reading.memory)
+    columns = [paired.response, *dataset.features(selected)]
+    names = [str(paired.response.name), *names_at(dataset.feature_names, selected)]
+    if dataset.sample_ids is not None and not dataset.numbered:
+        columns, names = (
+            [pd.Series(dataset.sample_ids.astype(object)), *columns],
+            ["sample_id", *names],
+        )
+    return pd.concat(columns, axis=1).set_axis(names, axis=1)
+
+
+def write_subset(
+    paired: Paired, selected: np.ndarray, path: str, ending: str, reading: Reading, run: RunOptions
+) -> None:
+    if ending != ".zarr":
+        frame = _frame(paired, selected, reading)
+        step = max(1, 2**18 // frame.shape[1]) if ending != ".parquet" else len(frame)
+        write_table((frame[at : at + step] for at in range(0, len(frame), step)), path, ending)
+        return
+    if not len(selected):
+        raise InputError("No feature was selected, so there is no store to write. Use a table.")
+    dataset = with_response(paired)
+    picked = replace(
+        dataset,
+        matrix=PickedColumns(dataset.matrix, selected),
+        feature_names=as_names(names_at(dataset.feature_names, selected)),
+        levels={
+            new: dataset.levels[old]
+            for new, old in enumerate(selected.tolist())
+            if old in dataset.levels
+        },
+    )
+    write_store(picked, path, run, reading.scratch)
