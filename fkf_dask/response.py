@@ -68,7 +68,8 @@ def as_response(y: Any) -> Response:
         raise InputError("The response is complex, so it has no order. Pass its real part or size.")
     if kind in _NUMBERS:
         numbers = pd.to_numeric(seen).to_numpy(getattr(seen.dtype, "numpy_dtype", None))
-        if numbers.dtype.kind in "iuf":
+        exact = seen.dtype != object or numbers.tolist() == seen.tolist()
+        if numbers.dtype.kind in "iuf" and exact:
             return Response(_spread(numbers, missing), missing)
     if kind.startswith("mixed") and len(types := {type(v).__name__ for v in seen}) > 1:
         raise InputError(

@@ -25,31 +25,35 @@ SCORES_REVISION = 1
 
 
 def score_blocks(matrix: Matrix, scorer: BlockScorer, edges: Edges, runtime: Runtime) -> da.Array:
-    """A lazy record for each column. The scorer, and so the slicing, is one node of the graph."""
+    """One lazy row of records. The scorer, and so the slicing, is a single node of the graph.
+
+    Keeping the row axis lets Dask fuse each read with its scoring. So a block never waits in
+    memory or moves between workers, as it could with `drop_axis`.
+    """
     rows = np.array([0, matrix.shape[0]])
     blocks = matrix.to_dask(rows, edges, unique_name("read"), runtime.client is not None)
     shared = dask.delayed(scorer, name=unique_name("slicing"), traverse=False)
-    meta = np.empty(0, scorer.dtype)
-    return da.map_blocks(_score, blocks, shared, drop_axis=0, name=unique_name("score"), meta=meta)
+    meta, chunks = np.empty((0, 0), scorer.dtype), ((1,), blocks.chunks[1])
+    return da.map_blocks(
+        _score, blocks, shared, chunks=chunks, name=unique_name("score"), meta=meta
+    )
 
 
 def _score(block: Any, scorer: BlockScorer) -> np.ndarray:
-    return scorer(block)
+    return scorer(block)[None]
 
 
 def lazy_scores(matrix: Matrix, scorer: BlockScorer, runtime: Runtime) -> da.Array:
     plan = plan_blocks(matrix, scoring_workspace(matrix, scorer), runtime)
     records = score_blocks(matrix, scorer, plan.edges, runtime)
-    if scorer.refusal is None:
-        return records.map_blocks(_checked, None, None, meta=np.empty(0))
-    positions = da.arange(matrix.shape[1], chunks=records.chunks)
-    return records.map_blocks(_checked, positions, scorer.refusal, meta=np.empty(0))
+    positions = da.arange(matrix.shape[1], chunks=records.chunks[1:]) if scorer.refusal else None
+    return records.map_blocks(_checked, positions, scorer.refusal, drop_axis=0, meta=np.empty(0))
 
 
 def _checked(records: np.ndarray, positions: Any, refusal: str | None) -> np.ndarray:
     if refusal and records["missing"].any():
         raise InputError(f"Column {positions[np.argmax(records['missing'] > 0)]} {refusal}")
-    return records["score"].copy()
+    return records["score"][0].copy()
 
 
 @dataclass
@@ -106,7 +110,8 @@ def gather_scores(
         edges, blocks = remaining(plan.edges, done)
         with progress(label, left, "columns", options.progress) as advance:
 
-            def receive(index: int, records: np.ndarray) -> None:
+            def receive(index: int, row: np.ndarray) -> None:
+                (records,) = row
                 keep(int(edges[index]), records)
                 if checkpoint is not None:
                     checkpoint.save(int(edges[index]), records)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import fsspec
+import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
 from fkf_dask.errors import InputError, TransientError, redacted, require
@@ -121,7 +122,7 @@ def digest(*parts: Any) -> str:
     """A hash of arrays, by content, and of anything else, by its `repr`."""
     state = hashlib.sha256()
     for part in parts:
-        if hasattr(part, "flags") and not part.dtype.hasobject:
+        if isinstance(part, np.ndarray) and not part.dtype.hasobject:
             state.update(repr((part.dtype, part.shape)).encode())
             step = max(1, 2**24 * len(part) // max(1, part.nbytes))
             for start in range(0, len(part), step):

@@ -54,7 +54,8 @@ def open_plink(location: Location, reading: Reading) -> Dataset:
             raise InputError(
                 f"{companion} is missing. Keep the .bed, .bim and .fam files together."
             )
-    unused = dict.fromkeys(("chromosome", "cm_position", "bp_position", "allele_1", "allele_2"))
+    # The chromosome is unused too, but bed-reader miscounts a file if asked for one column only.
+    unused = dict.fromkeys(("cm_position", "bp_position", "allele_1", "allele_2"))
     with explained(location), _open_bed(location, properties=unused) as bed:
         phenotype = pd.to_numeric(pd.Series(bed.pheno).replace("NA", None))
         phenotype = phenotype.mask(phenotype == -9)

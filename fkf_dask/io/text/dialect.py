@@ -91,16 +91,26 @@ def _delimiter(head: Batch, options: ReadOptions, source: object) -> str:
     if options.decimal == "," and merits.get(NO_DELIMITER, 0) >= merits.get(",", 0):
         merits.pop(",", None)
     best = max(merits, key=lambda delimiter: merits[delimiter], default=",")
-    tails = [line.strip().decode() for line in lines[1:] if line.strip()]
-    one_name = bool(tails) and b"," not in lines[0]
-    if best in (",", NO_DELIMITER) and one_name and all(map(COMMA_NUMBER.fullmatch, tails)):
-        if options.decimal is None and len({tail.split(",")[0] for tail in tails}) == len(tails):
-            raise InputError(
-                f"{source}, line {head.line + 1}: {tails[0]!r} may be one number or two fields. "
-                "Pass decimal ',' or delimiter ','."
-            )
-        return "," if options.decimal == "." else NO_DELIMITER
+    if best in (",", NO_DELIMITER):
+        return _comma_or_none(head, options, source) or best
     return best
+
+
+def _comma_or_none(head: Batch, options: ReadOptions, source: object) -> str | None:
+    """Under a single name, `1,5` is a decimal number, or else R's row name and a value."""
+    records = islice(records_of(head, ",", source), SAMPLE_LINES)
+    rows = [record for record in records if not is_comment(record.fields)]
+    texts = [",".join(row.fields) for row in rows[1:]]
+    if not texts or len(rows[0].fields) > 1 or not all(map(_holds_number, texts)):
+        return None
+    if options.decimal is not None:
+        return "," if options.decimal == "." else NO_DELIMITER
+    if len({row.fields[0] for row in rows[1:] if len(row.fields) == 2}) == len(texts):
+        raise InputError(
+            f"{source}, line {rows[1].line}: {texts[0]!r} may be one number or two fields. "
+            "Pass decimal ',' or delimiter ','."
+        )
+    return NO_DELIMITER
 
 
 def _merit(records: list[Record], width: int, delimiter: str) -> float:

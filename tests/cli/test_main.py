@@ -1,0 +1,145 @@
+import json
+import os
+import pty
+import re
+import resource
+import subprocess
+import sys
+import termios
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fkf_dask as fkf
+from fkf_dask.errors import redacted
+from tests.support import TECATOR, command, finish, problem, start, summary
+
+MEAT = [TECATOR / "tecator.csv", "--response", "fat", "--exclude", "water", "--exclude", "protein"]
+
+
+def test_the_table_the_slicing_and_timed_log_lines():
+    done = command("screen", *MEAT, "--all")
+    lines = done.stdout.splitlines()
+    assert lines[0] == "Slicing: continuous response, 215 rows, 4 schemes of 3, 4, 5, 6 slices."
+    assert [line.split()[2] for line in lines[2:6]] == ["name", "a099", "a100", "a096"]
+    assert len(lines) == 103
+    assert all(re.match(r"\d{4}-\d\d-\d\dT", line) for line in done.stderr.splitlines())
+
+
+def test_a_bar_on_a_terminal(store):
+    screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 100))
+    process, shown = start("screen", store[0], stderr=terminal), b""
+    os.close(terminal)
+    with suppress(OSError):
+        while piece := os.read(screen, 4096):
+            shown += piece
+    assert "Selected" in process.communicate()[0] and b"%|" in shown
+
+
+def test_help_does_not_import_dask():
+    arguments = [sys.executable, "-X", "importtime", "-m", "fkf_dask", "screen", "--help"]
+    done = subprocess.run(arguments, capture_output=True, text=True, check=True)
+    assert "--features-in-rows" in done.stdout
+    assert not re.search(r"\| +(dask|numpy|pandas|zarr)$", done.stderr, re.MULTILINE)
+
+
+def test_every_output_and_a_name_like_a_formula(tmp_path):
+    X, y = problem(150)
+    frame = pd.DataFrame(X).add_prefix("g").rename(columns={"g3": "=1+1"}).assign(y=y)
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    base = ["screen", "t.csv", "--response", "y", "-d", 2]
+    more = [
+        "--save",
+        "r.zarr",
+        "--subset",
+        "sub.parquet",
+        "--report",
+        "r.html",
+        "--json",
+        "--pvalues",
+    ]
+    told = summary(command(*base, "--output", "top.csv", *more, cwd=tmp_path))
+    assert (told["status"], told["features"], told["exit_status"]) == ("done", 40, 0)
+    assert set(pd.read_csv(tmp_path / "top.csv")["name"]) == {"'=1+1", "g5"}
+    assert pd.read_parquet(tmp_path / "sub.parquet")["=1+1"].tolist() == X[:, 3].tolist()
+    assert (tmp_path / "r.html").read_text().count("<img") == 4
+    for name, read in (
+        ("top.json", lambda p: pd.DataFrame(json.loads(p.read_text()))),
+        ("top.parquet", pd.read_parquet),
+    ):
+        command(*base, "--all", "--output", name, cwd=tmp_path)
+        expected = fkf.load_result(tmp_path / "r.zarr").to_frame(all=True).iloc[:, :4]
+        assert read(tmp_path / name).to_dict("list") == expected.to_dict("list")
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_convert_and_inspect(tmp_path):
+    command("convert", MEAT[0], tmp_path / "s.zarr", *MEAT[1:])
+    text = command("inspect", tmp_path / "s.zarr").stdout
+    for fact in ("215 x 100", "float64", "by default 'fat'", "1 block", "converted already"):
+        assert fact in text
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["X.npy", "--response-file", "short.npy"], "59 values"),
+        (["X.npy", "--response-file", "constant.npy"], "constant"),
+        (["empty.npy", "--response-file", "y.npy"], "empty"),
+        (["complex.npy", "--response-file", "y.npy"], "complex"),
+        (["X.npy", "-d", "0"], "d must be"),
+        (["X.npy", "-d", "few"], "whole number"),
+        (["nowhere.csv"], "does not exist"),
+        (["X.npy", "--workers", "2", "--scheduler", "x"], "Give one"),
+        # These have no response either: the outputs are checked first.
+        (["X.npy", "--output", "kept.csv"], "exists"),
+        (["X.npy", "--output", "y.npy/top.csv"], "Cannot write"),
+        (["kept.csv", "--output", "link.csv", "--force"], "overlaps"),
+        (["X.npy", "--output", "top.xls"], "must end in"),
+    ],
+)
+def test_bad_input_is_status_2(tmp_path, arguments, message):
+    X, y = problem()
+    arrays = {
+        "X": X,
+        "y": y,
+        "short": y[1:],
+        "constant": 0 * y,
+        "empty": X[:, :0],
+        "complex": X * 1j,
+    }
+    for name, values in arrays.items():
+        np.save(tmp_path / name, values)
+    (tmp_path / "kept.csv").write_text("precious")
+    (tmp_path / "link.csv").symlink_to("kept.csv")
+    done = command("screen", *arguments, "--json", cwd=tmp_path, status=2)
+    assert message in done.stderr and message in summary(done)["error"]
+    assert (tmp_path / "kept.csv").read_text() == "precious"
+
+
+def test_a_full_disk_keeps_the_old_outputs(store, tmp_path):
+    def small_disk():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+
+    (tmp_path / "top.csv").write_text("precious")
+    outputs = ["--output", tmp_path / "top.csv", "--save", tmp_path / "r.zarr", "--force"]
+    done = finish(start("screen", store[0], *outputs, preexec_fn=small_disk), 75)
+    assert "disk is full" in done.stderr
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"top.csv": "precious"}
+
+
+def test_a_corrupt_chunk_on_a_cluster_leaves_no_output(tmp_path):
+    fkf.convert(problem()[0], tmp_path / "s.zarr", problem()[1])
+    (tmp_path / "s.zarr/X/c/0/0").write_bytes(bytes(60 * 40 * 8 + 4))
+    done = command(
+        "screen", "s.zarr", "--workers", 1, "--output", "top.csv", cwd=tmp_path, status=2
+    )
+    assert "X/c/0/0" in done.stderr and os.listdir(tmp_path) == ["s.zarr"]
+
+
+def test_credentials_are_removed_from_urls():
+    text = "at https://me:s3cr@t@example.org/a.csv?signature=abc and s3://bucket/key"
+    assert redacted(text) == "at https://example.org/a.csv and s3://bucket/key"

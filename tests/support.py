@@ -1,0 +1,62 @@
+"""What many tests share: the installed command, the example data, and waiting."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+ROOT = Path(__file__).parents[1]
+TECATOR = ROOT / "examples" / "data" / "tecator"
+FIXTURES = ROOT / "tests" / "fixtures"
+BIN = Path(sys.executable).parent
+# Enough work, in small enough blocks, that a test can interfere with a run while it lasts.
+SLOW_SLICES = list(range(2, 25))
+SLOW = ["--slices", ",".join(map(str, SLOW_SLICES)), "--kernel", "numpy", "--memory", "32MiB"]
+
+
+def start(*arguments, **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([BIN / "fkf-dask", *map(str, arguments)], **pipes | options)
+
+
+def finish(process, status=0):
+    try:
+        out, err = process.communicate(timeout=240)
+    finally:
+        process.kill()
+    assert process.returncode == status, err
+    assert "Traceback" not in err, err
+    return subprocess.CompletedProcess(process.args, status, out, err)
+
+
+def command(*arguments, status=0, **options):
+    """Run the installed command. It must end with `status`, and without a traceback."""
+    return finish(start(*arguments, **options), status)
+
+
+def summary(done):
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.01)
+    return found
+
+
+def problem(n=60, p=40, seed=0, dtype=np.float64):
+    """Noise, but for columns 3 and 5."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p), dtype)
+    return X, X[:, 3] + X[:, 5] + 0.1 * rng.normal(size=n)
+
+
+def tecator():
+    table = pd.read_csv(TECATOR / "tecator.csv", float_precision="round_trip")
+    return table.iloc[:, :100], table["fat"]

@@ -1,0 +1,52 @@
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import fkf_dask as fkf
+from tests.support import command, problem
+
+HOSTILE = '<script>alert("$\\x^$")</script>'
+pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
+
+
+def test_the_page_is_self_contained_and_escaped(tmp_path):
+    X, y = problem()
+    labels = np.where(y > 0, HOSTILE, "plain").astype(object)
+    labels[0] = "<i>lone"
+    fkf.screen(pd.DataFrame(X).add_prefix(HOSTILE), labels).save(tmp_path / "r.zarr")
+    command("report", tmp_path / "r.zarr")
+    page = (tmp_path / "r.html").read_text()
+    assert "<script" not in page and "<i>" not in page and "&lt;i&gt;lone" in page
+    assert [link[:14] for link in re.findall(r'(?:src|href)="([^"]*)', page)] == [
+        "data:image/png"
+    ] * 6
+
+
+@pytest.mark.parametrize(
+    "options", [{"fdr": 1e-9, "permutations": 99}, {"method": "sis"}, {"keep_top": 0}]
+)
+def test_pages_with_less_to_show(tmp_path, options):
+    fkf.write_report(fkf.screen(*problem(), **options), tmp_path / "r.html")
+    assert (tmp_path / "r.html").read_text().count("<img") == 2
+
+
+@pytest.mark.parametrize("missing", ["lowest", "omit"])
+def test_the_marked_gap_is_the_statistic(missing):
+    X, y = problem(90, 6)
+    X[y > 0.5, 0], X[:9, 1], X[:, 2], X[:, 4] = np.nan, -np.inf, X[:, 2].round(), 1
+    result = fkf.screen(X, y, per_scheme=True, missing=missing)
+    for j in range(6):
+        mark = fkf.plots.plot_feature(result, j, X[:, j], ax=Figure().subplots()).lines[-1]
+        assert np.ptp(mark.get_ydata()) == pytest.approx(result.scheme_scores[j].max())
+
+
+def test_many_columns_are_drawn_in_few_strokes_that_keep_the_peak():
+    scores = np.random.default_rng(0).random(1_000_000)
+    scores[654_321] = 3
+    result = fkf.ScreeningResult(scores, np.array([654_321]), fkf.slice_response(range(60)))
+    strokes = fkf.plots.plot_positions(result, Figure().subplots()).collections[0].get_segments()
+    assert len(strokes) == 2000 and np.array(strokes)[:, :, 1].max() == 3
+    assert fkf.plots.plot_ranks(result, Figure().subplots()).lines[0].get_ydata()[0] == 3
