@@ -1,4 +1,4 @@
-"""Screen a store many times the size of the memory budget. Pass a number of columns to go larger."""
+"""Screen a store many times the memory budget. Pass a number of columns to go larger."""
 
 import subprocess
 import sys

@@ -8,7 +8,15 @@ import pytest
 import fkf_dask as fkf
 from tests.support import FIXTURES, problem, tecator
 
-ARRAYS = ["scores", "selected", "feature_names", "scheme_scores", "pvalues", "qvalues", "top_values"]
+ARRAYS = [
+    "scores",
+    "selected",
+    "feature_names",
+    "scheme_scores",
+    "pvalues",
+    "qvalues",
+    "top_values",
+]
 
 
 @pytest.mark.parametrize("classes", [False, True])

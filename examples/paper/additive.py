@@ -44,7 +44,7 @@ class AdditiveLasso:
 
 
 def iterate(X: np.ndarray, y: np.ndarray, fit: AdditiveLasso) -> AdditiveLasso:
-    """Add the column that best explains the residual, and let the lasso delete, until it settles."""
+    """Add the column that best explains the residual, let the lasso delete, until it settles."""
     for _ in range(MOST_ROUNDS):
         scores = fkf.screen(X, y - fit.predict(X), method="nis").scores
         scores[fit.active] = -1

@@ -4,10 +4,12 @@ import inspect
 import json
 import logging
 import os
+import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
@@ -19,7 +21,7 @@ from fkf_dask.execution.runtime import memory_limit
 from fkf_dask.messages import note
 from fkf_dask.options import check_names
 
-_QUEUES = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster", "lsf": "LSFCluster"}
+_QUEUES = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
 _LOOPBACK = "127.0.0.1"
 # Dask serves HTTP on every interface unless given an address, even with its dashboard off.
 _LOOPBACK_PORT = f"{_LOOPBACK}:0"
@@ -105,10 +107,11 @@ class ClusterConfig:
     def start(self, stack: ExitStack) -> Any:
         stack.enter_context(dask.config.set(self.dask))
         try:
-            cluster = self._class()(**self.arguments())
+            with _deaf_to_ctrl_c():
+                cluster = self._class()(**self.arguments())
+                stack.callback(_quietly, cluster.close)
         except (TypeError, ValueError) as error:
             raise InputError(f"The cluster's options do not work: {redacted(error)}") from error
-        stack.callback(_quietly, cluster.close)
         if self.adapt:
             cluster.adapt(**self.adapt)
         elif self.type != "local":
@@ -131,6 +134,27 @@ def _with_paths(settings: dict[str, Any], path: str, prefix: str = "") -> dict[s
         else:
             flat[name] = value
     return flat
+
+
+def _silence_dask() -> None:
+    """Dask logs a traceback for each fault that it recovers from, or that we report ourselves."""
+    for name in [] if os.environ.get("FKF_DASK_DEBUG") else list(logging.root.manager.loggerDict):
+        if name.startswith(("distributed", "dask_jobqueue", "tornado", "asyncio")):
+            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Workers started in here leave Ctrl-C to the driver, which then shuts them down in order."""
+    if os.name != "posix":
+        yield
+        return
+    resource_tracker.ensure_running()  # Its start would unblock the signal again.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _quietly(close: Callable[..., Any]) -> None:
@@ -158,6 +182,7 @@ def connected(
         return
     from distributed import Client
 
+    _silence_dask()
     with ExitStack() as stack:
         target = "the cluster" if config else f"the scheduler at {redacted(address)}"
         try:

@@ -37,10 +37,6 @@ def _set_up_logging() -> None:
     logger.setLevel(logging.INFO)
     warnings.simplefilter("always", ScreeningWarning)
     warnings.showwarning = lambda message, *details: logger.warning("%s", message)  # type: ignore[assignment]
-    # Dask logs a traceback for each fault that it then recovers from, or that we report ourselves.
-    if not os.environ.get("FKF_DASK_DEBUG"):
-        for name in ("DISTRIBUTED", "TORNADO", "ASYNCIO"):
-            os.environ.setdefault(f"DASK_LOGGING__{name}", "critical")
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

@@ -52,7 +52,8 @@ def plan_blocks(matrix: Matrix, workspace: Workspace, runtime: Runtime) -> Block
     share = _room(matrix, runtime) // concurrency
     widest = bisect.bisect_right(range(1, p + 1), share, key=cost)
     total = p * matrix.column_bytes
-    parallel = concurrency * runtime.processes
+    # Leave several blocks for each thread, and for workers that have yet to join.
+    parallel = concurrency if runtime.client is None else max(8, concurrency * runtime.processes)
     size = _BLOCK_BYTES["threads" if runtime.client is None else "cluster"]
     if parallel > 1:
         size = min(size, max(_SMALLEST_WORTH_A_TASK, int(total) // (4 * parallel)))

@@ -19,8 +19,8 @@ from fkf_dask.messages import note
 
 MOST_TABLE_COLUMNS = 5_000_000
 _ID_NAME = re.compile(
-    r"((sample|patient|subject|cell|row|obs)s?[ _.-]?(id|name|no|number)?s?|ids?|iid|index|"
-    r"rowid|unnamed: \d+(\.\d+)?|\.\.\.\d+)",
+    r"(sample|patient|subject|row)[ _.-]?(ids?|names?|no|number)?|(cell|obs)[ _.-]?(id|name)s?|"
+    r"ids?|iid|index|unnamed: \d+(\.\d+)?|\.\.\.\d+",
     re.IGNORECASE,
 )
 
@@ -109,14 +109,15 @@ def with_identifiers(dataset: Dataset, reading: Reading, numeric: Iterable[int] 
         return replace(dataset, sample_ids=as_names(columns[wanted]), numbered=False)
     if found and (dataset.sample_ids is None or dataset.numbered):
         first = min(found.values(), key=lambda column: not is_id_name(str(column.name)))
-        row_numbers = str(first.name).lower().startswith(("unnamed", "...", "index", "row"))
         ids = as_names(first)
-        return replace(dataset, sample_ids=ids, numbered=row_numbers and is_numbering(ids))
+        return replace(dataset, sample_ids=ids, numbered=is_numbering(str(first.name), ids))
     return dataset
 
 
-def is_numbering(ids: np.ndarray) -> bool:
-    first = int(ids[0]) if len(ids) and ids[0] in ("0", "1") else None
+def is_numbering(name: str, ids: np.ndarray) -> bool:
+    """Whether a column is only the row numbers that R or pandas wrote."""
+    default = name in ("", "X") or name.lower().startswith(("unnamed", "...", "index", "row"))
+    first = int(ids[0]) if default and len(ids) and ids[0] in ("0", "1") else None
     return first is not None and bool((ids == as_names(np.arange(len(ids)) + first)).all())
 
 

@@ -23,7 +23,8 @@ def test_values_paths_and_variables(tmp_path, monkeypatch):
         data: in/${DAY}.csv
         response: no
         response_file: s3://b/${ABSENT:-y}$$.csv
-        options: {d: "${D}", exclude: [007, 1.10], cuts: [[1, 2.5], [3]], per_scheme: yes, memory: 1GiB}
+        options: {d: "${D}", exclude: [007, 1.10], cuts: [[1, 2.5], [3]],
+                  per_scheme: yes, memory: 1GiB}
         cluster: {config: c.yaml}
         outputs: {output: /abs/top.csv}
     """

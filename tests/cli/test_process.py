@@ -119,7 +119,10 @@ def test_waiting_for_a_scheduler_ends(store, tmp_path):
 
 
 def test_the_next_run_removes_what_a_killed_one_left(tmp_path):
-    script = "import os, sys; from fkf_dask.io.scratch import Scratch as S; s = S(sys.argv[1]); s.path; os._exit(0)"
+    script = (
+        "import os, sys; from fkf_dask.io.scratch import Scratch;"
+        "s = Scratch(sys.argv[1]); s.path; os._exit(0)"
+    )
     with Scratch(tmp_path) as living:
         kept = os.path.basename(living.path)
         subprocess.run([sys.executable, "-c", script, tmp_path], check=True)

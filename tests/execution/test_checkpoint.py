@@ -37,7 +37,9 @@ def test_a_checkpoint_of_anything_else_is_never_reused(form, tmp_path):
 
     def written(values):
         if form in ("zarr", "dask"):
-            array = zarr.open_array(tmp_path / "X.zarr", shape=X.shape, chunks=(60, 5), dtype=float)
+            array = zarr.open_array(
+                tmp_path / "X.zarr", mode="a", shape=X.shape, chunks=(60, 5), dtype=float
+            )
             array[:] = values
             return array if form == "zarr" else da.from_zarr(str(tmp_path / "X.zarr"))
         if form == "array":

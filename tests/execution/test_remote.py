@@ -58,7 +58,7 @@ def test_workers_killed_replaced_and_joining_late(new_cluster, tmp_path):
 
 def test_no_workers_then_adaptive_scaling_from_zero(new_cluster):
     with new_cluster(0) as cluster, Client(cluster, set_as_default=False) as client:
-        with pytest.raises(fkf.TransientError, match="no workers for 0.3 seconds"):
+        with pytest.raises(fkf.TransientError, match=r"no workers for 0\.3 seconds"):
             fkf.screen(X, Y, client=client, timeout=0.3)
         cluster.adapt(minimum=0, maximum=2, interval="200ms", wait_count=50)
         np.testing.assert_array_equal(fkf.screen(X, Y, client=client).scores, EXPECTED)
@@ -75,6 +75,7 @@ def test_workers_that_never_return_and_a_block_that_kills_them(new_cluster, tmp_
         with pytest.raises(fkf.TransientError, match=r"dying while on block 0 \(columns 0 to 4\)"):
             fkf.screen(deadly, Y, client=client)
         client.wait_for_workers(1)
+        cluster.scheduler.allowed_failures = 3
         run = pool.submit(fkf.screen, gated(tmp_path), Y, client=client, timeout=4)
         wait_for(lambda: busy_workers(tmp_path))
         cluster.scale(0)
@@ -123,5 +124,5 @@ def test_workers_must_have_this_version(client):
 
 def test_workers_must_see_the_data(client):
     fkf.convert(X[:, :9], "memory://only-on-the-driver.zarr", Y)
-    with pytest.raises(fkf.InputError, match="Worker .* cannot read"):
+    with pytest.raises(fkf.InputError, match=r"Worker .* cannot read"):
         fkf.screen("memory://only-on-the-driver.zarr", client=client)

@@ -15,6 +15,7 @@ from fkf_dask.messages import note
 
 NUMBER, LABEL, IGNORED, ID, EMPTY, ANNOTATION = range(6)
 _FEATURE_HEADER = re.compile(r"gene|feature|probe|name|symbol|entrez|variable|(^|_)id", re.I)
+_FRACTION = re.compile(r"[-+]?\d*[.,]\d+")
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 
 
@@ -66,6 +67,7 @@ def assign_roles(dialect: Dialect, reading: Reading, labels: set[int]) -> Column
         roles[wordy] = ANNOTATION
         named = bool(names) and (is_id_name(names[first]) or _FEATURE_HEADER.match(names[first]))
         named = named and not re.search(r"\d$", names[first])
+        named = named and not any(map(_FRACTION.fullmatch, sample(first)))
         if options.id_column in names:
             roles[names.index(options.id_column or "")] = ID
         elif unnamed or named or 2 * words[first] > len(rows):
@@ -101,7 +103,7 @@ def _holds_ids(name: str, fields: list[str], first: bool, role: int) -> bool:
     """Ids that the rule for text would miss, because some or all of them look like numbers."""
     distinct, digits = len(set(fields)) == len(fields), all(map(str.isdecimal, fields))
     if is_id_name(name):
-        plain = not any(re.fullmatch(r"[-+]?\d*[.,]\d+", field) for field in fields)
+        plain = not any(map(_FRACTION.fullmatch, fields))
         # Repeats do not make a column called "id" a feature: matching must refuse them.
         return plain and (distinct or 2 * len(set(fields)) > len(fields))
     if digits and distinct and any(len(field) > 1 and field[0] == "0" for field in fields):

@@ -189,18 +189,16 @@ class _Table:
         return self.builder.matrix("").columns(np.array([feature]))[:, 0].astype(float)
 
     def _with_ids(self, dataset: Dataset, ids: dict[str, np.ndarray]) -> Dataset:
-        def numbers_rows(name: str) -> bool:
-            default = name.lower().startswith(("unnamed", "...", "index", "row")) or name in (
-                "",
-                "X",
-            )
-            return default and is_numbering(ids[name])
-
         if ids:
-            best = min(ids, key=lambda name: (numbers_rows(name), not is_id_name(name or "id")))
+            best = min(
+                ids, key=lambda name: (is_numbering(name, ids[name]), not is_id_name(name or "id"))
+            )
             named = {name: pd.Series(ids[name].astype(object)) for name in ids if name}
             dataset = replace(
-                dataset, sample_ids=ids[best], numbered=numbers_rows(best), sample_columns=named
+                dataset,
+                sample_ids=ids[best],
+                numbered=is_numbering(best, ids[best]),
+                sample_columns=named,
             )
             if named and not self.reading.only_response:
                 note(f"Taken as identifiers, not features: {', '.join(map(repr, named))}.")

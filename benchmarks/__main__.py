@@ -1,0 +1,42 @@
+"""Print the tables of docs/performance.md. Run nothing else on the machine meanwhile."""
+
+import argparse
+import os
+import platform
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import error_control, kernels, scale, stores, text
+
+SUITES = {
+    "kernels": kernels.targets,
+    "variants": kernels.variants,
+    "peers": kernels.peers,
+    "codecs": stores.codecs,
+    "pipeline": stores.pipeline,
+    "layouts": stores.layouts,
+    "scale": scale.shapes,
+    "csv": text.against_arrow,
+    "fdr": error_control.simulate,
+    "big-csv": text.big,
+    "beyond-ram": scale.beyond_ram,
+}
+ON_REQUEST = ("big-csv", "beyond-ram")
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument(
+    "suites", nargs="*", help=f"of {', '.join(SUITES)}; by default not the last two"
+)
+parser.add_argument("--folder", help="where to put the data, which is deleted afterwards")
+arguments = parser.parse_args()
+if unknown := set(arguments.suites) - set(SUITES):
+    parser.error(f"unknown suites: {', '.join(unknown)}")
+warnings.simplefilter("ignore")
+print(f"{os.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}")
+for name in arguments.suites or [name for name in SUITES if name not in ON_REQUEST]:
+    print(f"\n## {name}")
+    with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
+        SUITES[name](Path(folder))
