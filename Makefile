@@ -7,7 +7,7 @@ demo: .venv-fast/ready
 	.venv-fast/bin/python examples/demo.py
 
 test: .venv-test/ready
-	.venv-test/bin/python -m pytest
+	.venv-test/bin/python -m pytest -n 2 --dist loadfile
 
 test-slow: .venv-test/ready
 	.venv-test/bin/python -m pytest -m slow -rs

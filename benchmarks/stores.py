@@ -93,19 +93,26 @@ def pipeline(folder: Path) -> None:
             yield [name, read, kernel, run, run / (read + kernel)]
 
     table(["Store", "Reading, s", "Kernel, s", "Run, s", "Run over their sum"], overheads())
-    with ExitStack() as stack:
+    # The kernel alone, with no reading and no Dask, shows what the two cores can give.
+    pieces = np.array_split(X, 50, axis=1)
+    with ExitStack() as stack, ThreadPoolExecutor(2) as pool:
         clusters = [ClusterConfig(scale=count).start(stack) for count in (1, 2)]
         one, two = (stack.enter_context(Client(c, set_as_default=False)) for c in clusters)
         times = side_by_side(
             {
                 "1 thread": partial(screen, threads=1),
                 "2 threads": screen,
+                "1 bare kernel": lambda: list(map(scorer, pieces)),
+                "2 bare kernels": lambda: list(pool.map(scorer, pieces)),
                 "1 worker": partial(screen, client=one),
                 "2 workers": partial(screen, client=two),
             },
             7,
         )
-    pairs = [(times[f"1 {kind}"], times[f"2 {kind}s"], kind) for kind in ("thread", "worker")]
+    pairs = [
+        (times[f"1 {kind}"], times[f"2 {kind}s"], kind)
+        for kind in ("bare kernel", "thread", "worker")
+    ]
     table(["On", "One, s", "Two, s", "Speed-up"], ([f"{k}s", a, b, a / b] for a, b, k in pairs))
     kept = side_by_side(
         {"off": screen, "on": lambda: screen(checkpoint=folder / uuid.uuid4().hex)}, 21

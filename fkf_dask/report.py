@@ -30,7 +30,7 @@ body {{ font: 15px/1.5 system-ui, sans-serif; color: #1f2933; background: white;
 h2 {{ margin-top: 2rem; font-size: 1.2rem; border-bottom: 1px solid #d9dee4 }}
 .plots {{ display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)) }}
 img {{ width: 100% }}
-.table {{ max-height: 28rem; overflow: auto }}
+.table {{ overflow-x: auto }}
 table {{ border-collapse: collapse; font-variant-numeric: tabular-nums }}
 th, td {{ padding: .15rem .9rem; text-align: left; vertical-align: top; overflow-wrap: anywhere }}
 th {{ position: sticky; top: 0; background: #e9edf2; white-space: nowrap }}

@@ -3,6 +3,7 @@
 import bisect
 import heapq
 import math
+import unicodedata
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -138,6 +139,7 @@ def make_slicing(
             np.searchsorted(ordered[runs[1:-1]], values, "right")
         ]
         classes = tuple(map(response.label, ordered[runs[:-1]][kept]))
+        _warn_of_lookalikes(classes)
         slicing = Slicing(kind, (tuple(np.diff(runs)[kept].tolist()),), None, classes, cells)
     else:
         schemes = _ordered_schemes(ordered, kind, options) if fused else [runs[[0, -1]]]
@@ -197,6 +199,15 @@ def _large_classes(
         rows = counted(int(counts[~kept].sum()), "row")
         warn(f"Left out {rows} in classes of fewer than {least} rows: {names}.")
     return kept
+
+
+def _warn_of_lookalikes(classes: tuple[Any, ...]) -> None:
+    seen: dict[str, str] = {}
+    for name in (name for name in classes if isinstance(name, str)):
+        plain = unicodedata.normalize("NFKC", name).casefold().strip(" .")
+        if (other := seen.setdefault(plain, name)) != name:
+            warn(f"{other!r} and {name!r} count as two classes. If they are one, spell them alike.")
+            return
 
 
 def _ordered_schemes(ordered: np.ndarray, kind: str, options: SliceOptions) -> list[np.ndarray]:

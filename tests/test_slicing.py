@@ -80,6 +80,11 @@ def test_missing_responses_and_small_classes_are_left_out():
     assert (slicing.n_rows, slicing.labels()[-3:].tolist()) == (12, [-1] * 3)
 
 
+def test_classes_that_look_alike_draw_a_warning():
+    with pytest.warns(ScreeningWarning, match="'ALL' and 'all ' count as two"):
+        slice_response(["ALL", "AML", "all "] * 5)
+
+
 def test_a_small_slice_joins_its_smaller_neighbour():
     y = np.repeat([0, 1, 2, 3], [9, 1, 3, 8])
     with pytest.warns(ScreeningWarning, match="smallest slice has 4 rows"):

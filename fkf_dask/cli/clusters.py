@@ -22,6 +22,17 @@ from fkf_dask.messages import note
 from fkf_dask.options import check_names
 
 _QUEUES = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
+_COUNTS = {
+    "cores",
+    "processes",
+    "n_workers",
+    "threads_per_worker",
+    "job_cpu",
+    "minimum",
+    "maximum",
+    "minimum_jobs",
+    "maximum_jobs",
+}
 _LOOPBACK = "127.0.0.1"
 # Dask serves HTTP on every interface unless given an address, even with its dashboard off.
 _LOOPBACK_PORT = f"{_LOOPBACK}:0"
@@ -44,6 +55,10 @@ class ClusterConfig:
         options, adapt, settings = (
             yaml_files.section(mapping, name, path) for name in ("options", "adapt", "dask")
         )
+        for settings_of_cluster in (options, adapt):  # A variable fills in text, even for a count.
+            for name in _COUNTS & settings_of_cluster.keys():
+                with suppress(TypeError, ValueError):
+                    settings_of_cluster[name] = int(str(settings_of_cluster[name]))
         if scale is not None and (adapt or not str(scale).isdecimal() or int(scale) < 1):
             raise InputError(f"In {path}, scale must be a number of workers, and not beside adapt.")
         if kind != "local" and not (scale or adapt):

@@ -4,6 +4,7 @@ Every path through the kernels ends here, so equal scores are equal to the last 
 path, kernel or block produced them. Ranking and p-values then need no tolerance.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ class Gaps(NamedTuple):
     """Each scheme's statistic as a fraction: whole numbers in float64, (schemes, columns)."""
 
     numerator: np.ndarray
-    denominator: np.ndarray
+    denominator: np.ndarray  # May have one column, which then serves all.
+    missing: np.ndarray | None = None  # Each column's missing values, if counted on the way.
 
     @classmethod
     def zeros(cls, schemes: int, columns: int) -> "Gaps":
@@ -59,9 +61,13 @@ def _fraction(value: np.ndarray, options: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def fuse(gaps: Gaps) -> np.ndarray:
     """The sum over the schemes, carried in twice float64's precision and rounded at the end."""
+    if gaps.denominator.shape[1] == 1:  # One denominator for all columns: add whole numbers.
+        common = math.lcm(*gaps.denominator[:, 0].astype(int).tolist())
+        if common * len(gaps.numerator) < 2**53:
+            return (gaps.numerator * (common / gaps.denominator)).sum(axis=0) / common
     total = np.zeros(gaps.numerator.shape[1])
     carry = np.zeros_like(total)
-    for numerator, denominator in zip(*gaps, strict=True):
+    for numerator, denominator in zip(gaps.numerator, gaps.denominator, strict=True):
         quotient = numerator / denominator
         # Products of halves are exact (Dekker), which gives the division's remainder exactly.
         (q_high, q_low), (d_high, d_low) = _halves(quotient), _halves(denominator)

@@ -13,7 +13,7 @@ from fkf_dask.kernels.exact import fuse, gaps_between
 from fkf_dask.kernels.few_values import count_levels
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.scorer import BlockScorer
-from fkf_dask.kernels.values import is_sparse, missing_counts
+from fkf_dask.kernels.values import has_missing, is_sparse, missing_counts
 from fkf_dask.options import ScoreOptions
 
 _COMPILED = "fkf_dask.kernels.compiled.numba_kernel"
@@ -58,8 +58,9 @@ class KolmogorovScorer(BlockScorer):
 
     def score(self, panel: Any, records: np.ndarray) -> None:
         layout = self.layout
-        records["missing"] = missing_counts(panel)
-        omit = self.options.missing == "omit" and bool(records["missing"].any())
+        omit = self.options.missing == "omit" and has_missing(
+            panel.data if is_sparse(panel) else panel
+        )
         sizes = _observed_sizes(panel, layout) if omit else layout.sizes
         if is_sparse(panel):
             gaps = self._kernel().sparse_gaps(panel, layout, sizes, omit)
@@ -68,6 +69,7 @@ class KolmogorovScorer(BlockScorer):
         else:
             gaps = self._kernel().dense_gaps(panel, layout, sizes, omit)
         records["score"] = fuse(gaps)
+        records["missing"] = missing_counts(panel) if gaps.missing is None else gaps.missing
         if self.options.per_scheme:
             records["parts"] = gaps.values().T
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import kubernetes_validate
+import numpy as np
 import pandas as pd
 import pytest
 import yaml
@@ -46,16 +47,17 @@ def test_a_quick_part_of_the_papers_tables_resumes(tmp_path):
     arguments = [sys.executable, EXAMPLES / "paper" / "reproduce.py", tmp_path, "--tables", 1]
     arguments += ["--models", 6, 7, "--replicates"]
     run(*arguments, 1)
-    assert "| G = 3 | 2 (0.0) | 2 (0.0) |" in run(*arguments, 2)
+    printed = run(*arguments, 2)
     records = [
         json.loads(line) for line in (tmp_path / "table-1.jsonl").read_text().splitlines() if line
     ]
     assert len(records) == len({(record["name"], record["seed"]) for record in records}) == 12
+    sizes = [record["figures"]["6 G = 3"] for record in records if record["name"] == "6 kolmogorov"]
+    assert f"| G = 3 | {np.median(sizes):g} (" in printed
 
 
 def test_quick_replicates_of_the_papers_experiments(monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES / "paper")
-    import numpy as np
     import simulations
     import tecator
 

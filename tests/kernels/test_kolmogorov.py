@@ -25,9 +25,9 @@ def scorer(slicing, kernel, missing="lowest"):
 
 def scores(X, slicing, missing="lowest"):
     """The scores, once both kernels have agreed to the last bit."""
-    first, second = (scorer(slicing, kernel, missing)(X)["score"] for kernel in KERNELS)
-    np.testing.assert_array_equal(first, second)
-    return first
+    first, second = (scorer(slicing, kernel, missing)(X) for kernel in KERNELS)
+    np.testing.assert_array_equal(first, second)  # The counts of missing values too.
+    return first["score"]
 
 
 def neighbours(dtype):

@@ -15,6 +15,7 @@ from fkf_dask.messages import note
 
 NUMBER, LABEL, IGNORED, ID, EMPTY, ANNOTATION = range(6)
 _FEATURE_HEADER = re.compile(r"gene|feature|probe|name|symbol|entrez|variable|(^|_)id", re.I)
+_DRESSED = re.compile(r"\W*\d[\d.,'\s]*\W*")  # 12%, $1,200: to be reported among numbers.
 _FRACTION = re.compile(r"[-+]?\d*[.,]\d+")
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 
@@ -23,6 +24,7 @@ ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 class Columns:
     roles: np.ndarray
     names: list[str] | None
+    unseen: np.ndarray  # Columns without any value in the first rows.
 
     @cached_property
     def in_matrix(self) -> np.ndarray:
@@ -45,13 +47,13 @@ def assign_roles(dialect: Dialect, reading: Reading, labels: set[int]) -> Column
     """`labels` are columns that turned out to hold words, after a start without any value."""
     options, width = reading.options, dialect.width
     rows = [row.fields for row in dialect.rows if len(row.fields) == width]
-    rows = rows[: max(3, 200_000 // width)]
-    columns = Columns(np.full(width, NUMBER, np.int8), dialect.names)
     words, numbers = np.zeros(width, int), np.zeros(width, int)
     for row in rows:
         values = [number_in(field, dialect.decimal, options.na_values) for field in row]
-        words += [value is None for value in values]
-        numbers += [value is not None and value == value for value in values]
+        wordy = [v is None and not _DRESSED.fullmatch(f) for v, f in zip(values, row, strict=True)]
+        words += wordy
+        numbers += [not word and value == value for word, value in zip(wordy, values, strict=True)]
+    columns = Columns(np.full(width, NUMBER, np.int8), dialect.names, words + numbers == 0)
 
     def sample(column: int) -> list[str]:
         return [row[column].strip() for row in rows]
@@ -63,8 +65,7 @@ def assign_roles(dialect: Dialect, reading: Reading, labels: set[int]) -> Column
     first = int(np.argmax(roles != EMPTY))
     unnamed = bool(names) and not names[first]
     if options.features_in_rows:
-        wordy = np.flatnonzero((words > numbers) & (numbers.sum() > words.sum() - len(rows)))
-        roles[wordy] = ANNOTATION
+        roles[(words > numbers) & (numbers.sum() > words.sum() - len(rows))] = ANNOTATION
         named = bool(names) and (is_id_name(names[first]) or _FEATURE_HEADER.match(names[first]))
         named = named and not re.search(r"\d$", names[first])
         named = named and not any(map(_FRACTION.fullmatch, sample(first)))
@@ -110,6 +111,4 @@ def _holds_ids(name: str, fields: list[str], first: bool, role: int) -> bool:
         return True
     if first and name == "X" and fields == [str(at + 1) for at in range(len(fields))]:
         return True  # What R makes of its own row names, when it reads and writes them again.
-    dates = all(map(ISO_DATE.fullmatch, fields))
-    numeric = all(re.fullmatch(r"\W*\d[\d.,' ]*\W*", field) for field in fields)
-    return first and role == LABEL and distinct and not dates and not numeric
+    return first and role == LABEL and distinct and not all(map(ISO_DATE.fullmatch, fields))

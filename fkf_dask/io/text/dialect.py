@@ -3,10 +3,9 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import islice
 
 from fkf_dask.errors import InputError
-from fkf_dask.io.building import check_width
+from fkf_dask.io.building import check_width, is_id_name
 from fkf_dask.io.text.fields import (
     COMMA_NUMBER,
     NO_DELIMITER,
@@ -20,7 +19,6 @@ from fkf_dask.io.text.lines import Batch
 from fkf_dask.messages import warn
 from fkf_dask.options import ReadOptions
 
-SAMPLE_LINES = 200
 _JUDGED_FIELDS = 300
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -49,7 +47,7 @@ def detect(head: Batch, options: ReadOptions, source: object) -> Dialect:
     check_width(
         max(line.count(delimiter.encode()) for line in head.text.split(b"\n", 9)[:9]) + 1, source
     )
-    records = list(islice(records_of(head, delimiter, source), SAMPLE_LINES))
+    records = list(records_of(head, delimiter, source))
     if all(is_comment(record.fields) for record in records):
         raise InputError(f"{source} is empty. Check the path.")
     names, rows = _split_header(records, options, source)
@@ -73,16 +71,14 @@ def _usual_width(records: list[Record]) -> int:
 
 def _delimiter(head: Batch, options: ReadOptions, source: object) -> str:
     """The delimiter that leaves the most even table, with the fewest fields that look unsplit."""
-    # The start of each line tells enough, where lines are very long.
-    lines = head.text.split(b"\n", SAMPLE_LINES)[:-1]
-    long = max(map(len, lines), default=0) > 2**16
-    if long:
-        counts = {mark: lines[-1].count(mark.encode()) for mark in "\t;|, "}
+    longest = max(head.text.split(b"\n")[-3:], key=len)
+    if len(longest) > 2**16:  # Counting tells enough.
+        counts = {mark: longest.count(mark.encode()) for mark in "\t;|, "}
         return next((mark for mark, count in counts.items() if count >= 1000), ",")
     merits = {}
     for delimiter in ("\t", ";", ",", "|", NO_DELIMITER, " "):
         try:
-            records = list(islice(records_of(head, delimiter, source), SAMPLE_LINES))
+            records = list(records_of(head, delimiter, source))
         except InputError:
             continue
         width = _usual_width(records) if records else 0
@@ -98,7 +94,7 @@ def _delimiter(head: Batch, options: ReadOptions, source: object) -> str:
 
 def _comma_or_none(head: Batch, options: ReadOptions, source: object) -> str | None:
     """Under a single name, `1,5` is a decimal number, or else R's row name and a value."""
-    records = islice(records_of(head, ",", source), SAMPLE_LINES)
+    records = records_of(head, ",", source)
     rows = [record for record in records if not is_comment(record.fields)]
     texts = [",".join(row.fields) for row in rows[1:]]
     if not texts or len(rows[0].fields) > 1 or not all(map(_holds_number, texts)):
@@ -141,10 +137,9 @@ def _split_header(
 
     def spans_table(at: int) -> bool:
         fields = records[at].fields
-        enough = 2 * filled[at] > fullest or (filled[at] == fullest - 1 and not fields[0].strip())
-        return not is_comment(fields) and (
-            len(fields) == width - 1 or (len(fields) == width and enough)
-        )
+        unnamed = len(fields) < width or not fields[0].strip()  # No name over the row names.
+        enough = 2 * filled[at] > fullest or (unnamed and filled[at] == fullest - 1)
+        return enough and len(fields) in (width - 1, width) and not is_comment(fields)
 
     at = next((at for at in range(len(records)) if spans_table(at)), 0)
     like_data = _pattern(records[-1].fields)
@@ -186,11 +181,37 @@ def _split_header(
             "If it is data, pass header 'no'."
         )
     names = [name.strip() for name in first.fields]
-    if len(names) < width:
-        rows = [row.fields for row in rest if len(row.fields) == width]
-        trailing = not any(row[-1].strip() for row in rows)
-        names = [*names, ""] if trailing else ["", *names]
+    rows = [row for row in rest if len(row.fields) == width]
+    if len(names) == width - 1:
+        return _completed(names, rows, source), rest
+    padded = names[0] and not names[-1] and any(row.fields[-1].strip() for row in rows)
+    if padded and _begin_with_row_names(rows, names[0]):  # R's short header, after a spreadsheet.
+        return ["", *names[:-1]], rest
+    if len(names) != width:
+        raise uneven(first, width, source)
     return names, rest
+
+
+def _completed(names: list[str], rows: list[Record], source: object) -> list[str]:
+    """A header is one field short if R left out the first name, or if rows end in a delimiter."""
+    if not names[-1] or any(row.fields[-1].strip() for row in rows):
+        return ["", *names]
+    if _begin_with_row_names(rows, names[0]):
+        raise InputError(
+            f"{source}, line {rows[0].line}: the rows have one more field than the header, and "
+            "their last is empty, so it is unclear which column lacks a name. Name every column."
+        )
+    return [*names, ""]
+
+
+def _begin_with_row_names(rows: list[Record], first_name: str) -> bool:
+    firsts = [row.fields[0].strip() for row in rows]
+    numbering = firsts == [str(at + 1) for at in range(len(rows))]
+    return (
+        bool(rows)
+        and (numbering or not any(map(_holds_number, firsts)))
+        and not is_id_name(first_name)
+    )
 
 
 def _is_data(first: Record, rest: list[Record], width: int) -> bool:

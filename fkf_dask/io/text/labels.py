@@ -12,7 +12,10 @@ from fkf_dask.io.text.columns import ISO_DATE
 from fkf_dask.io.text.fields import MISSING
 
 # A number, or one dressed up: 12%, $1,200, 1 234,5, <0.01, 01/02/2024. As text it would sort wrong.
-_NUMERIC = re.compile(r"[\W_]*\d[\d\W]*([eE][-+]?\d+)?")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_NUMERIC = re.compile(
+    rf"[\W_]*\d[\d\W]*(e[-+]?\d+)?|\d+\W{_MONTH}\W+\d+|{_MONTH}\W+\d+\W+\d+", re.IGNORECASE
+)
 
 
 class Vocabulary:

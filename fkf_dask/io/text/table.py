@@ -11,23 +11,24 @@ import numpy as np
 import pandas as pd
 from dask.system import CPU_COUNT
 
-from fkf_dask.errors import InputError
+from fkf_dask.errors import InputError, size_text
 from fkf_dask.io.arrays import ArrayMatrix
 from fkf_dask.io.building import TableBuilder, is_id_name, is_numbering, narrowest, with_identifiers
 from fkf_dask.io.dataset import TEXT, Dataset, Reading, as_names
 from fkf_dask.io.locations import Location, digest
 from fkf_dask.io.text import geo
-from fkf_dask.io.text.columns import EMPTY, ID, ISO_DATE, LABEL, Columns, assign_roles
-from fkf_dask.io.text.dialect import SAMPLE_LINES, Dialect, check_not_grouped, detect
+from fkf_dask.io.text.columns import EMPTY, ID, ISO_DATE, LABEL, NUMBER, Columns, assign_roles
+from fkf_dask.io.text.dialect import Dialect, check_not_grouped, detect
 from fkf_dask.io.text.fields import COMMA_NUMBER
 from fkf_dask.io.text.labels import Recoded, Vocabulary
 from fkf_dask.io.text.lines import Batch, batches_of, read_pieces
 from fkf_dask.io.text.parsing import Parsed, Parser, StrayField
-from fkf_dask.messages import note, progress
+from fkf_dask.messages import note, progress, warn
 
 _BYTES_FOR_A_BYTE = 48  # Parsing's peak, for the shortest fields.
+_BYTES_FOR_A_COLUMN = 800
 _BATCH_BYTES = 2**21
-_HEAD_BYTES = 2**21
+_ENOUGH = ((200, 0), (12, 2**17), (3, 2**22))  # Rows and bytes.
 Pieces = Callable[[], Generator[bytes, None, None]]
 
 
@@ -43,18 +44,24 @@ def open_text(location: Location, reading: Reading) -> Dataset:
 def read_table(pieces: Pieces, location: Location, reading: Reading) -> Dataset:
     """Types come from the first rows. Where those showed nothing, the reading may start again."""
     version = digest(location.version(), reading.options, reading.response)
-    labels: set[int] = set()
+    labels: dict[int, StrayField] = {}
     while True:
         with closing(pieces()) as stream:
-            table = _Table(batches_of(stream, location), location, reading, labels)
+            table = _Table(batches_of(stream, location), location, reading, set(labels))
             try:
                 return table.read(version)
             except StrayField as stray:
                 if table.dialect.decimal is None and COMMA_NUMBER.fullmatch(stray.text):
                     check_not_grouped([(stray.line, stray.text)], location)
                     reading = replace(reading, options=replace(reading.options, decimal=","))
-                elif stray.column not in labels and table.starts_empty(stray.column):
-                    labels.add(stray.column)
+                elif stray.column in labels:  # It has numbers too, so the word was the stray.
+                    raise labels[stray.column] from None
+                elif (
+                    table.columns.unseen[stray.column]
+                    and table.columns.roles[stray.column] == NUMBER
+                    and not table.turned
+                ):
+                    labels[stray.column] = stray
                 else:
                     raise
 
@@ -70,32 +77,22 @@ class _Table:
             batches = geo.table_of(batches, self.notes, source)
             options = replace(reading.options, features_in_rows=True, delimiter="\t", header="yes")
             reading = replace(reading, options=options)
-        head = _head(batches)
+        head, batches = _head(batches)
         if is_geo and head.text.strip().count(b"\n") < 1:
             raise geo.no_table(source)
         self.reading, self.turned = reading, reading.options.features_in_rows
         self.dialect: Dialect = detect(head, reading.options, source)
+        _check_budget(self.dialect.width, reading.memory, source)
         self.columns: Columns = assign_roles(self.dialect, reading, labels)
         start = self.dialect.rows[0].line
-        self._empty_at_first = self._without_values()
         self.dialect.rows[1:] = []
         body = Batch(head.text.split(b"\n", start - head.line)[-1], start)
-        self.batches = chain(_batches_from(body), batches)
+        self.batches = chain([body], batches)
         self.builder, self.vocabulary = TableBuilder(reading), Vocabulary(reading.options.na_values)
         self.ids: dict[int, list[np.ndarray]] = defaultdict(list)
         self.coded: set[int] = set()
         self.huge: dict[int, dict[int, int]] = defaultdict(dict)
         self.done = 0
-
-    def _without_values(self) -> np.ndarray:
-        empty = np.ones(self.dialect.width, bool)
-        for row in self.dialect.rows:
-            if len(row.fields) == len(empty) and empty.any():
-                empty &= [field.strip() in ("", "NA") for field in row.fields]
-        return empty
-
-    def starts_empty(self, column: int) -> bool:
-        return not self.turned and bool(self._empty_at_first[column])
 
     def read(self, version: str) -> Dataset:
         parser = Parser(self.dialect, self.columns, self.reading, self.source)
@@ -179,6 +176,9 @@ class _Table:
         names = self.columns.names
         header = None if names is None else as_names(names)[self.columns.in_matrix]
         ids = {self.columns.name(at): np.concatenate(parts) for at, parts in self.ids.items()}
+        for last in (str(column[-1]) for column in ids.values()):
+            if last.lower().removeprefix("grand ") in ("total", "totals", "sum", "mean", "average"):
+                warn(f"The last row of {self.source}, {last!r}, is used. If it sums up, remove it.")
         if self.turned:
             notes = geo.sample_columns(bytes(self.notes), matrix.shape[0])
             features = next(iter(ids.values()), None)
@@ -205,19 +205,28 @@ class _Table:
         return with_identifiers(dataset, self.reading)
 
 
-def _head(batches: Iterator[Batch]) -> Batch:
-    """Enough batches to judge the table by: many lines, or a few if they are very long."""
-    taken: list[Batch] = []
-    lines = size = 0
-    for batch in batches:
-        taken.append(batch)
-        lines, size = lines + batch.text.count(b"\n"), size + len(batch.text)
-        if lines >= SAMPLE_LINES or (size >= _HEAD_BYTES and lines >= 3):
-            break
-    return Batch(b"".join(batch.text for batch in taken), taken[0].line if taken else 1)
+def _check_budget(width: int, memory: int, source: Location) -> None:
+    """A line is parsed whole. Ordinary widths fit in the allowance for libraries."""
+    if (needed := width * _BYTES_FOR_A_COLUMN) > max(memory, 2**27):
+        raise InputError(
+            f"Lines of {width:,} fields, as in {source}, need {size_text(needed)}. "
+            "Raise memory (--memory) to that or more."
+        )
 
 
-def _batches_from(body: Batch) -> Iterator[Batch]:
-    """The rest of the head in batches of the usual size again."""
-    pieces = (body.text[at : at + _BATCH_BYTES] for at in range(0, len(body.text), _BATCH_BYTES))
-    return (Batch(text, line + body.line - 1) for text, line in batches_of(pieces, ""))
+def _head(batches: Iterator[Batch]) -> tuple[Batch, Iterator[Batch]]:
+    """Enough lines to judge the table by (many, or a few if they are long), and all the rest."""
+    taken: list[bytes] = []
+    first = rows = size = 0
+    for text, line in batches:
+        first, start, quotes = first or line, 0, 0
+        while start < len(text):
+            taken.append(row := text[start : text.index(b"\n", start) + 1])
+            start, line, quotes = start + len(row), line + 1, quotes + row.count(b'"')
+            if len(row) > 1 and not row.startswith(b"#"):
+                rows, size = rows + 1, size + len(row)
+            enough = any(rows >= least and size >= most for least, most in _ENOUGH)
+            if enough and (quotes % 2 == 0 or start == len(text)):
+                rest = [Batch(text[start:], line)] if start < len(text) else []
+                return Batch(b"".join(taken), first), chain(rest, batches)
+    return Batch(b"".join(taken), first or 1), batches

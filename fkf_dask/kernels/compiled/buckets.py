@@ -32,6 +32,7 @@ from fkf_dask.kernels.layout import Layout
 MOST_SCHEMES = 31
 _SORTED_DIRECTLY = 256
 _MOST_BUCKETS = 2048
+_BUCKETS_BY_ROOT = 4  # More buckets cost more to bound, and leave fewer rows to sort.
 _MARGIN = 1e-6  # Covers the rounding of the bounds, which are float32.
 
 
@@ -117,7 +118,9 @@ def search(work: Any, weights: Any, keys: Any, cells: Any, count: int) -> None:
         if depth:
             own_keys = advance(pointer(work.keys), start + depth % 2 * work.capacity)
             own_cells = advance(pointer(work.cells), start + depth % 2 * work.capacity)
-        wanted = min(max(2.8 * np.sqrt(size), 16), _MOST_BUCKETS, 2 * size / work.n_cells + 16)
+        wanted = min(
+            max(_BUCKETS_BY_ROOT * np.sqrt(size), 16), _MOST_BUCKETS, 4 * size / work.n_cells + 16
+        )
         stride = np.intp(wanted) // LANES * LANES
         _assign_buckets(work, own_keys, size, stride - 1, np.intp(depth))
         _count(work, own_cells, size, stride, advance(top, 4))

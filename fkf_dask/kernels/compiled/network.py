@@ -35,7 +35,7 @@ def network_gaps(block: np.ndarray, layout: Layout) -> Gaps:
     n, width = block.shape
     steps, result_rows, height = _bitonic_plan(n)
     triples, firsts = _slice_triples(layout)
-    numerators = np.empty((len(firsts) - 1, -(-width // LANES) * LANES), np.float64)
+    numerators = np.empty((len(firsts), -(-width // LANES) * LANES))  # And a last row for NaNs.
     counter = np.uint16 if layout.scales.max() < 2**16 else np.uint32
     _score(
         (block.ctypes.data, *(stride // block.itemsize for stride in block.strides), n, width),
@@ -45,7 +45,7 @@ def network_gaps(block: np.ndarray, layout: Layout) -> Gaps:
         (buffer(n * LANES, counter), buffer(n * LANES, counter)),
         numerators,
     )
-    return Gaps(numerators[:, :width], layout.scales[:, None].astype(np.float64))
+    return Gaps(numerators[:-1, :width], layout.scales[:, None] * 1.0, numerators[-1, :width])
 
 
 @lru_cache(maxsize=16)
@@ -86,6 +86,7 @@ def _bitonic_plan(n: int) -> tuple[np.ndarray, np.ndarray, int]:
     return offsets, np.array([*wires[:n], spare], np.int32) * LANES, height + 1
 
 
+@lru_cache(maxsize=2)
 def _slice_triples(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """Each slice's first cell, span of cells and integer weight, in threes; repeats fill up."""
     assert layout.scales is not None
@@ -193,7 +194,8 @@ def _score(block: Any, plan: Any, slicing: Any, tile: Any, bounds: Any, numerato
     for start in range(0, width, LANES):
         source = advance(pointer_at(keys, address), start * column_step)
         copy_tile(source, row_step, column_step, n, min(LANES, width - start), keys, np.intp(1))
-        to_keys(keys, n * LANES)
+        missing = to_keys(keys, n * LANES)
+        store(out, (len(firsts) - 1) * numerators.shape[1] + start, convert(missing, out))
         for row in range(n):
             store(cells, row * LANES, cell_of_row[row])
         for row in range(n, height):

@@ -13,13 +13,13 @@ from fkf_dask.kernels import numpy_kernel
 from fkf_dask.kernels.compiled import buckets
 from fkf_dask.kernels.compiled.jit import buffer, entry
 from fkf_dask.kernels.compiled.network import network_gaps
-from fkf_dask.kernels.compiled.simd import LANES, advance, infinity_bits, pointer, pointer_at
+from fkf_dask.kernels.compiled.simd import LANES, advance, infinity_bits, pointer, pointer_at, store
 from fkf_dask.kernels.compiled.tiles import copy_tile, to_keys
 from fkf_dask.kernels.exact import Gaps, gaps_between
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.values import float_type
 
-_MOST_NETWORK_ROWS = 2048
+_MOST_NETWORK_BYTES = 12_000  # In a column. Beyond this, buckets were measured to be faster.
 
 
 def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:
@@ -28,7 +28,7 @@ def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], o
     if values is None:
         return numpy_kernel.dense_gaps(block, layout, sizes, omit)
     n, width = values.shape
-    if not omit and n <= _MOST_NETWORK_ROWS and layout.scales is not None:
+    if not omit and n * values.itemsize <= _MOST_NETWORK_BYTES and layout.scales is not None:
         return network_gaps(values, layout)
     steps = tuple(stride // values.itemsize for stride in values.strides)
     return _bucket_gaps(
@@ -68,7 +68,7 @@ def _bucket_gaps(
     work = buckets.workspace(layout, steps[2], np.dtype(f"i{values.itemsize}"))
     all_sizes = np.concatenate(sizes).T
     weights = np.ascontiguousarray((all_sizes > 0) / np.maximum(all_sizes, 1))
-    found = np.empty((2, len(sizes), width))
+    found = np.empty((3, len(sizes), width))  # Highest and lowest functions, and missing counts.
     lanes = 1 if len(starts) else min(LANES, width)
     scratch = (
         buffer(lanes * work.capacity, work.keys.dtype),
@@ -78,7 +78,7 @@ def _bucket_gaps(
     _search_columns(
         (values.ctypes.data, *steps), starts, cells, weights, omit, work, scratch, found
     )
-    return gaps_between(found, sizes)
+    return gaps_between(found[:2], sizes)._replace(missing=found[2, 0])
 
 
 @entry
@@ -108,7 +108,11 @@ def _search_columns(
                 corner, lanes = advance(source, column * column_step), min(LANES, width - column)
                 copy_tile(corner, row_step, column_step, n, lanes, tile, work.capacity)
             keys = advance(tile, column % LANES * work.capacity)
-        to_keys(keys, count)
+        store(keys, count, 0)  # So that the last vector's spare lanes hold no NaN.
+        store(kept_keys, 0, to_keys(keys, count))
+        found[2, 0, column] = 0
+        for lane in range(LANES):
+            found[2, 0, column] += kept_keys[lane]
         for scheme in range(work.n_schemes):
             work.floor[scheme] = work.found[2 * scheme] = work.found[2 * scheme + 1] = 0
         own_weights = advance(pointer(weights), column * weights.shape[1] if omit else 0)

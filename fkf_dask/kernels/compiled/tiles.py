@@ -48,14 +48,16 @@ def copy_tile(
 
 
 @inner
-def to_keys(keys: Any, count: int) -> None:
+def to_keys(keys: Any, count: int) -> Any:
     """Turn the bits of floats into integers in the same order: NaN lowest, both zeros 0.
 
-    Runs on to the end of the last vector.
+    Runs on to the end of the last vector, and returns the number of NaNs in each lane.
     """
     infinity = splat(keys, infinity_bits(keys))
-    zero = splat(keys, 0)
+    zero = missing = splat(keys, 0)
     for index in range(0, count, LANES):
         bits = load(keys, index)
         magnitude = minimum(bits & (infinity | (infinity - 1)), infinity + 1)
         store(keys, index, where((bits < 0) | (magnitude > infinity), zero - magnitude, magnitude))
+        missing = where(magnitude > infinity, missing + 1, missing)
+    return missing

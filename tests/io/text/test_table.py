@@ -66,6 +66,10 @@ SAVED = {
     "excel hint": "sep=;\n" + CLEAN.replace(",", ";"),
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "trailing delimiters on rows": f"{HEADER}\n" + BODY.replace("\n", ",\n"),
+    "short header and trailing delimiters": numbered("", "r{}")[1:].replace("\n", ",\n"),
+    "short header under a padded title": "Meat,,,,,\n" + numbered("", "r{}")[1:],
+    "short header after a spreadsheet": numbered("", "r{}")[1:].replace("\n", ",\n", 1),
+    "long preamble": "# note\n" * 500 + CLEAN,
     "capitals": CLEAN.replace("fat", "FAT"),
     **{f"row names {header}": numbered(header) for header in ("", "Unnamed: 0", "X", "...1", "ID")},
     "leading zeros": numbered("tube", "{:03}"),
@@ -138,6 +142,10 @@ def test_what_turns_up_late(tmp_path, text, options, row):
         ("a;b\n1,234;5\n987;6\n", "may group thousands"),
         ("a;b\n1,5;5,5\n2.5;6\n", "line 3, column 1"),
         ("a\n1,5\n2,5\n", "one number or two fields"),
+        ("a,b,c\nr1,1,2,\nr2,3,4,\n", "which column lacks a name"),
+        ("a,b\n1,9 Jan 2020\n2,9 Feb 2020\n", "line 2, column 2"),
+        ("a,b\n1,900\n2,1 200\n3,1 300\n", "line 3, column 2"),
+        (long_table("1,2,3\n1,oops,3", first="1,,1"), "line 60003, column 2"),
         ("", "empty"),
         ("a,b\n", "no rows"),
         ("a,b\n1,2\n\0\0", "binary"),
@@ -147,7 +155,7 @@ def test_what_turns_up_late(tmp_path, text, options, row):
         ),
         ('!Series_title\t"x"\n!series_matrix_table_begin\nID_REF\tG\na\t1\n', "ends before"),
     ],
-    ids=range(18),
+    ids=range(22),
 )
 def test_errors_name_the_place(tmp_path, text, message):
     with pytest.raises(fkf.InputError, match=message):
@@ -167,6 +175,11 @@ def test_a_table_larger_than_the_budget_goes_through_disk_exactly(tmp_path, turn
     back = fkf.subset(tmp_path / "t.csv", "y", result).set_index("sample_id")
     assert back[frame.columns].to_numpy().tolist() == frame.to_numpy().tolist()
     assert not list((tmp_path / "temp").iterdir())
+
+
+def test_a_row_of_totals_draws_a_warning(tmp_path):
+    with pytest.warns(fkf.ScreeningWarning, match="'Total'"):
+        read(tmp_path / "t.csv", "id,a\ns1,1\ns2,2\nTotal,3\n")
 
 
 def test_rows_longer_than_a_batch(tmp_path):
