@@ -14,8 +14,7 @@ options:
   # The network on which nodes reach the driver. Anyone on it can run code as you, unless you add
   # the `dask:` block of tls.yaml and set `protocol: tls://` here.
   interface: ${FKF_INTERFACE}
-  cores: 4  # Cores and memory are for each job, and are shared among its processes.
-  processes: 2
+  cores: 4  # Cores and memory are for each job. It runs one worker, with a thread a core.
   memory: 8GiB
   walltime: "01:00:00"
   death_timeout: 120  # A worker that loses its scheduler gives the node back.

@@ -63,6 +63,11 @@ class ClusterConfig:
             raise InputError(f"In {path}, scale must be a number of workers, and not beside adapt.")
         if kind != "local" and not (scale or adapt):
             raise InputError(f"{path} would start no workers. Give scale or adapt.")
+        if adapt and options.get("processes", 1) != 1 and kind != "local":
+            raise InputError(
+                f"In {path}, adapt needs one process a job: Dask cancels waiting jobs that hold "
+                "more workers than it wants. Drop processes, or use scale."
+            )
         config = cls(kind, options, scale and int(scale), adapt, _with_paths(settings, path))
         check_names(options, config._known_options(), f"option in {path}:")
         limits = (
@@ -117,7 +122,11 @@ class ClusterConfig:
         extra = list(options.get("worker_extra_args") or [])
         if not any("dashboard-address" in argument for argument in extra):
             extra += ["--dashboard-address", _LOOPBACK_PORT]
-        return options | {"scheduler_options": scheduler, "worker_extra_args": extra}
+        return (
+            {"processes": 1}
+            | options
+            | {"scheduler_options": scheduler, "worker_extra_args": extra}
+        )
 
     def start(self, stack: ExitStack) -> Any:
         stack.enter_context(dask.config.set(self.dask))

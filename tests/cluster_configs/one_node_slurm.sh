@@ -3,7 +3,8 @@
 # Call it as root in new network, host-name and process namespaces: loopback is then the only
 # network, and every daemon ends with the command.
 set -eu
-python3 -c "import fcntl, socket, struct; fcntl.ioctl(socket.socket(), 0x8914, struct.pack('16sH22x', b'lo', 0x41))"
+ip link set lo up
+ip address add 127.0.0.2/8 dev lo  # SLURM resolves no address on a host with only 127.0.0.1.
 hostname localhost
 run=$(mktemp -d /tmp/slurm.XXXXXX)
 trap 'rm -rf "$run"' EXIT

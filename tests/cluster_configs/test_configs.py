@@ -77,7 +77,7 @@ def test_the_pbs_job_script(monkeypatch, tmp_path):
         assert f"#PBS {line}\n" in script
     subprocess.run(["bash", "-n"], input=script, text=True, check=True)
     flags = dask_worker.main.make_context("worker", script.splitlines()[-1].split()[3:]).params
-    assert (flags["nthreads"], flags["n_workers"], flags["lifetime"]) == (2, "2", "55m")
+    assert (flags["nthreads"], flags["lifetime"]) == (4, "55m")
 
 
 def test_a_queue_without_a_named_network_stays_on_loopback():
@@ -91,6 +91,7 @@ def test_a_queue_without_a_named_network_stays_on_loopback():
         ("options: {treads_per_worker: 2}", "Did you mean 'threads_per_worker'"),
         ("type: slurm\nscale: 1\noptions: {wall_time: 1}", "Did you mean 'walltime'"),
         ("type: pbs", "no workers"),
+        ("type: pbs\nadapt: {maximum: 2}\noptions: {processes: 2}", "one process a job"),
         ("dask: {distributed.comm.tls.ca-file: nowhere.pem}", "names no file"),
     ],
 )
@@ -129,7 +130,8 @@ def test_the_dask_job_fits_the_operators_schema():
 
 @pytest.mark.slow
 @pytest.mark.skipif(
-    not shutil.which("slurmctld") or os.geteuid(), reason="needs root, slurm-wlm and munge"
+    not shutil.which("slurmctld") or os.geteuid(),
+    reason="needs root, slurm-wlm, munge and iproute2",
 )
 def test_slurm(store, tmp_path):
     isolated = ["unshare", "--net", "--uts", "--pid", "--kill-child", "--mount-proc"]

@@ -97,13 +97,17 @@ def _comma_or_none(head: Batch, options: ReadOptions, source: object) -> str | N
     records = records_of(head, ",", source)
     rows = [record for record in records if not is_comment(record.fields)]
     texts = [",".join(row.fields) for row in rows[1:]]
-    if not texts or len(rows[0].fields) > 1 or not all(map(_holds_number, texts)):
+    lasts = [text.strip().rpartition(" ")[2] for text in texts]  # After a row name and a space.
+    if not texts or len(rows[0].fields) > 1 or not all(map(_holds_number, lasts)):
+        return None
+    named = not all(map(_holds_number, texts))
+    if named and not all(map(COMMA_NUMBER.fullmatch, lasts)):
         return None
     if options.decimal is not None:
-        return "," if options.decimal == "." else NO_DELIMITER
-    if len({row.fields[0] for row in rows[1:] if len(row.fields) == 2}) == len(texts):
+        return "," if options.decimal == "." else " " if named else NO_DELIMITER
+    if named or len({row.fields[0] for row in rows[1:] if len(row.fields) == 2}) == len(texts):
         raise InputError(
-            f"{source}, line {rows[1].line}: {texts[0]!r} may be one number or two fields. "
+            f"{source}, line {rows[1].line}: {lasts[0]!r} may be one number or two fields. "
             "Pass decimal ',' or delimiter ','."
         )
     return NO_DELIMITER
@@ -113,7 +117,7 @@ def _merit(records: list[Record], width: int, delimiter: str) -> float:
     rows = [record.fields for record in records if not is_comment(record.fields)]
     start = next((at for at, row in enumerate(rows) if len(row) == width), 0)
     body = rows[start + 1 :] or rows
-    even = sum(len(row) == width for row in body) / max(1, len(body))
+    even = sum(len(row) == width for row in rows[1:] or rows) / max(1, len(rows) - 1)
     fields = [field.strip() for row in body[-20:] for field in row[:_JUDGED_FIELDS]]
     words = [field for field in fields if not _holds_number(field)]
     numbers = 1 - len(words) / max(1, len(fields))

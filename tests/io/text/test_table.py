@@ -7,7 +7,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import fkf_dask as fkf
@@ -146,6 +146,7 @@ def test_what_turns_up_late(tmp_path, text, options, row):
         ("a,b\n1,9 Jan 2020\n2,9 Feb 2020\n", "line 2, column 2"),
         ("a,b\n1,900\n2,1 200\n3,1 300\n", "line 3, column 2"),
         (long_table("1,2,3\n1,oops,3", first="1,,1"), "line 60003, column 2"),
+        ("a\ns1 1,5\ns2 2,5\n", "one number or two fields"),
         ("", "empty"),
         ("a,b\n", "no rows"),
         ("a,b\n1,2\n\0\0", "binary"),
@@ -155,7 +156,7 @@ def test_what_turns_up_late(tmp_path, text, options, row):
         ),
         ('!Series_title\t"x"\n!series_matrix_table_begin\nID_REF\tG\na\t1\n', "ends before"),
     ],
-    ids=range(22),
+    ids=range(23),
 )
 def test_errors_name_the_place(tmp_path, text, message):
     with pytest.raises(fkf.InputError, match=message):
@@ -233,6 +234,8 @@ def saved_tables(draw):
         draw(st.sampled_from(["g{}", "g {}", "g,{}", "g;{}", "é{}"])).format(j) for j in range(p)
     ]
     delimiter, decimal = draw(st.sampled_from(",;\t |")), draw(st.sampled_from(".,"))
+    # One unquoted name with a comma, over decimal commas, is a clean CSV of two columns.
+    assume(not (p == 1 and "," in names[0] and decimal == ","))
     missing = draw(st.sampled_from(["NA", "NaN"] + [""] * (delimiter != " ")))
     rows = [
         [missing if v != v else f"{v:.12g}".replace(".", decimal) for v in row] for row in values
