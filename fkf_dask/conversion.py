@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.errors import InputError, TransientError
-from fkf_dask.execution.runtime import Runtime, active_client, unique_name
+from fkf_dask.execution.runtime import Runtime, active_client, reading_for, unique_name
 from fkf_dask.execution.staging import readable_by_columns
 from fkf_dask.io.atomic import check_apart, check_target, staged
 from fkf_dask.io.dataset import Dataset
@@ -21,7 +21,6 @@ from fkf_dask.io.store import CHUNK_BYTES, SparseWriter, chunk_width, create_den
 from fkf_dask.kernels.values import as_numbers
 from fkf_dask.messages import progress as show_progress
 from fkf_dask.options import ReadOptions, RunOptions, Settings, check_names, specs
-from fkf_dask.screening import reading_for
 
 
 def convert(

@@ -7,7 +7,7 @@ import numpy as np
 
 from fkf_dask.errors import counted, listed, size_text
 from fkf_dask.execution.plan import plan_blocks, scoring_workspace
-from fkf_dask.execution.runtime import Runtime
+from fkf_dask.execution.runtime import Runtime, reading_for
 from fkf_dask.io.dataset import Dataset
 from fkf_dask.io.locations import Location
 from fkf_dask.io.opening import format_of
@@ -16,7 +16,6 @@ from fkf_dask.io.sealed import HEADER
 from fkf_dask.io.zarr_arrays import open_node
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.options import Settings
-from fkf_dask.screening import reading_for
 from fkf_dask.slicing import slice_response
 
 _SMALL = 2**26

@@ -1,38 +1,27 @@
 """The fused Kolmogorov filter (Mai and Zou 2015, section 2.2), from input to ranking."""
 
-import json
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
-import pandas as pd
-import zarr
 
-from fkf_dask import rivals, significance
-from fkf_dask.errors import InputError, counted, redacted
+from fkf_dask import record, rivals, significance
+from fkf_dask.errors import InputError, counted
 from fkf_dask.execution.engine import gather_scores, lazy_scores
-from fkf_dask.execution.runtime import Runtime, local_budget
-from fkf_dask.io.arrays import ArrayMatrix, SparseMatrix
+from fkf_dask.execution.runtime import Runtime, local_budget, reading_for
 from fkf_dask.io.dataset import Reading
 from fkf_dask.io.matrix import Matrix
 from fkf_dask.io.pairing import Paired, open_features, open_paired
 from fkf_dask.io.scratch import Scratch
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.kernels.scorer import BlockScorer
-from fkf_dask.kernels.values import as_numbers
 from fkf_dask.messages import recorded, warn
 from fkf_dask.options import ReadOptions, Settings, check_names, specs
 from fkf_dask.ranking import default_d, top
 from fkf_dask.response import Response, as_response
 from fkf_dask.result import ScreeningResult
 from fkf_dask.slicing import Slicing, make_slicing
-from fkf_dask.version import __version__
-
-PLOTTED_FEATURES = 4
 
 
 def screen(
@@ -90,6 +79,7 @@ def screen(
 
     Examples
     --------
+    >>> import numpy as np
     >>> X = np.random.default_rng(0).normal(size=(200, 1000))
     >>> screen(X, np.abs(X[:, 7]), d=1).selected
     array([7])
@@ -100,15 +90,6 @@ def screen(
     )
     with recorded(), reading_for(settings) as reading:
         return screen_paired(open_paired(X, y, reading), settings, client, reading.scratch)
-
-
-@contextmanager
-def reading_for(settings: Settings) -> Iterator[Reading]:
-    """Temporary copies that readers make last until this ends."""
-    with Scratch(settings.run.temp_dir) as scratch:
-        yield Reading(
-            settings.read, local_budget(settings.run), scratch, progress=settings.run.progress
-        )
 
 
 def screen_paired(
@@ -162,9 +143,9 @@ def screen_paired(
         found.parts,
         pvalues,
         qvalues,
-        _top_values(matrix, selected, select.keep_top),
-        _recordable(settings),
-        {"fkf-dask": __version__} | {m.__name__: m.__version__ for m in (np, pd, dask, zarr)},
+        record.top_values(matrix, selected, select.keep_top),
+        record.recordable(settings),
+        record.versions(),
         run,
         list(messages.warnings),
         list(messages.notes),
@@ -178,21 +159,6 @@ def _scorer(
         return rivals.scorer_for(settings.score, response, slicing)
     values = matrix.stored_rows * matrix.shape[1]
     return KolmogorovScorer(slicing._layout, slicing.used, settings.score, values)
-
-
-def _top_values(matrix: Matrix, selected: np.ndarray, count: int | None) -> np.ndarray | None:
-    if count is None:  # Unless asked, keep them only where that reads nothing again.
-        held = isinstance(getattr(matrix, "base", matrix), ArrayMatrix | SparseMatrix)
-        count = PLOTTED_FEATURES if held else 0
-    if not (count and len(selected)):
-        return None
-    return as_numbers(matrix.columns(selected[:count])).astype(np.float64)
-
-
-def _recordable(settings: Settings) -> dict[str, Any]:
-    options = settings.defining()
-    options["response_file"] = options["response_file"] and redacted(options["response_file"])
-    return json.loads(json.dumps(options))
 
 
 def fused_scores(

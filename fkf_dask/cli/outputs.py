@@ -53,6 +53,8 @@ class Outputs:
             format_of(place)
         self.receipt: Location | None = None
         if repeatable and self.targets:
+            for place in inputs:
+                place.check_versioned()
             first = next(iter(self.targets.values()))
             self.receipt = first.beside(f".{first.name}.receipt.json")
             asked = (

@@ -60,9 +60,12 @@ def run_process(command: Callable[[], Any], wants_json: bool) -> NoReturn:
     try:
         summary, status = command(), 0
         sys.stdout.flush()
-    except BrokenPipeError:  # As with `| head`.
-        os._exit(128 + 13)
     except BaseException as error:
+        # As with `| head`. click turns the broken pipe into an exit of its own.
+        if isinstance(
+            error.__context__ if isinstance(error, SystemExit) else error, BrokenPipeError
+        ):
+            os._exit(128 + 13)
         status, message = _outcome(error, received)
         logger.error("%s", message)
         summary = {"status": "stopped" if received else "failed", "error": redacted(message)}

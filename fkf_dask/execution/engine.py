@@ -96,6 +96,8 @@ def gather_scores(
 
     checkpoint, done = None, []
     if options.checkpoint:
+        if matrix.location is not None and not matrix.location.is_local:
+            matrix.location.check_versioned()
         identity = (SCORES_REVISION, version, scorer.dtype.descr, scorer.rows, *scorer.identity())
         checkpoint = Checkpoint(Location.of(options.checkpoint), digest(*identity), scorer.dtype)
         for start, records in checkpoint.load():

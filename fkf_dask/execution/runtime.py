@@ -1,7 +1,8 @@
 """Where a job runs (Dask's threads, or a cluster), and what it may use there."""
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +17,10 @@ from dask.system import CPU_COUNT
 
 from fkf_dask.errors import InputError
 from fkf_dask.execution import remote
+from fkf_dask.io.dataset import Reading
 from fkf_dask.io.locations import Location
-from fkf_dask.options import RunOptions
+from fkf_dask.io.scratch import Scratch
+from fkf_dask.options import RunOptions, Settings
 
 
 def memory_limit() -> int:
@@ -29,6 +32,15 @@ def memory_limit() -> int:
 
 def local_budget(options: RunOptions) -> int:
     return options.memory or memory_limit() // 2
+
+
+@contextmanager
+def reading_for(settings: Settings) -> Iterator[Reading]:
+    """Temporary copies that readers make last until this ends."""
+    with Scratch(settings.run.temp_dir) as scratch:
+        yield Reading(
+            settings.read, local_budget(settings.run), scratch, progress=settings.run.progress
+        )
 
 
 def unique_name(prefix: str) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkf_dask.io.arrays import ArrayMatrix
+from fkf_dask.io.arrays import ArrayMatrix, SparseMatrix
 from fkf_dask.io.building import TableBuilder, is_id_name, narrowest, with_identifiers
 from fkf_dask.io.dataset import Dataset, Reading, as_names, ids_of
 from fkf_dask.io.levels import fits_float
@@ -22,8 +22,6 @@ def from_frame(frame: pd.DataFrame, reading: Reading) -> Dataset:
     if len(dtypes) == 1 and all(isinstance(t, np.dtype) and t.kind in "biuf" for t in dtypes):
         matrix = ArrayMatrix(frame.to_numpy())
     elif dtypes and all(isinstance(t, pd.SparseDtype) and t.fill_value == 0 for t in dtypes):
-        from fkf_dask.io.arrays import SparseMatrix
-
         matrix = SparseMatrix(frame.sparse.to_coo())
     else:
         place_columns(builder, frame, 0, reading)
@@ -94,11 +92,15 @@ def from_dask_frame(frame: Any, reading: Reading) -> Dataset:
         top += len(part)
     for at, pieces in held.items():
         builder.place_column(at, _whole_column(builder, at, pieces, top))
-    index = indexes[0].append(indexes[1:])
-    if index.name is None and all(part.equals(pd.RangeIndex(len(part))) for part in indexes):
-        index = pd.RangeIndex(top)  # Dask starts the default numbering again in each partition.
     matrix = builder.matrix(digest(hashes))
-    return labelled(matrix, builder, as_names(frame.columns), index, reading)
+    return labelled(matrix, builder, as_names(frame.columns), joined_index(indexes), reading)
+
+
+def joined_index(parts: list[pd.Index]) -> pd.Index:
+    """Dask starts the default numbering again in each partition; here it runs on."""
+    index = parts[0].append(parts[1:])
+    default = index.name is None and all(part.equals(pd.RangeIndex(len(part))) for part in parts)
+    return pd.RangeIndex(len(index)) if default else index
 
 
 def _whole_column(

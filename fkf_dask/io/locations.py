@@ -86,13 +86,19 @@ class Location:
         return patiently(lambda: self.fs.open(self.path, "rb"), self)
 
     def listing(self) -> dict[str, tuple[str, ...]]:
-        """Every file at or under here, by relative name, with its size and time stamps."""
+        """Every file at or under here, by relative name, with its size and time stamps.
+
+        Empty where a server does not allow listing.
+        """
         if self.is_local:
             return patiently(lambda: dict(_local_files(self.path, "")), self)
         if self.kind() == "file":
             found = {self.path: patiently(lambda: self.fs.info(self.path), self)}
         else:
-            found = patiently(lambda: self.fs.find(self.path, detail=True), self)
+            try:
+                found = patiently(lambda: self.fs.find(self.path, detail=True), self)
+            except InputError:
+                found = {}
         return {
             name[len(self.path) + 1 :]: tuple(str(info.get(stamp)) for stamp in _STAMPS)
             for name, info in found.items()
@@ -101,6 +107,13 @@ class Location:
     def version(self) -> str:
         """A digest that changes when any file here is rewritten, added or removed."""
         return digest(str(self), sorted(self.listing().items()))
+
+    def check_versioned(self) -> None:
+        if not self.listing():
+            raise InputError(
+                f"{self} cannot be listed, so a change to it would go unnoticed. Allow listing, or "
+                "use fkf-dask screen without a checkpoint."
+            )
 
     def contains(self, other: "Location") -> bool:
         mine, theirs = (

@@ -3,11 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 
 from fkf_dask.errors import InputError, counted, listed, suggestion
 from fkf_dask.io.dataset import Dataset, Reading, alike, ids_of
+from fkf_dask.io.frames import joined_index
 from fkf_dask.io.locations import Location
 from fkf_dask.io.npy import load_vector
 from fkf_dask.io.opening import format_of, is_path, open_dataset
@@ -120,7 +122,9 @@ def _column(dataset: Dataset, name: str | None, owner: str) -> tuple[pd.Series, 
 
 
 def _from_values(y: Any) -> _Outside:
-    y = y.compute() if hasattr(y, "npartitions") else y
+    if hasattr(y, "partitions") and hasattr(y, "index"):
+        parts = dask.compute(*y.to_delayed())
+        y = pd.concat(parts).set_axis(joined_index([part.index for part in parts]))
     values = as_series(y)
     if isinstance(y, pd.Series | pd.DataFrame) or getattr(y, "indexes", None):
         return _Outside(values, *ids_of(values.index))

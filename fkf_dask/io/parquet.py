@@ -1,6 +1,7 @@
 """Parquet files and folders. Each footer is parsed once; columns are then read in groups."""
 
 import re
+from itertools import pairwise
 from typing import Any
 from urllib.parse import unquote
 
@@ -10,7 +11,7 @@ import pandas as pd
 from fkf_dask.errors import InputError, require
 from fkf_dask.io.building import TableBuilder, check_width, narrowest
 from fkf_dask.io.dataset import Dataset, Reading, as_names
-from fkf_dask.io.frames import labelled, place_columns
+from fkf_dask.io.frames import joined_index, labelled, place_columns
 from fkf_dask.io.locations import Location, explained
 from fkf_dask.messages import progress
 
@@ -117,8 +118,8 @@ def _index(parts: list[_Part], positions: list[int], declared: list[Any], n: int
             pd.MultiIndex.from_frame(frame) if len(positions) > 1 else pd.Index(frame.iloc[:, 0])
         )
         if str(index.name).startswith("__"):
-            restarts = np.concatenate([np.arange(part.n_rows) for part in parts])
-            return pd.RangeIndex(n) if index.equals(pd.Index(restarts)) else index.rename(None)
+            ends = np.cumsum([0, *(part.n_rows for part in parts)])
+            return joined_index([index[a:b].rename(None) for a, b in pairwise(ends)])
         return index
     if len(parts) == 1 and declared:
         start, stop, step, name = (declared[0][key] for key in ("start", "stop", "step", "name"))

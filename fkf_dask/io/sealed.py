@@ -74,8 +74,9 @@ class Sealed:
         for name in self.header["arrays"]:
             self._require(f"{name}/zarr.json", (location / name / "zarr.json").kind() is not None)
             self.arrays[name] = array = open_node(location / name)
-            count, first = absent_chunks(array, (location / name).listing())
-            self._require(f"{name}/{first}", count == 0)
+            if present := (location / name).listing():  # Else each chunk is missed when read.
+                count, first = absent_chunks(array, present)
+                self._require(f"{name}/{first}", count == 0)
 
     def _require(self, key: str, present: bool) -> None:
         if not present:
@@ -90,6 +91,8 @@ class Sealed:
         values = np.empty(array.shape, TEXT if array.dtype.kind in "TO" else array.dtype)
         for index, start in enumerate(range(0, len(values), array.chunks[0])):
             rows = slice(start, start + array.chunks[0])
-            chunk = f"chunk {name}/c/{index}{'/0' * (array.ndim - 1)} of {self.location}"
+            key = f"{name}/c/{index}{'/0' * (array.ndim - 1)}"
+            self._require(key, (self.location / key).kind() is not None)
+            chunk = f"chunk {key} of {self.location}"
             values[rows] = patiently(lambda rows=rows: array[rows], chunk)  # type: ignore[misc]
         return values

@@ -11,7 +11,7 @@ import numpy as np
 import zarr
 from zarr.storage import FsspecStore, LocalStore
 
-from fkf_dask.errors import InputError, counted
+from fkf_dask.errors import counted
 from fkf_dask.io.locations import Location, digest, explained, patiently
 from fkf_dask.io.matrix import Matrix
 from fkf_dask.messages import warn
@@ -68,11 +68,7 @@ def absent_chunks(array: Any, present: Iterable[str]) -> tuple[int, str]:
 def warn_of_absent_chunks(array: Any) -> None:
     if (location := locate(array)) is None:
         return
-    try:
-        present = location.listing()
-    except InputError:
-        present = {}
-    if not present:
+    if not (present := location.listing()):
         warn(f"Cannot list {location}, so an absent chunk would pass for its fill value.")
     elif (absent := absent_chunks(array, present))[0]:
         warn(

@@ -39,6 +39,12 @@ def test_a_bar_on_a_terminal(store):
     assert "Selected" in process.communicate()[0] and b"%|" in shown
 
 
+def test_a_closed_pipe_ends_quietly(store):
+    process = start("screen", store[0], "--all")
+    process.stdout.close()
+    assert "Error" not in process.stderr.read() and process.wait() == 141
+
+
 def test_help_does_not_import_dask():
     arguments = [sys.executable, "-X", "importtime", "-m", "fkf_dask", "screen", "--help"]
     done = subprocess.run(arguments, capture_output=True, text=True, check=True)

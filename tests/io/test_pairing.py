@@ -1,3 +1,4 @@
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,6 +67,12 @@ def test_whole_number_ids_are_never_features_or_ignored(tmp_path, header):
     np.testing.assert_array_equal(
         fkf.screen(tmp_path / "data.csv", "y", **options).scores, EXPECTED
     )
+
+
+def test_a_dask_series_whose_index_starts_again_in_each_partition():
+    table = FRAME.assign(y=Y)
+    lazy = dd.from_map(lambda at: table[at : at + 20].reset_index(drop=True), [0, 20, 40])
+    np.testing.assert_array_equal(fkf.screen(lazy, lazy["y"]).scores, EXPECTED)
 
 
 def test_the_response_is_never_a_feature():
