@@ -9,7 +9,7 @@ if __name__ == "__main__":
     # Without these addresses, Dask would serve its dashboards on every network interface.
     loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, host="127.0.0.1", **loopback) as cluster, Client(cluster):
-        X = da.random.default_rng(0).normal(size=(1000, 100_000), chunks=(-1, 10_000))
-        y = (X[:, 10] ** 2 + da.sin(X[:, 99_000]) * 2).compute()
+        X = da.random.default_rng(0).normal(size=(1000, 20_000), chunks=(-1, 2000))
+        y = (X[:, 10] ** 2 + da.sin(X[:, 19_000]) * 2).compute()
         result = fkf.screen(X, y, d=2)
     print("Found", sorted(result.selected.tolist()), "on", result.run["workers"], "workers")

@@ -61,10 +61,9 @@ def run_process(command: Callable[[], Any], wants_json: bool) -> NoReturn:
         summary, status = command(), 0
         sys.stdout.flush()
     except BaseException as error:
-        # As with `| head`. click turns the broken pipe into an exit of its own.
-        if isinstance(
-            error.__context__ if isinstance(error, SystemExit) else error, BrokenPipeError
-        ):
+        if isinstance(error, SystemExit) and not error.code:  # Shell completion.
+            raise
+        if isinstance(error, BrokenPipeError | SystemExit):  # As with `| head`; click exits on it.
             os._exit(128 + 13)
         status, message = _outcome(error, received)
         logger.error("%s", message)

@@ -92,7 +92,9 @@ def outside_cluster(folder):
             process.wait()
 
 
-@pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP])
+@pytest.mark.parametrize(
+    "fate", [signal.SIGKILL, pytest.param(signal.SIGSTOP, marks=pytest.mark.slow)]
+)
 def test_joining_a_cluster_and_losing_its_scheduler(store, tmp_path, fate):
     with outside_cluster(tmp_path) as scheduler:
         joined = command(

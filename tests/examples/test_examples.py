@@ -29,7 +29,7 @@ def run(*arguments, **options):
     [
         ("demo.py 5000", "Recovered 100 of the 100"),
         ("larger_than_memory.py 100000", r"Found \['x0', 'x1'\]"),
-        ("on_a_cluster.py", r"Found \[10, 99000\] on 2 workers"),
+        ("on_a_cluster.py", r"Found \[10, 19000\] on 2 workers"),
         ("screen_then_forest.py", r"signal: R2 0\.[5-9].*\nnoise: R2 -0.*, 0\.\d+ with it before"),
         ("single_cell_markers.py", r"(?s)(MS4A1|NKG7|CD3E).*rest: CD3E"),
     ],

@@ -60,7 +60,7 @@ def test_a_job_whose_store_checkpoint_and_outputs_are_all_on_s3(bucket, tmp_path
     fkf.convert(X, f"{bucket}/X.zarr", Y)
     (tmp_path / "job.yaml").write_text(
         f"data: {bucket}/X.zarr\noptions: {{checkpoint: '{bucket}/kept'}}\n"
-        "cluster: {{workers: 1}}\n"
+        "cluster: {workers: 1}\n"
         f"outputs: {{output: '{bucket}/top.csv', save: '{bucket}/r.zarr'}}\n"
     )
     done = command("run", tmp_path / "job.yaml")
