@@ -4,12 +4,12 @@ A run's blocks lie in a folder named by a digest of all that settles their score
 other run are never seen. Each is one file, named by its columns, that ends in a checksum.
 """
 
-import hashlib
 import os
 import re
 import uuid
 from collections.abc import Iterator
 
+import google_crc32c
 import numpy as np
 
 from fkf_dask.errors import counted
@@ -52,7 +52,8 @@ class Checkpoint:
         self._write(name, body + self._checksum(name, body))
 
     def _checksum(self, name: str, body: bytes) -> bytes:
-        return hashlib.sha256(f"{self.folder.name}/{name}".encode() + body).digest()
+        start = google_crc32c.value(f"{self.folder.name}/{name}".encode())
+        return google_crc32c.extend(start, body).to_bytes(4, "little")
 
     def _write(self, name: str, content: bytes) -> None:
         place = self.folder / name

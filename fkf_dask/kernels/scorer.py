@@ -1,6 +1,7 @@
 """What the engine asks of any screening method: score a block, in a known amount of memory."""
 
 from abc import ABC, abstractmethod
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,16 @@ import numpy as np
 from fkf_dask.errors import InputError
 from fkf_dask.kernels.values import as_numbers, is_sparse
 from fkf_dask.version import __version__
+
+
+@cache
+def _keep_workspace_mapped() -> None:
+    """Free one large block, untouched, so that glibc keeps that much free heap from then on.
+
+    Otherwise it returns each tile's temporaries to the system, and the page faults of getting them
+    back double the NumPy kernel's time.
+    """
+    np.empty(24 * 2**20, np.uint8)
 
 
 class BlockScorer(ABC):
@@ -32,6 +43,7 @@ class BlockScorer(ABC):
                 f"A worker has fkf-dask {__version__} but the driver has {self.version}. "
                 "Install the same version on both."
             )
+        _keep_workspace_mapped()
         records = np.zeros(block.shape[1], self.dtype)
         if is_sparse(block):
             block = as_numbers(block)

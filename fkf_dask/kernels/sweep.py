@@ -7,6 +7,7 @@ from fkf_dask.kernels.layout import Layout
 
 _MOST_ROWS = 768
 _BAND = 8
+_MOST_CLASSES_COMPARED = 24
 
 
 def suits(layout: Layout) -> bool:
@@ -21,6 +22,8 @@ def suits(layout: Layout) -> bool:
 def sweep(ordered: np.ndarray, run_ends: np.ndarray, layout: Layout) -> Gaps:
     """The statistics of sorted columns, given as `sort_cells` returns them."""
     assert layout.scales is not None
+    if len(layout.edges) == 1 and layout.n_cells > _MOST_CLASSES_COMPARED:
+        return _follow_classes(ordered, run_ends, layout.sizes[0][:, 0], int(layout.scales[0]))
     cells = _in_bands(ordered, layout.n_cells)
     at_run_end = None if run_ends.all() else _in_bands(run_ends.view(np.uint8), 1)
     below = _running_counts(cells, layout.n_cells)
@@ -31,6 +34,22 @@ def sweep(ordered: np.ndarray, run_ends: np.ndarray, layout: Layout) -> Gaps:
             gap *= at_run_end
         numerator[scheme] = gap.max(axis=0).max(axis=0)
     return Gaps(numerator, layout.scales[:, None].astype(np.float64))
+
+
+def _follow_classes(
+    ordered: np.ndarray, run_ends: np.ndarray, sizes: np.ndarray, scale: int
+) -> Gaps:
+    """The running envelopes of `many_classes`, in whole numbers and with columns as lanes."""
+    width, dtype = len(ordered), np.min_scalar_type(scale)
+    classes = ordered.T.astype(np.intp, order="C")
+    steps = (scale // sizes).astype(dtype).take(classes)
+    heights, reached = np.zeros(len(sizes) * width, dtype), np.empty_like(steps)
+    for slots, step, row in zip(classes * width + np.arange(width), steps, reached, strict=True):
+        heights[slots] = np.add(heights.take(slots), step, out=row)
+    highest = np.maximum.accumulate(reached[:-1], axis=0)
+    lowest = np.minimum.accumulate((reached - steps)[:0:-1], axis=0)[::-1]
+    gap = ((highest - lowest) * run_ends.T[:-1]).max(axis=0)
+    return Gaps(gap[None].astype(np.float64), np.full((1, 1), float(scale)))
 
 
 def _in_bands(columns: np.ndarray, padding: int) -> np.ndarray:
