@@ -115,7 +115,7 @@ def pipeline(folder: Path) -> None:
     ]
     table(["On", "One, s", "Two, s", "Speed-up"], ([f"{k}s", a, b, a / b] for a, b, k in pairs))
     kept = side_by_side(
-        {"off": screen, "on": lambda: screen(checkpoint=folder / uuid.uuid4().hex)}, 21
+        {"off": screen, "on": lambda: screen(checkpoint=folder / uuid.uuid4().hex)}, 31
     )
     table(
         ["Without a checkpoint, s", "With, s", "Ratio"],

@@ -7,7 +7,10 @@ other run are never seen. Each is one file, named by its columns, that ends in a
 import os
 import re
 import uuid
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 
 import google_crc32c
 import numpy as np
@@ -18,6 +21,7 @@ from fkf_dask.io.matrix import Edges
 from fkf_dask.messages import note, warn
 
 VERSION = 1
+_MOST_WAITING = 16
 _BLOCK = re.compile(r"(\d+)-(\d+)\.block")
 
 
@@ -30,6 +34,9 @@ class Checkpoint:
         """The first column and the records of each sound block, left to right, with no overlap."""
         if self.root.kind() and not self.folder.kind() and self.root.listing():
             note(f"The checkpoint in {self.root} is for other data or options, so it is not used.")
+        if self.root.is_local:
+            with explained(f"the checkpoint {self.root}", "write"):
+                os.makedirs(self.folder.path, exist_ok=True)
         self._write("format.json", b'{"format": "checkpoint", "version": %d}\n' % VERSION)
         matches = filter(None, map(_BLOCK.fullmatch, self.folder.listing()))
         reached = damaged = 0
@@ -47,7 +54,22 @@ class Checkpoint:
         if damaged:
             warn(f"{counted(damaged, 'damaged block')} in {self.root} will be scored again.")
 
-    def save(self, start: int, records: np.ndarray) -> None:
+    @contextmanager
+    def saving(self) -> Iterator[Callable[[int, np.ndarray], None]]:
+        """Yield a function that saves a block in the background, so that no task waits for it."""
+        writes: deque[Future[None]] = deque()
+        with ThreadPoolExecutor(1 if self.root.is_local else 8) as pool:
+
+            def save(start: int, records: np.ndarray) -> None:
+                writes.append(pool.submit(self._save, start, records))
+                while writes and (writes[0].done() or len(writes) > _MOST_WAITING):
+                    writes.popleft().result()
+
+            yield save
+        for write in writes:
+            write.result()
+
+    def _save(self, start: int, records: np.ndarray) -> None:
         name, body = f"{start}-{start + len(records)}.block", records.tobytes()
         self._write(name, body + self._checksum(name, body))
 
@@ -62,7 +84,6 @@ class Checkpoint:
             return
         # No fsync: a block that a crash tears fails its checksum, and is scored again.
         with explained(f"the checkpoint {self.root}", "write"):
-            os.makedirs(self.folder.path, exist_ok=True)
             with open(draft := f"{self.folder.path}/.{uuid.uuid4().hex}", "wb") as file:
                 file.write(content)
             os.replace(draft, place.path)

@@ -1,5 +1,6 @@
 """Score every column of a matrix with any scorer: `map_blocks`, then gather on the driver."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -110,13 +111,16 @@ def gather_scores(
     if left:
         source, plan = readable_by_columns(matrix, workspace, runtime, scratch)
         edges, blocks = remaining(plan.edges, done)
-        with progress(label, left, "columns", options.progress) as advance:
+        with (
+            progress(label, left, "columns", options.progress) as advance,
+            checkpoint.saving() if checkpoint else nullcontext() as save,
+        ):
 
             def receive(index: int, row: np.ndarray) -> None:
                 (records,) = row
                 keep(int(edges[index]), records)
-                if checkpoint is not None:
-                    checkpoint.save(int(edges[index]), records)
+                if save is not None:
+                    save(int(edges[index]), records)
                 gathered.blocks_scored += 1
                 advance(len(records))
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.errors import InputError, require
-from fkf_dask.kernels import numpy_kernel
+from fkf_dask.kernels import numpy_kernel, sweep
 from fkf_dask.kernels.exact import fuse, gaps_between
 from fkf_dask.kernels.few_values import count_levels
 from fkf_dask.kernels.layout import Layout
@@ -40,6 +40,7 @@ class KolmogorovScorer(BlockScorer):
         self.layout, self.options = layout, options
         self.kernel = choose_kernel(options.kernel, values)
         self._table_bytes = 96 * (layout.n_cells + len(layout.edges))  # For each column.
+        self._swept = sweep.suits(layout)
         if options.missing == "raise":
             self.refusal = "has missing values. Set missing to 'lowest' or 'omit', or fill them in."
 
@@ -54,6 +55,8 @@ class KolmogorovScorer(BlockScorer):
         values = width * stored_rows
         copies = values * (2 * itemsize + (16 if stored_rows == self.n_rows else 40))
         tile = 64 * max(self.n_rows, min(values, numpy_kernel.TILE_VALUES))
+        if self._swept:  # A byte for each cell and value.
+            tile += max(0, self.layout.n_cells - 32) * min(values, sweep.TILE_VALUES)
         return int(copies + tile + 96 * self.n_rows + width * self._table_bytes + 2**22)
 
     def score(self, panel: Any, records: np.ndarray) -> None:

@@ -14,7 +14,6 @@ from fkf_dask.kernels.values import order_keys
 from fkf_dask.kernels.windows import bound_and_refine
 
 TILE_VALUES = 2**20
-_SWEPT_VALUES = 2**17
 _MOST_WINDOWED_CELLS = 255
 
 
@@ -23,7 +22,7 @@ def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], o
     n, width = block.shape
     gaps = Gaps.zeros(len(sizes), width)
     short = not omit and sweep.suits(layout)
-    step = max(1, (_SWEPT_VALUES if short else _tile_values(layout, n)) // n)
+    step = max(1, (sweep.TILE_VALUES if short else _tile_values(layout, n)) // n)
     for start in range(0, width, step):
         part = slice(start, start + step)
         columns, cells = block[:, part].T, layout.cells

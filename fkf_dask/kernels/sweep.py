@@ -5,6 +5,7 @@ import numpy as np
 from fkf_dask.kernels.exact import Gaps
 from fkf_dask.kernels.layout import Layout
 
+TILE_VALUES = 2**18
 _MOST_ROWS = 768
 _BAND = 8
 _MOST_CLASSES_COMPARED = 24
