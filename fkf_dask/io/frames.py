@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fkf_dask.errors import InputError
 from fkf_dask.io.arrays import ArrayMatrix, SparseMatrix
 from fkf_dask.io.building import TableBuilder, is_id_name, narrowest, with_identifiers
 from fkf_dask.io.dataset import Dataset, Reading, as_names, ids_of
@@ -50,7 +51,26 @@ def labelled(
 def place_columns(builder: TableBuilder, frame: pd.DataFrame, left: int, reading: Reading) -> None:
     """Place whole columns, the first of them at position `left`."""
     for at in _place_numbers(builder, frame, 0, left, reading):
-        builder.place_column(left + at, frame.iloc[:, at])
+        builder.place_column(left + at, _checked(frame.iloc[:, at], reading))
+
+
+def _checked(column: pd.Series, reading: Reading) -> pd.Series:
+    """Refuse numbers held as text, as after one stray word: they would pass for ids or labels."""
+    name = str(column.name)
+    unused = name == reading.options.id_column or (
+        reading.only_response and name != reading.response
+    )
+    if unused or pd.api.types.infer_dtype(column) != "string":
+        return column
+    words = column.dropna()
+    numeric = words.str.fullmatch(r"\s*[-+]?\d*[.,]?\d+([eE][-+]?\d+)?\s*").astype(bool)
+    if 2 * numeric.sum() > len(words) and words[numeric].str.contains(r"[.,]").any():
+        stray = f", beside {words[~numeric].iloc[0]!r}" if not numeric.all() else ""
+        raise InputError(
+            f"Column {name!r} holds numbers as text{stray}. Convert it to numbers, make it "
+            "categorical, name it as id_column, or exclude it."
+        )
+    return column
 
 
 def _place_numbers(
@@ -91,7 +111,7 @@ def from_dask_frame(frame: Any, reading: Reading) -> Dataset:
         hashes.append(digest(pd.util.hash_pandas_object(part).to_numpy()))
         top += len(part)
     for at, pieces in held.items():
-        builder.place_column(at, _whole_column(builder, at, pieces, top))
+        builder.place_column(at, _checked(_whole_column(builder, at, pieces, top), reading))
     matrix = builder.matrix(digest(hashes))
     return labelled(matrix, builder, as_names(frame.columns), joined_index(indexes), reading)
 

@@ -197,8 +197,9 @@ def test_mixed_columns_count_by_their_order(through, tmp_path):
     np.testing.assert_array_equal(result.scores, fkf.screen(numbers, Y).scores)
 
 
-def test_a_word_among_a_frames_numbers_is_an_error():
-    frame = pd.DataFrame({"a": [*range(47), "oops"], "b": Y})
+@pytest.mark.parametrize("form", [int, "{}.5".format])
+def test_a_word_among_a_frames_numbers_is_an_error(form):
+    frame = pd.DataFrame({"a": [*map(form, range(47)), "oops"], "b": Y})
     with pytest.raises(fkf.InputError, match=r"'a'.*'oops'"):
         fkf.screen(frame, Y)
     assert fkf.screen(frame, Y, exclude="a").selected_names == ["b"]
