@@ -1,3 +1,4 @@
+import json
 import os
 
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 import fkf_dask as fkf
 from fkf_dask.cli.job_file import load_job
 from fkf_dask.cli.running import run_job
-from tests.support import command, finish, problem, start, summary
+from tests.support import FIXTURES, command, finish, problem, start, summary
 
 JOB = "data: s.zarr\noutputs:\n  output: out/top.csv\n  save: out/r.zarr\n"
 
@@ -75,6 +76,18 @@ def test_repeating_a_job(tmp_path):
     fkf.convert(-X[:, ::-1], tmp_path / "s.zarr", y, force=True)
     with pytest.raises(fkf.InputError, match="exists"):
         run()
+
+
+def test_a_receipt_of_version_1_is_understood(tmp_path):
+    job, (X, y) = load_job(written(tmp_path, JOB)), problem()
+    fkf.convert(X, tmp_path / "s.zarr", y)
+    run_job(job, quiet=True, repeatable=True)
+    receipt = tmp_path / "out/.top.csv.receipt.json"
+    fresh, old = (json.loads(p.read_text()) for p in (receipt, FIXTURES / "v1/receipt.json"))
+    assert fresh.keys() == old.keys()
+    receipt.write_text(json.dumps(old | {key: fresh[key] for key in ("job", "outputs")}))
+    told = run_job(job, quiet=True, repeatable=True)
+    assert (told["status"], told["features"]) == ("unchanged", 100_000)
 
 
 def test_overlapping_runs_do_not_corrupt_each_other(tmp_path):
