@@ -43,7 +43,8 @@ def test_the_readme_example():
     assert "a099" in run(sys.executable, "-c", code, cwd=ROOT)
 
 
-def test_a_quick_part_of_the_papers_tables_resumes(tmp_path):
+@pytest.mark.slow
+def test_a_part_of_the_papers_tables_resumes(tmp_path):
     arguments = [sys.executable, EXAMPLES / "paper" / "reproduce.py", tmp_path, "--tables", 1]
     arguments += ["--models", 6, 7, "--replicates"]
     run(*arguments, 1)
