@@ -10,6 +10,7 @@ import zarr
 from fkf_dask.errors import InputError, require
 from fkf_dask.execution.runtime import active_client, local_budget, unique_name
 from fkf_dask.io.dataset import Reading
+from fkf_dask.io.frames import is_dask_frame
 from fkf_dask.io.opening import is_path
 from fkf_dask.io.pairing import open_features
 from fkf_dask.io.scratch import Scratch
@@ -39,7 +40,7 @@ def _is_stored(X: Any) -> bool:
 
 
 def _is_frame(X: Any) -> bool:
-    return isinstance(X, pd.DataFrame) or (hasattr(X, "npartitions") and hasattr(X, "columns"))
+    return isinstance(X, pd.DataFrame) or is_dask_frame(X)
 
 
 class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):

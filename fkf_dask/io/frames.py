@@ -16,6 +16,11 @@ from fkf_dask.io.locations import digest
 from fkf_dask.io.matrix import Matrix
 
 
+def is_dask_frame(source: Any) -> bool:
+    """Without importing `dask.dataframe`, which needs pyarrow."""
+    return hasattr(source, "npartitions") and hasattr(source, "columns")
+
+
 def from_frame(frame: pd.DataFrame, reading: Reading) -> Dataset:
     dtypes = set(frame.dtypes)
     builder = TableBuilder(reading, in_memory=True)
@@ -41,11 +46,10 @@ def labelled(
     dataset = with_identifiers(dataset, reading, [at for at in short if is_id_name(names[at])])
     if not reading.options.features_in_rows:
         return dataset
-    if matrix.location is None:
-        dataset = dataset.transposed()
-        whole = dataset.matrix.read(*(slice(0, size) for size in dataset.matrix.shape))
-        return replace(dataset, matrix=ArrayMatrix(whole)) if matrix.density is None else dataset
-    return dataset.transposed()
+    dataset = dataset.transposed()
+    if matrix.location is None and matrix.density is None:
+        return replace(dataset, matrix=ArrayMatrix(dataset.matrix.whole()))
+    return dataset
 
 
 def place_columns(builder: TableBuilder, frame: pd.DataFrame, left: int, reading: Reading) -> None:

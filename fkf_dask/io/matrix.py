@@ -36,6 +36,10 @@ class Matrix(ABC):
     def read(self, rows: slice, columns: slice) -> Any:
         """A NumPy array or a sparse matrix. The slices have a start and a stop."""
 
+    def whole(self) -> Any:
+        """All of a matrix that is known to fit in memory."""
+        return self.read(slice(0, self.shape[0]), slice(0, self.shape[1]))
+
     def version(self) -> str:
         """A digest that changes whenever the values may have."""
         assert self.location is not None

@@ -155,7 +155,7 @@ def _open_object(source: Any, reading: Reading) -> tuple[str, Dataset]:
         return "AnnData", annotated.from_object(source, reading, as_matrix)
     if package == "xarray":
         return "xarray", xarrays.from_xarray(source, reading, as_matrix)
-    if hasattr(source, "npartitions") and hasattr(source, "columns"):
+    if frames.is_dask_frame(source):
         return "frame", frames.from_dask_frame(source, reading)
     if package in ("pyarrow", "polars") and hasattr(source, "to_pandas"):
         source = source.to_pandas()

@@ -172,7 +172,7 @@ class _Table:
         if self.coded:
             matrix = Recoded(matrix, self.coded, places)
             if matrix.location is None:
-                matrix = ArrayMatrix(matrix.read(*(slice(0, size) for size in matrix.shape)), True)
+                matrix = ArrayMatrix(matrix.whole(), True)
         names = self.columns.names
         header = None if names is None else as_names(names)[self.columns.in_matrix]
         ids = {self.columns.name(at): np.concatenate(parts) for at, parts in self.ids.items()}
