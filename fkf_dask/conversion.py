@@ -7,20 +7,26 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.data.dataset import Dataset
+from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import InputError, TransientError
 from fkf_dask.execution.runtime import Runtime, active_client, reading_for, unique_name
 from fkf_dask.execution.staging import readable_by_columns
-from fkf_dask.io.atomic import check_apart, check_target, staged
-from fkf_dask.io.dataset import Dataset
-from fkf_dask.io.locations import Location
-from fkf_dask.io.matrix import Matrix
-from fkf_dask.io.opening import files_of
-from fkf_dask.io.pairing import Paired, open_features, open_paired
-from fkf_dask.io.scratch import Scratch
-from fkf_dask.io.store import CHUNK_BYTES, SparseWriter, chunk_width, create_dense, finish_store
+from fkf_dask.formats.opening import files_of
+from fkf_dask.formats.store import (
+    CHUNK_BYTES,
+    SparseWriter,
+    chunk_width,
+    create_dense,
+    finish_store,
+)
 from fkf_dask.kernels.values import as_numbers
 from fkf_dask.messages import progress as show_progress
 from fkf_dask.options import ReadOptions, RunOptions, Settings, check_names, specs
+from fkf_dask.pairing import Paired, open_features, open_paired
+from fkf_dask.storage.atomic import check_apart, check_target, staged
+from fkf_dask.storage.locations import Location
+from fkf_dask.storage.scratch import Scratch
 
 
 def convert(

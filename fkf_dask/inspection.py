@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.data.dataset import Dataset
 from fkf_dask.errors import counted, listed, size_text
 from fkf_dask.execution.plan import plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime, reading_for
-from fkf_dask.io.dataset import Dataset
-from fkf_dask.io.locations import Location
-from fkf_dask.io.opening import format_of
-from fkf_dask.io.pairing import open_features
-from fkf_dask.io.sealed import HEADER
-from fkf_dask.io.zarr_arrays import open_node
+from fkf_dask.formats.opening import format_of
+from fkf_dask.formats.sealed import HEADER
+from fkf_dask.formats.zarr_arrays import open_node
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.options import Settings
+from fkf_dask.pairing import open_features
 from fkf_dask.slicing import slice_response
+from fkf_dask.storage.locations import Location
 
 _SMALL = 2**26
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.data.dataset import names_at
 from fkf_dask.errors import InputError, require, suggestion
-from fkf_dask.io.dataset import names_at
 from fkf_dask.kernels.values import as_numbers
 from fkf_dask.messages import printable
 from fkf_dask.ranking import top

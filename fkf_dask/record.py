@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import zarr
 
+from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix
+from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import redacted
-from fkf_dask.io.arrays import ArrayMatrix, SparseMatrix
-from fkf_dask.io.matrix import Matrix
 from fkf_dask.kernels.values import as_numbers
 from fkf_dask.options import Settings
 from fkf_dask.version import __version__

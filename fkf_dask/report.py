@@ -11,9 +11,9 @@ from typing import Any
 
 from fkf_dask import plots
 from fkf_dask.errors import require
-from fkf_dask.io.atomic import staged
-from fkf_dask.io.locations import Location
 from fkf_dask.result import ScreeningResult, headline, rows_of
+from fkf_dask.storage.atomic import staged
+from fkf_dask.storage.locations import Location
 
 _MOST_ROWS = 200
 _MOST_FEATURES = 12

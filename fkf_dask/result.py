@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fkf_dask.data.dataset import names_at
 from fkf_dask.errors import counted
-from fkf_dask.io.atomic import staged
-from fkf_dask.io.dataset import names_at
-from fkf_dask.io.locations import Location
-from fkf_dask.io.sealed import Sealed, seal, write_array
+from fkf_dask.formats.sealed import Sealed, seal, write_array
 from fkf_dask.messages import printable
 from fkf_dask.ranking import top
 from fkf_dask.slicing import Slicing
+from fkf_dask.storage.atomic import staged
+from fkf_dask.storage.locations import Location
 
 _ARRAYS = {
     "scores": ("feature",),

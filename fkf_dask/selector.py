@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 import zarr
 
+from fkf_dask.data.dataset import Reading
+from fkf_dask.data.views import PickedColumns
 from fkf_dask.errors import InputError, require
 from fkf_dask.execution.runtime import active_client, local_budget, unique_name
-from fkf_dask.io.dataset import Reading
-from fkf_dask.io.frames import is_dask_frame
-from fkf_dask.io.opening import is_path
-from fkf_dask.io.pairing import open_features
-from fkf_dask.io.scratch import Scratch
-from fkf_dask.io.views import PickedColumns
+from fkf_dask.formats.frames import is_dask_frame
+from fkf_dask.formats.opening import is_path
 from fkf_dask.messages import warn
 from fkf_dask.options import ReadOptions, RunOptions
+from fkf_dask.pairing import open_features
 from fkf_dask.response import as_series
 from fkf_dask.screening import screen
+from fkf_dask.storage.scratch import Scratch
 
 require("sklearn", "sklearn", "FusedKolmogorovFilter")
 

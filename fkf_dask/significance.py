@@ -10,15 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import InputError
 from fkf_dask.execution.engine import gather_scores
 from fkf_dask.execution.runtime import Runtime
-from fkf_dask.io.matrix import Matrix
-from fkf_dask.io.scratch import Scratch
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.messages import warn
 from fkf_dask.options import ScoreOptions, Settings
+from fkf_dask.storage.scratch import Scratch
 
 MOST_PERMUTATIONS = 10_000_000
 _MOST_VALUES = 4_000_000_000

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask import models
+from fkf_dask.data.arrays import ArrayMatrix
+from fkf_dask.data.dataset import Dataset
 from fkf_dask.errors import InputError
-from fkf_dask.io.arrays import ArrayMatrix
-from fkf_dask.io.atomic import staged
-from fkf_dask.io.dataset import Dataset
-from fkf_dask.io.locations import Location
-from fkf_dask.io.store import chunk_width, create_dense, finish_store
+from fkf_dask.formats.store import chunk_width, create_dense, finish_store
 from fkf_dask.messages import progress as show_progress
 from fkf_dask.options import SimulationOptions
 from fkf_dask.slicing import MOST_ROWS
+from fkf_dask.storage.atomic import staged
+from fkf_dask.storage.locations import Location
 
 
 class Simulation(NamedTuple):

@@ -157,8 +157,8 @@ def simulate(model: str, store: str, progress: bool, force: bool, **flags: Any) 
 def report(result: str, output: str | None, force: bool) -> None:
     """Write an HTML page about a RESULT that --save stored."""
     from fkf_dask import load_result, write_report
-    from fkf_dask.io.atomic import check_apart
-    from fkf_dask.io.locations import Location
+    from fkf_dask.storage.atomic import check_apart
+    from fkf_dask.storage.locations import Location
 
     output = output or result.rstrip("/").removesuffix(".zarr") + ".html"
     check_apart([Location.of(output)], [Location.of(result)])

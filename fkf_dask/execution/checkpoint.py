@@ -15,10 +15,10 @@ from contextlib import contextmanager
 import google_crc32c
 import numpy as np
 
+from fkf_dask.data.matrix import Edges
 from fkf_dask.errors import counted
-from fkf_dask.io.locations import Location, explained, patiently
-from fkf_dask.io.matrix import Edges
 from fkf_dask.messages import note, warn
+from fkf_dask.storage.locations import Location, explained, patiently
 
 VERSION = 1
 _MOST_WAITING = 16

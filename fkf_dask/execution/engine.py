@@ -8,17 +8,17 @@ import dask
 import dask.array as da
 import numpy as np
 
+from fkf_dask.data.dataset import names_at
+from fkf_dask.data.matrix import Edges, Matrix
 from fkf_dask.errors import InputError, TransientError, counted, size_text
 from fkf_dask.execution.checkpoint import Checkpoint, remaining
 from fkf_dask.execution.plan import plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime, memory_limit, unique_name
 from fkf_dask.execution.staging import readable_by_columns
-from fkf_dask.io.dataset import names_at
-from fkf_dask.io.locations import Location, digest
-from fkf_dask.io.matrix import Edges, Matrix
-from fkf_dask.io.scratch import Scratch
 from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.messages import note, progress
+from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.scratch import Scratch
 
 DRIVER_BYTES_PER_COLUMN = 32
 #: Raise this whenever a release corrects a score, so that older checkpoints are not reused.

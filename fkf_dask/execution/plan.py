@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from fkf_dask.data.matrix import Edges, Matrix
 from fkf_dask.errors import InputError, size_text
 from fkf_dask.execution.runtime import Runtime
-from fkf_dask.io.matrix import Edges, Matrix
 from fkf_dask.kernels.scorer import BlockScorer
 
 MOST_BLOCKS = 1_000_000

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from fkf_dask.errors import InputError, TransientError
-from fkf_dask.io.locations import Location
+from fkf_dask.storage.locations import Location
 from fkf_dask.version import __version__
 
 _GATHERED_AT_ONCE = 64

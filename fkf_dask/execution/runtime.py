@@ -15,12 +15,12 @@ from dask.core import flatten
 from dask.local import get_sync
 from dask.system import CPU_COUNT
 
+from fkf_dask.data.dataset import Reading
 from fkf_dask.errors import InputError
 from fkf_dask.execution import remote
-from fkf_dask.io.dataset import Reading
-from fkf_dask.io.locations import Location
-from fkf_dask.io.scratch import Scratch
 from fkf_dask.options import RunOptions, Settings
+from fkf_dask.storage.locations import Location
+from fkf_dask.storage.scratch import Scratch
 
 
 def memory_limit() -> int:

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.data.matrix import Matrix
+from fkf_dask.data.spill import SpillMatrix, Tile, write_tile
 from fkf_dask.errors import size_text
 from fkf_dask.execution.plan import BlockPlan, Workspace, fitting_concurrency, plan_blocks
 from fkf_dask.execution.runtime import Runtime, unique_name
-from fkf_dask.io.matrix import Matrix
-from fkf_dask.io.scratch import Scratch
-from fkf_dask.io.spill import SpillMatrix, Tile, write_tile
 from fkf_dask.messages import progress, warn
+from fkf_dask.storage.scratch import Scratch
 
 _TILE_BYTES = 2**26
 

@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 import fkf_dask as fkf
-from fkf_dask.io.scratch import Scratch
+from fkf_dask.storage.scratch import Scratch
 from tests.support import SLOW, command, finish, start, summary, wait_for
 
 
@@ -122,7 +122,7 @@ def test_waiting_for_a_scheduler_ends(store, tmp_path):
 
 def test_the_next_run_removes_what_a_killed_one_left(tmp_path):
     script = (
-        "import os, sys; from fkf_dask.io.scratch import Scratch;"
+        "import os, sys; from fkf_dask.storage.scratch import Scratch;"
         "s = Scratch(sys.argv[1]); s.path; os._exit(0)"
     )
     with Scratch(tmp_path) as living:

@@ -1,0 +1,1 @@
+"""`Dataset`, `Matrix`, their views and temporary copies. Nothing here knows a format."""

@@ -1,0 +1,140 @@
+"""pandas and Dask data frames, whose columns may each have their own type."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix
+from fkf_dask.data.building import TableBuilder, is_id_name, narrowest, with_identifiers
+from fkf_dask.data.dataset import Dataset, Reading, as_names, ids_of
+from fkf_dask.data.levels import fits_float
+from fkf_dask.data.matrix import Matrix
+from fkf_dask.errors import InputError
+from fkf_dask.storage.locations import digest
+
+
+def is_dask_frame(source: Any) -> bool:
+    """Without importing `dask.dataframe`, which needs pyarrow."""
+    return hasattr(source, "npartitions") and hasattr(source, "columns")
+
+
+def from_frame(frame: pd.DataFrame, reading: Reading) -> Dataset:
+    dtypes = set(frame.dtypes)
+    builder = TableBuilder(reading, in_memory=True)
+    matrix: Matrix
+    if len(dtypes) == 1 and all(isinstance(t, np.dtype) and t.kind in "biuf" for t in dtypes):
+        matrix = ArrayMatrix(frame.to_numpy())
+    elif dtypes and all(isinstance(t, pd.SparseDtype) and t.fill_value == 0 for t in dtypes):
+        matrix = SparseMatrix(frame.sparse.to_coo())
+    else:
+        place_columns(builder, frame, 0, reading)
+        matrix = builder.matrix("")
+    return labelled(matrix, builder, as_names(frame.columns), frame.index, reading)
+
+
+def labelled(
+    matrix: Matrix, builder: TableBuilder, names: np.ndarray, index: pd.Index, reading: Reading
+) -> Dataset:
+    """The table with its names, its ids and the orientation asked for."""
+    ids, numbered = ids_of(index) if matrix.shape[1] else (None, False)
+    named = {} if index.name is None or ids is None else {str(index.name): pd.Series(index)}
+    dataset = Dataset(matrix, names, ids, numbered, named, builder.levels)
+    short = np.flatnonzero(np.strings.str_len(names[:1000]) < 20).tolist()
+    dataset = with_identifiers(dataset, reading, [at for at in short if is_id_name(names[at])])
+    if not reading.options.features_in_rows:
+        return dataset
+    dataset = dataset.transposed()
+    if matrix.location is None and matrix.density is None:
+        return replace(dataset, matrix=ArrayMatrix(dataset.matrix.whole()))
+    return dataset
+
+
+def place_columns(builder: TableBuilder, frame: pd.DataFrame, left: int, reading: Reading) -> None:
+    """Place whole columns, the first of them at position `left`."""
+    for at in _place_numbers(builder, frame, 0, left, reading):
+        builder.place_column(left + at, _checked(frame.iloc[:, at], reading))
+
+
+def _checked(column: pd.Series, reading: Reading) -> pd.Series:
+    """Refuse numbers held as text, as after one stray word: they would pass for ids or labels."""
+    name = str(column.name)
+    unused = name == reading.options.id_column or (
+        reading.only_response and name != reading.response
+    )
+    if unused or pd.api.types.infer_dtype(column) != "string":
+        return column
+    words = column.dropna()
+    numeric = words.str.fullmatch(r"\s*[-+]?\d*[.,]?\d+([eE][-+]?\d+)?\s*").astype(bool)
+    if 2 * numeric.sum() > len(words) and words[numeric].str.contains(r"[.,]").any():
+        stray = f", beside {words[~numeric].iloc[0]!r}" if not numeric.all() else ""
+        raise InputError(
+            f"Column {name!r} holds numbers as text{stray}. Convert it to numbers, make it "
+            "categorical, name it as id_column, or exclude it."
+        )
+    return column
+
+
+def _place_numbers(
+    builder: TableBuilder, frame: pd.DataFrame, top: int, left: int, reading: Reading
+) -> list[int]:
+    """Place the columns that floats hold exactly, and return the positions of the others."""
+    by_dtype = defaultdict(list)
+    unwanted = set(reading.options.exclude) - {reading.response}
+    for at, (name, dtype) in enumerate(frame.dtypes.items()):
+        if str(name) not in unwanted:
+            by_dtype[dtype].append(at)
+    values, others = np.zeros(frame.shape, order="F"), []
+    for dtype, positions in by_dtype.items():
+        part = frame.iloc[:, positions].to_numpy() if isinstance(dtype, np.dtype) else None
+        if part is not None and fits_float(part):
+            values[:, positions] = part
+        elif part is None and dtype.kind in "biuf":
+            floats = frame.iloc[:, positions].to_numpy(np.float64, na_value=np.nan)
+            values[:, positions] = floats
+            huge = (np.abs(floats) >= 2**53).any(axis=0) & (dtype.kind != "f")
+            others += np.array(positions)[huge].tolist()
+        else:
+            others += positions
+    if values.size:
+        builder.place(top, left, narrowest(values))
+    return others
+
+
+def from_dask_frame(frame: Any, reading: Reading) -> Dataset:
+    """Each partition is computed once. Only the columns that need coding stay in memory."""
+    builder, indexes, hashes, top = TableBuilder(reading), [], [], 0
+    held: dict[int, list[tuple[int, pd.Series]]] = defaultdict(list)
+    for partition in frame.to_delayed():
+        part = partition.compute()
+        for at in _place_numbers(builder, part, top, 0, reading) if len(part) else []:
+            held[at].append((top, part.iloc[:, at].copy()))
+        indexes.append(part.index)
+        hashes.append(digest(pd.util.hash_pandas_object(part).to_numpy()))
+        top += len(part)
+    for at, pieces in held.items():
+        builder.place_column(at, _checked(_whole_column(builder, at, pieces, top), reading))
+    matrix = builder.matrix(digest(hashes))
+    return labelled(matrix, builder, as_names(frame.columns), joined_index(indexes), reading)
+
+
+def joined_index(parts: list[pd.Index]) -> pd.Index:
+    """Dask starts the default numbering again in each partition; here it runs on."""
+    index = parts[0].append(parts[1:])
+    default = index.name is None and all(part.equals(pd.RangeIndex(len(part))) for part in parts)
+    return pd.RangeIndex(len(index)) if default else index
+
+
+def _whole_column(
+    builder: TableBuilder, at: int, pieces: list[tuple[int, pd.Series]], n: int
+) -> pd.Series:
+    if sum(len(piece) for _, piece in pieces) == n:
+        return pd.concat([piece for _, piece in pieces])
+    # Huge integers in some partitions only: the others went in as floats, exactly.
+    floats = builder.matrix("").columns(np.array([at]))[:, 0].tolist()
+    values = [None if value != value else int(value) for value in floats]
+    for top, piece in pieces:
+        values[top : top + len(piece)] = piece.tolist()
+    return pd.Series(values, dtype=object)

@@ -1,0 +1,163 @@
+"""Our converted store: a Zarr group whose matrix lies column by column, with checksums."""
+
+import math
+from typing import Any
+
+import google_crc32c
+import numpy as np
+import pandas as pd
+from zarr.codecs import TransposeCodec
+
+from fkf_dask.data.dataset import Dataset, Reading, as_names
+from fkf_dask.data.levels import Levels, encode
+from fkf_dask.data.matrix import CompressedColumns, Matrix
+from fkf_dask.errors import InputError, require
+from fkf_dask.formats.npy import fill
+from fkf_dask.formats.sealed import Sealed, create_array, seal, write_array
+from fkf_dask.storage.locations import Location, patiently
+
+CHUNK_BYTES = 2**23
+_SPARSE_CHUNK = 2**18
+
+
+def chunk_width(shape: tuple[int, int], itemsize: int, size: int = CHUNK_BYTES) -> int:
+    """Columns in a chunk: about `size` bytes, and even, since Zarr pads the last chunk."""
+    most = max(1, size // (shape[0] * itemsize))
+    width = -(-shape[1] // -(-shape[1] // most))
+    return min(shape[1], -(-width // 16) * 16 if width >= 128 else width)
+
+
+def create_dense(
+    path: str, shape: tuple[int, int], dtype: Any, width: int, sentinel: int | None = None
+) -> Any:
+    options: dict[str, Any] = {
+        "chunks": (shape[0], width),
+        "filters": [TransposeCodec(order=(1, 0))],
+    }
+    if sentinel is not None:
+        options["attributes"] = {"_FillValue": sentinel}
+    return create_array(path, "X", shape, dtype, ("sample", "feature"), **options)
+
+
+class SparseWriter:
+    """Appends CSC blocks, left to right."""
+
+    def __init__(self, path: str, dtype: np.dtype) -> None:
+        self._path, self._counts = path, [np.zeros(1, np.int64)]
+        self._arrays = [
+            create_array(path, name, (0,), kind, ("entry",), chunks=(_SPARSE_CHUNK,))
+            for name, kind in (("X_data", dtype), ("X_indices", np.int32))
+        ]
+
+    def append(self, block: Any) -> None:
+        self._counts.append(np.diff(block.indptr))
+        for array, values in zip(self._arrays, (block.data, block.indices), strict=True):
+            if len(values):
+                array.append(values.astype(array.dtype, copy=False))
+
+    def close(self) -> None:
+        write_array(self._path, "X_indptr", np.concatenate(self._counts).cumsum(), ("border",))
+
+
+def finish_store(path: str, dataset: Dataset, **more: Any) -> None:
+    """Write all that `dataset` holds besides its matrix, and seal the store."""
+    for name, labels in (("feature", dataset.feature_names), ("sample", dataset.sample_ids)):
+        if labels is not None:
+            write_array(path, name, labels, (name,))
+    columns = []
+    for index, (name, column) in enumerate(dataset.sample_columns.items()):
+        values, levels = encode(column.rename(name))
+        write_array(path, f"column_{index}", values, ("sample",), attributes={"long_name": name})
+        columns.append({"name": name, "levels": levels and vars(levels)})
+    coded: dict[Levels, list[int]] = {}
+    for at, levels in dataset.levels.items():
+        coded.setdefault(levels, []).append(at)
+    contents = {
+        "shape": dataset.matrix.shape,
+        "numbered": dataset.numbered,
+        "columns": columns,
+        "response": dataset.default_response,
+        "coded": [{"features": features, "levels": vars(key)} for key, features in coded.items()],
+    }
+    seal(path, "store", contents | more)
+
+
+def open_store(location: Location, reading: Reading) -> Dataset:
+    if reading.options.features_in_rows:
+        raise InputError(f"{location} has its features in columns already. Drop features_in_rows.")
+    store = Sealed(location, "store")
+    header = store.header
+    matrix = _DenseStore(store) if "X" in store.arrays else _SparseStore(store)
+    columns = {}
+    for index, column in enumerate(header["columns"]):
+        values, levels = store.read(f"column_{index}"), column["levels"]
+        columns[column["name"]] = Levels(**levels).decode(values) if levels else pd.Series(values)
+    coded: dict[int, Levels] = {}
+    for group in header["coded"]:
+        coded |= dict.fromkeys(group["features"], Levels(**group["levels"]))
+    ids, numbered = store.read("sample"), header["numbered"]
+    if reading.options.id_column in columns:
+        ids, numbered = as_names(columns[reading.options.id_column]), False
+    return Dataset(matrix, store.read("feature"), ids, numbered, columns, coded, header["response"])
+
+
+class _Chunks:
+    """An uncompressed array as one long run of values.
+
+    Reading its chunks straight into place is about twice as fast as through Zarr, whose copies all
+    happen on one thread. It also lets an error name the chunk, and never fills in an absent one.
+    """
+
+    def __init__(self, store: Sealed, name: str) -> None:
+        array = store.arrays[name]
+        self.location, self.length = store.location, math.prod(array.chunks)
+        self.key = f"{name}/c/" + "0/" * (array.ndim - 1)
+        self.dtype = np.dtype(array.dtype).newbyteorder("<")
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        first, last = start // self.length, -(-stop // self.length)
+        chunks = np.empty((last - first, self.length), self.dtype)
+        for index, chunk in enumerate(chunks, first):
+            key = f"{self.key}{index}"
+            where = f"chunk {key} of {self.location}"
+            patiently(lambda k=key, c=chunk: self._load(k, c), where)  # type: ignore[misc]
+        return chunks.reshape(-1)[start - first * self.length : stop - first * self.length]
+
+    def _load(self, key: str, chunk: np.ndarray) -> None:
+        place, raw = self.location / key, chunk.view(np.uint8)
+        if place.is_local:
+            with open(place.path, "rb", buffering=0) as file:
+                fill(file, raw)
+                checksum = file.read(5)
+        else:
+            stored = place.fs.cat_file(place.path)
+            raw[:], checksum = np.frombuffer(stored, np.uint8, len(raw)), stored[len(raw) :]
+        if google_crc32c.value(raw).to_bytes(4, "little") != checksum:
+            raise ValueError("its checksum does not match")
+
+
+class _DenseStore(Matrix):
+    def __init__(self, store: Sealed) -> None:
+        array = store.arrays["X"]
+        self._values = _Chunks(store, "X")
+        self.shape, self.chunks, self.dtype = array.shape, array.chunks, self._values.dtype
+        self.location, self.sentinel = store.location, array.attrs.get("_FillValue")
+        self.read_copies = 1 if self.sentinel is None else 2
+        self.chunk_bytes = 2 * self._values.length * self.dtype.itemsize
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        n = self.shape[0]
+        block = self._values.read(columns.start * n, columns.stop * n).reshape(-1, n).T[rows]
+        return block if self.sentinel is None else np.ma.array(block, mask=block == self.sentinel)
+
+
+class _SparseStore(CompressedColumns):
+    def __init__(self, store: Sealed) -> None:
+        require("scipy.sparse", "sparse", "A sparse store")
+        self._data, self._indices = _Chunks(store, "X_data"), _Chunks(store, "X_indices")
+        super().__init__(tuple(store.header["shape"]), self._data.dtype, store.read("X_indptr"))
+        self.location, self.read_copies = store.location, 2
+        self.chunk_bytes += 3 * _SPARSE_CHUNK * (self.dtype.itemsize + 4)
+
+    def entries(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        return self._data.read(start, stop), self._indices.read(start, stop)

@@ -1,0 +1,149 @@
+"""A text file as batches of whole records, in UTF-8 with plain line ends."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import zipfile
+from collections.abc import Callable, Generator, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import fsspec.compression
+import numpy as np
+
+from fkf_dask.errors import InputError, size_text
+from fkf_dask.messages import warn
+from fkf_dask.storage.locations import Location, explained
+
+LONGEST_LINE = 2**27
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class Batch(NamedTuple):
+    text: bytes  # Ends with a line feed.
+    line: int  # The number of its first line in the file.
+
+
+def read_pieces(
+    location: Location, encoding: str | None, size: int, advance: Callable[[int], object]
+) -> Generator[bytes, None, None]:
+    """The file's bytes, decompressed, and recoded if its encoding is declared or wide."""
+    with location.open() as raw, explained(location):
+        file, position = _decompressed(raw, location), 0
+        piece = file.read(size)
+        encoding = _encoding(piece, encoding)
+        decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
+        try:
+            while piece:
+                yield decoder.decode(piece).encode() if decoder else piece
+                advance(raw.tell() - position)
+                position, piece = raw.tell(), file.read(size)
+            if decoder:
+                decoder.decode(b"", final=True)
+        except UnicodeError as error:
+            raise InputError(
+                f"{location} is not {encoding} ({error}). Pass its encoding."
+            ) from None
+
+
+def _decompressed(raw: Any, location: Location) -> Any:
+    start = raw.read(10)
+    raw.seek(0)
+    if start.startswith(b"PK\x03\x04"):
+        archive = zipfile.ZipFile(raw)
+        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        if len(names) != 1:
+            raise InputError(f"{location} holds {len(names)} files. Unpack the one to read.")
+        return archive.open(names[0])
+    if start.startswith(b"\x28\xb5\x2f\xfd"):
+        if "zstd" not in fsspec.compression.compr:
+            raise InputError(f"Reading {location} needs Zstandard: pip install backports.zstd")
+        return fsspec.compression.compr["zstd"](raw, mode="rb")
+    if start.startswith(b"BZh") and start[4:] == b"1AY&SY":
+        return bz2.open(raw)
+    if start.startswith(b"\x1f\x8b"):
+        return gzip.open(raw)
+    return lzma.open(raw) if start.startswith(b"\xfd7zXZ") else raw
+
+
+def _encoding(start: bytes, declared: str | None) -> str | None:
+    if marked := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
+        return marked
+    if declared:
+        try:
+            b"\0\0\0\0".decode(declared)
+        except LookupError:
+            raise InputError(f"Unknown encoding {declared!r}. Try utf-8 or cp1252.") from None
+        return declared
+    even, odd = start[:400:2].count(0), start[1:400:2].count(0)
+    if max(even, odd) > len(start[:400]) // 4 and min(even, odd) < 5:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def batches_of(pieces: Iterable[bytes], source: object) -> Iterator[Batch]:
+    line, guessed = 1, False
+    for text in _whole_records(_plain_line_ends(pieces), source):
+        if b"\0" in text:
+            raise InputError(
+                f"{source} holds binary data, from line {line + text.count(10, 0, text.index(0))}. "
+                "Check that it is a table, and whole; if it is text, pass its encoding."
+            )
+        if not text.isascii():
+            try:
+                text.decode()
+            except UnicodeDecodeError:
+                text = text.decode("cp1252", "backslashreplace").encode()
+                if not guessed:
+                    warn(
+                        f"{source} is not UTF-8, so it was read as cp1252. "
+                        "If names look wrong, pass its encoding."
+                    )
+                guessed = True
+        yield Batch(text, line)
+        line += int(np.count_nonzero(np.frombuffer(text, np.uint8) == 10))
+
+
+def _plain_line_ends(pieces: Iterable[bytes]) -> Iterator[bytes]:
+    after_return = False
+    for piece in filter(None, pieces):
+        ends_in_return = piece.endswith(b"\r")
+        if after_return and piece.startswith(b"\n"):
+            piece = piece[1:]
+        after_return = ends_in_return
+        yield piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in piece else piece
+
+
+def _whole_records(pieces: Iterable[bytes], source: object) -> Iterator[bytes]:
+    waiting: list[Any] = []
+    for piece in pieces:
+        if b"\n" not in piece:
+            waiting.append(piece)
+            if sum(map(len, waiting)) > LONGEST_LINE:
+                raise InputError(
+                    f"{source} has a line of more than {size_text(LONGEST_LINE)}, which is the "
+                    "limit. Check that it is a table; if so, turn it round or write a Zarr array."
+                )
+            continue
+        cut = piece.rindex(b"\n") + 1
+        text = b"".join([*waiting, memoryview(piece)[:cut]])
+        waiting = [piece[cut:]]
+        if b'"' in text and text.count(b'"') % 2:
+            # A line feed may lie inside a quoted field. Leave that record for the next batch.
+            quotes, back = 1, len(text)
+            while quotes % 2 and back and len(text) - back < 2**20:
+                start = text.rfind(b"\n", 0, back - 1) + 1
+                quotes, back = quotes + text.count(b'"', start, back), start
+            if quotes % 2 == 0:
+                waiting.insert(0, text[back:])
+                text = text[:back]
+        if text:
+            yield text
+    if rest := b"".join(waiting).rstrip(b"\x1a"):
+        yield rest if rest.endswith(b"\n") else rest + b"\n"

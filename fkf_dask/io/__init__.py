@@ -1,1 +1,0 @@
-"""Reading and writing. `opening.open_dataset` turns any input into one type, `Dataset`."""

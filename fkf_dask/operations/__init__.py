@@ -1,0 +1,1 @@
+"""What there is to do besides screening: convert, inspect, subset, simulate and report."""

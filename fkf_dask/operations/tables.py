@@ -1,0 +1,79 @@
+"""Write a table as CSV, TSV, JSON or Parquet, a part at a time."""
+
+import csv
+import json
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from fkf_dask.errors import InputError, require
+from fkf_dask.storage.locations import Location
+
+TABLE_FORMATS = (".csv", ".tsv", ".json", ".parquet")
+_FORMULA = re.compile(r"[\t\r]|\s*[-+=@\uff1d\uff0b\uff0d\uff20]")
+_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
+
+
+def output_format(target: Location, allowed: tuple[str, ...] = TABLE_FORMATS) -> str:
+    found = next((ending for ending in allowed if target.name.lower().endswith(ending)), None)
+    if found is None:
+        raise InputError(f"The name of {target} must end in one of {', '.join(allowed)}.")
+    if found == ".parquet":
+        require("pyarrow.parquet", "parquet", "Writing Parquet")
+    return found
+
+
+def write_table(parts: Iterable[pd.DataFrame], path: str, ending: str) -> None:
+    if ending == ".parquet":
+        _write_parquet(parts, path)
+        return
+    with open(path, "w", encoding="utf-8", newline="") as file:
+        if ending == ".json":
+            rows = (row for part in parts for row in part.to_dict("records"))
+            file.write("[")
+            file.writelines(
+                f"{',' if at else ''}\n{json.dumps(row)}" for at, row in enumerate(rows)
+            )
+            file.write("\n]\n")
+            return
+        # Quoting all text keeps it in one cell, whichever delimiter a spreadsheet assumes.
+        delimiter = "," if ending == ".csv" else "\t"
+        writer = csv.writer(
+            file, delimiter=delimiter, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n"
+        )
+        for at, part in enumerate(parts):
+            if at == 0:
+                writer.writerow(map(_cell, part.columns))
+            writer.writerows(zip(*(_cells(column) for _, column in part.items()), strict=True))
+
+
+def _cells(column: pd.Series) -> list[Any]:
+    if column.dtype.kind in "iuf" and not column.hasnans:
+        return column.tolist()
+    return [_cell(value) for value in column.astype(object).tolist()]
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet runs a cell that begins like a formula; an apostrophe keeps it as text."""
+    if pd.isna(value):
+        return ""
+    if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
+        return f"'{value}"
+    return value
+
+
+def _write_parquet(parts: Iterable[pd.DataFrame], path: str) -> None:
+    import pyarrow
+    import pyarrow.parquet
+
+    tables = (
+        pyarrow.table([pyarrow.Array.from_pandas(c) for _, c in part.items()], list(part.columns))
+        for part in parts
+    )
+    first = next(tables)
+    with pyarrow.parquet.ParquetWriter(path, first.schema) as writer:
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table)

@@ -1,0 +1,189 @@
+"""Outputs that appear whole or not at all, and replace nothing until they are complete."""
+
+import ctypes
+import os
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from fkf_dask.errors import InputError, TransientError
+from fkf_dask.storage.locations import Location, explained, patiently
+from fkf_dask.storage.scratch import Scratch
+
+MARKER = "zarr.json"  # A store without this file, written last, is no store.
+_LOCK_SECONDS = 900
+
+
+def check_target(target: Location, force: bool, folder: bool = False) -> None:
+    """Refuse, before any work, a place that is taken or cannot be written."""
+    _check_free(target, force, folder)
+    if target.is_local:
+        with _scratch_beside(target) as scratch:
+            scratch.check_room(1)
+    else:
+        probe = target.beside(f".{target.name}.{uuid.uuid4().hex}")
+        patiently(lambda: probe.fs.pipe_file(probe.path, b""), target, "write")
+        patiently(lambda: probe.fs.rm_file(probe.path), target, "write")
+
+
+def check_apart(outputs: list[Location], inputs: list[Location]) -> None:
+    """No output may be, hold or lie inside an input or another output."""
+    for at, output in enumerate(outputs):
+        for other in [*inputs, *outputs[:at]]:
+            if output.contains(other) or other.contains(output):
+                raise InputError(f"The output {output} overlaps {other}. Write it somewhere else.")
+
+
+def _check_free(target: Location, force: bool, folder: bool) -> None:
+    kind = target.kind()
+    if kind is None:
+        return
+    if kind == "directory" and folder:
+        marker = target / MARKER
+        ours = marker.kind() == "file" and b'"fkf_dask"' in marker.read()
+        # On object storage, an interrupted upload leaves files behind, with its lock beside them.
+        if not ours and (not target.listing() or _lock_of(target).kind()):
+            return
+        if not ours:
+            raise InputError(
+                f"{target} is a folder that fkf-dask did not write. Choose a new name."
+            )
+    elif kind == "directory" or folder:
+        raise InputError(f"{target} is a {kind} already. Choose a new name.")
+    if not force:
+        raise InputError(f"{target} exists. Choose a new name, or replace it with force (--force).")
+
+
+def _scratch_beside(target: Location) -> Scratch:
+    return Scratch(os.path.dirname(target.path), ".fkf-dask-partial")
+
+
+@contextmanager
+def staged(
+    target: Location, force: bool, folder: bool = False, size: int = 0, temp_dir: str | None = None
+) -> Iterator[str]:
+    """Yield a local path to write. If all goes well, it then takes the target's place."""
+    _check_free(target, force, folder)
+    with _scratch_beside(target) if target.is_local else Scratch(temp_dir) as scratch:
+        scratch.check_room(size)
+        draft = f"{scratch.path}/draft"
+        with explained(target, "write"):
+            yield draft
+            if target.is_local:
+                _flush(draft)
+                _check_free(target, force, folder)
+                _move(draft, target.path, force)
+            elif folder:
+                _upload_folder(draft, target, force)
+            else:
+                _check_free(target, force, folder)
+                patiently(lambda: target.fs.put_file(draft, target.path), target, "write")
+
+
+def _flush(draft: str) -> None:
+    for name in Location.of(draft).listing():
+        with open((Location.of(draft) / name).path, "rb+") as file:
+            os.fsync(file.fileno())
+
+
+def _move(draft: str, path: str, force: bool) -> None:
+    if not os.path.isdir(draft):
+        os.replace(draft, path)
+        return
+    try:
+        os.rename(draft, path)  # Fails if a store is there, even one that has only just appeared.
+    except OSError:
+        if not force or not os.path.isdir(path):
+            raise
+        if not _exchange(draft, path):
+            os.rename(path, aside := f"{path}.replaced-{uuid.uuid4().hex[:8]}")
+            os.rename(draft, path)
+            os.rename(aside, draft)
+
+
+def _exchange(first: str, second: str) -> bool:
+    """Swap two folders in one step, where the system can (Linux's RENAME_EXCHANGE)."""
+    try:
+        renameat2 = ctypes.CDLL(None).renameat2
+    except (AttributeError, OSError, TypeError):
+        return False
+    current_folder, exchange = -100, 2
+    names = (current_folder, os.fsencode(first), current_folder, os.fsencode(second))
+    return renameat2(*names, exchange) == 0
+
+
+def _lock_of(target: Location) -> Location:
+    return target.beside(f".{target.name}.lock")
+
+
+def _upload_folder(draft: str, target: Location, force: bool) -> None:
+    """Object stores cannot rename. So upload beside the target, then copy under a lock."""
+    fs, aside = target.fs, target.beside(f".{target.name}.{uuid.uuid4().hex}")
+    names = sorted(Location.of(draft).listing(), key=lambda name: name == MARKER)
+    uploaded, final = ([(place / name).path for name in names] for place in (aside, target))
+    try:
+        patiently(lambda: fs.put([f"{draft}/{name}" for name in names], uploaded), target, "write")
+        _check_free(target, force, folder=True)
+        _take_lock(lock := _lock_of(target))
+    except BaseException:
+        with suppress(Exception):
+            fs.rm(uploaded)
+        raise
+    stale = [(target / name).path for name in target.listing()]
+    for paths in ([final[-1]] if final[-1] in stale else [], [p for p in stale if p != final[-1]]):
+        if paths:
+            patiently(lambda paths=paths: fs.rm(paths), target, "write")  # type: ignore[misc]
+    patiently(lambda: fs.copy(uploaded[:-1], final[:-1]), target, "write")
+    patiently(lambda: fs.cp_file(uploaded[-1], final[-1]), target, "write")
+    fs.rm([*uploaded, lock.path])
+
+
+@contextmanager
+def exclusive(target: Location) -> Iterator[None]:
+    """Keep other runs from publishing this target meanwhile. Leaves no file behind."""
+    lock = target.beside(f".{target.name}.publishing")
+    if not lock.is_local:
+        with explained(lock, "write"):
+            _take_lock(lock)
+        try:
+            yield
+        finally:
+            patiently(lambda: lock.fs.rm_file(lock.path), lock, "write")
+    elif os.name != "posix":
+        yield
+    else:
+        with explained(target, "write"):
+            descriptor = _locked_descriptor(lock.path)
+        try:
+            yield
+        finally:
+            os.unlink(lock.path)
+            os.close(descriptor)
+
+
+def _locked_descriptor(path: str) -> int:
+    import fcntl
+
+    while True:
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        with suppress(FileNotFoundError):  # The last holder may have removed the file we locked.
+            if os.path.samestat(os.fstat(descriptor), os.stat(path)):
+                return descriptor
+        os.close(descriptor)
+
+
+def _take_lock(lock: Location) -> None:
+    for _ in range(30):
+        try:
+            lock.fs.pipe_file(lock.path, str(time.time()).encode(), mode="create")
+            return
+        except FileExistsError:
+            with suppress(FileNotFoundError):
+                if time.time() - float(lock.fs.cat_file(lock.path)) > _LOCK_SECONDS:
+                    lock.fs.rm_file(lock.path)
+            time.sleep(1)
+    raise TransientError(
+        f"Another run holds {lock}. Try again; a lock expires after {_LOCK_SECONDS // 60} minutes."
+    )
