@@ -11,28 +11,28 @@ from fkf_dask.errors import InputError, ScreeningWarning, TransientError
 from fkf_dask.version import __version__
 
 if TYPE_CHECKING:
-    from fkf_dask.conversion import convert
-    from fkf_dask.report import write_report
+    from fkf_dask.operations.conversion import convert
+    from fkf_dask.operations.report import write_report
+    from fkf_dask.operations.simulation import simulate
+    from fkf_dask.operations.subsetting import subset
     from fkf_dask.result import ScreeningResult, load_result
     from fkf_dask.screening import fused_scores, screen
     from fkf_dask.selector import FusedKolmogorovFilter, fused_kolmogorov
-    from fkf_dask.simulation import simulate
     from fkf_dask.slicing import Slicing, slice_response
-    from fkf_dask.subsetting import subset
 
 _HOMES = {
     "FusedKolmogorovFilter": "selector",
     "ScreeningResult": "result",
     "Slicing": "slicing",
-    "convert": "conversion",
+    "convert": "operations.conversion",
     "fused_kolmogorov": "selector",
     "fused_scores": "screening",
     "load_result": "result",
     "screen": "screening",
-    "simulate": "simulation",
+    "simulate": "operations.simulation",
     "slice_response": "slicing",
-    "subset": "subsetting",
-    "write_report": "report",
+    "subset": "operations.subsetting",
+    "write_report": "operations.report",
 }
 __all__ = [
     "FusedKolmogorovFilter",

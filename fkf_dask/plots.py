@@ -6,9 +6,9 @@ import numpy as np
 
 from fkf_dask.data.dataset import names_at
 from fkf_dask.errors import InputError, require, suggestion
+from fkf_dask.kernels.ranking import top
 from fkf_dask.kernels.values import as_numbers
 from fkf_dask.messages import printable
-from fkf_dask.ranking import top
 from fkf_dask.result import ScreeningResult
 
 __all__ = ["plot_feature", "plot_positions", "plot_ranks"]

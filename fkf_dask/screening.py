@@ -6,20 +6,21 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from fkf_dask import record, rivals, significance
+from fkf_dask import record, rivals
 from fkf_dask.data.dataset import Reading
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import InputError, counted
 from fkf_dask.execution.engine import gather_scores, lazy_scores
 from fkf_dask.execution.runtime import Runtime, local_budget, reading_for
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
+from fkf_dask.kernels.ranking import default_d, top
 from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.messages import recorded, warn
 from fkf_dask.options import ReadOptions, Settings, check_names, specs
 from fkf_dask.pairing import Paired, open_features, open_paired
-from fkf_dask.ranking import default_d, top
 from fkf_dask.response import Response, as_response
 from fkf_dask.result import ScreeningResult
+from fkf_dask.significance import permutations as significance
 from fkf_dask.slicing import Slicing, make_slicing
 from fkf_dask.storage.scratch import Scratch
 

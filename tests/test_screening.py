@@ -176,7 +176,7 @@ def test_a_small_job_does_not_load_numba():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-@pytest.mark.parametrize("module", ["screening", "slicing", "simulation", "selector"])
+@pytest.mark.parametrize("module", ["screening", "slicing", "operations.simulation", "selector"])
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(importlib.import_module(f"fkf_dask.{module}"))
     assert attempted and not failed

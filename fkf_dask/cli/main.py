@@ -109,7 +109,7 @@ def run(job_file: str, force: bool, as_json: bool) -> dict[str, Any]:
 @_flags([*_READING, "progress", "force"])
 def convert(source: str, store: str, response: str | None, **flags: Any) -> None:
     """Write SOURCE to a column-chunked Zarr STORE, which screens at full speed."""
-    from fkf_dask import conversion
+    from fkf_dask.operations import conversion
 
     conversion.convert(source, store, response, **_given(flags))
     logger.info(f"Wrote {redacted(store)}.")
@@ -121,7 +121,7 @@ def convert(source: str, store: str, response: str | None, **flags: Any) -> None
 @_json
 def inspect(path: str, as_json: bool, **flags: Any) -> dict[str, Any]:
     """Describe PATH, its block plan, and whether converting it would pay."""
-    from fkf_dask import inspection
+    from fkf_dask.operations import inspection
 
     facts = inspection.inspect(path, Settings.of(progress=True, **_given(flags)))
     for name, value in () if as_json else facts.items():
@@ -140,7 +140,7 @@ def simulate(model: str, store: str, progress: bool, force: bool, **flags: Any) 
     MODEL is 1a, 1b, 1c, 2a, 2b, 2c, 3, 4, 5, 6 or 7.
     """
     options = SimulationOptions(**_given(flags))
-    from fkf_dask.simulation import simulate_store
+    from fkf_dask.operations.simulation import simulate_store
 
     active = simulate_store(model, store, options, force, progress)
     print(

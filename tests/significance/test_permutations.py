@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import fkf_dask as fkf
-from fkf_dask import significance
+from fkf_dask.significance import permutations as significance
 from tests.support import problem
 
 

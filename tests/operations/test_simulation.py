@@ -4,7 +4,7 @@ import zarr
 from scipy import stats
 
 import fkf_dask as fkf
-from fkf_dask import models
+from fkf_dask.operations import models
 from tests.support import command
 
 

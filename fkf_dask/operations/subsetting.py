@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkf_dask.conversion import with_response, write_store
 from fkf_dask.data.dataset import Reading, as_names, names_at
 from fkf_dask.data.views import PickedColumns
 from fkf_dask.errors import InputError, size_text
 from fkf_dask.execution.runtime import reading_for
 from fkf_dask.formats.opening import files_of
+from fkf_dask.operations.conversion import with_response, write_store
 from fkf_dask.operations.tables import output_format, write_table
 from fkf_dask.options import ReadOptions, RunOptions, Settings, check_names, specs
 from fkf_dask.pairing import Paired, open_paired

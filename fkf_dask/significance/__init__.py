@@ -1,0 +1,1 @@
+"""P-values and q-values for the fused score."""
