@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.errors import InputError, require
-from fkf_dask.kernels import numpy_kernel, sweep
 from fkf_dask.kernels.exact import fuse, gaps_between
 from fkf_dask.kernels.few_values import count_levels
 from fkf_dask.kernels.layout import Layout
+from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
+from fkf_dask.kernels.numpy_kernel import sweep
 from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.kernels.values import has_missing, is_sparse, missing_counts
 from fkf_dask.options import ScoreOptions
 
-_COMPILED = "fkf_dask.kernels.compiled.numba_kernel"
+_COMPILED = "fkf_dask.kernels.numba_kernel.gaps"
 _VALUES_THAT_REPAY_COMPILING = 200_000_000
 _PANEL_VALUES = 2**22
 

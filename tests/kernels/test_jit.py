@@ -4,7 +4,7 @@ import sys
 
 SCRIPT = """
 import numpy as np
-from fkf_dask.kernels.compiled.jit import entry
+from fkf_dask.kernels.numba_kernel.jit import entry
 
 @entry
 def mark(values):

@@ -9,14 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.kernels import numpy_kernel
-from fkf_dask.kernels.compiled import buckets
-from fkf_dask.kernels.compiled.jit import buffer, entry
-from fkf_dask.kernels.compiled.network import network_gaps
-from fkf_dask.kernels.compiled.simd import LANES, advance, infinity_bits, pointer, pointer_at, store
-from fkf_dask.kernels.compiled.tiles import copy_tile, to_keys
 from fkf_dask.kernels.exact import Gaps, gaps_between
 from fkf_dask.kernels.layout import Layout
+from fkf_dask.kernels.numba_kernel import buckets
+from fkf_dask.kernels.numba_kernel.jit import buffer, entry
+from fkf_dask.kernels.numba_kernel.network import network_gaps
+from fkf_dask.kernels.numba_kernel.simd import (
+    LANES,
+    advance,
+    infinity_bits,
+    pointer,
+    pointer_at,
+    store,
+)
+from fkf_dask.kernels.numba_kernel.tiles import copy_tile, to_keys
+from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
 from fkf_dask.kernels.values import float_type
 
 _MOST_NETWORK_BYTES = 12_000  # In a column. Beyond this, buckets were measured to be faster.

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from fkf_dask.kernels.compiled.jit import inner
-from fkf_dask.kernels.compiled.simd import (
+from fkf_dask.kernels.numba_kernel.jit import inner
+from fkf_dask.kernels.numba_kernel.simd import (
     LANES,
     advance,
     infinity_bits,

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.kernels import sweep
 from fkf_dask.kernels.exact import Gaps, gaps_between, widest
 from fkf_dask.kernels.layout import Layout
-from fkf_dask.kernels.many_classes import running_envelopes
-from fkf_dask.kernels.packed_sort import sort_cells
+from fkf_dask.kernels.numpy_kernel import sweep
+from fkf_dask.kernels.numpy_kernel.many_classes import running_envelopes
+from fkf_dask.kernels.numpy_kernel.packed_sort import sort_cells
+from fkf_dask.kernels.numpy_kernel.windows import bound_and_refine
 from fkf_dask.kernels.values import order_keys
-from fkf_dask.kernels.windows import bound_and_refine
 
 TILE_VALUES = 2**20
 _MOST_WINDOWED_CELLS = 255

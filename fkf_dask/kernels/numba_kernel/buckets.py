@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkf_dask.kernels.compiled.jit import buffer, inner
-from fkf_dask.kernels.compiled.simd import (
+from fkf_dask.kernels.layout import Layout
+from fkf_dask.kernels.numba_kernel.jit import buffer, inner
+from fkf_dask.kernels.numba_kernel.simd import (
     LANES,
     advance,
     convert,
@@ -27,7 +28,6 @@ from fkf_dask.kernels.compiled.simd import (
     transpose,
     where,
 )
-from fkf_dask.kernels.layout import Layout
 
 MOST_SCHEMES = 31
 _SORTED_DIRECTLY = 256

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.kernels.compiled.jit import buffer, entry, inner
-from fkf_dask.kernels.compiled.simd import (
+from fkf_dask.kernels.exact import Gaps
+from fkf_dask.kernels.layout import Layout
+from fkf_dask.kernels.numba_kernel.jit import buffer, entry, inner
+from fkf_dask.kernels.numba_kernel.simd import (
     LANES,
     advance,
     convert,
@@ -24,9 +26,7 @@ from fkf_dask.kernels.compiled.simd import (
     store,
     where,
 )
-from fkf_dask.kernels.compiled.tiles import copy_tile, to_keys
-from fkf_dask.kernels.exact import Gaps
-from fkf_dask.kernels.layout import Layout
+from fkf_dask.kernels.numba_kernel.tiles import copy_tile, to_keys
 
 
 def network_gaps(block: np.ndarray, layout: Layout) -> Gaps:
