@@ -1,6 +1,9 @@
 """What a result keeps about its run, besides the scores."""
 
 import json
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import dask
@@ -11,14 +14,66 @@ import zarr
 from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import redacted
+from fkf_dask.execution.collecting import EveryScore
+from fkf_dask.execution.engine import Work
+from fkf_dask.execution.runtime import Runtime
+from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.kernels.values import as_numbers
+from fkf_dask.messages import Messages, recorded
 from fkf_dask.options import Settings
+from fkf_dask.pairing import Paired
+from fkf_dask.result import ScreeningResult
+from fkf_dask.significance.discoveries import Significance
+from fkf_dask.slicing import Slicing
 from fkf_dask.version import __version__
 
 PLOTTED_FEATURES = 4
 
 
-def top_values(matrix: Matrix, selected: np.ndarray, count: int | None) -> np.ndarray | None:
+class Record:
+    def __init__(self, paired: Paired, settings: Settings, messages: Messages) -> None:
+        self._dataset, self._settings, self._messages = paired.dataset, settings, messages
+        self._started = time.monotonic()
+        self._run: dict[str, Any] = {"response": paired.response.name}
+
+    def note_run(self, scorer: BlockScorer, runtime: Runtime, work: Work) -> None:
+        self._run |= {
+            "kernel": scorer.kernel,
+            "workers": runtime.processes if runtime.client else 0,
+            "threads": runtime.threads,
+            "memory": runtime.memory,
+            "blocks_scored": work.blocks_scored,
+            "blocks_reused": work.blocks_reused,
+        }
+
+    def result(
+        self, slicing: Slicing, found: EveryScore, selected: np.ndarray, significance: Significance
+    ) -> ScreeningResult:
+        seconds = round(time.monotonic() - self._started, 3)
+        return ScreeningResult(
+            scores=found.scores,
+            selected=selected,
+            slicing=slicing,
+            feature_names=self._dataset.feature_names,
+            scheme_scores=found.parts,
+            pvalues=significance.pvalues,
+            qvalues=significance.qvalues,
+            top_values=_top_values(self._dataset.matrix, selected, self._settings.select.keep_top),
+            options=_recordable(self._settings),
+            versions=_versions(),
+            run=self._run | {"permutations": significance.permutations, "seconds": seconds},
+            warnings=list(self._messages.warnings),
+            notes=list(self._messages.notes),
+        )
+
+
+@contextmanager
+def recording(paired: Paired, settings: Settings) -> Iterator[Record]:
+    with recorded() as messages:
+        yield Record(paired, settings, messages)
+
+
+def _top_values(matrix: Matrix, selected: np.ndarray, count: int | None) -> np.ndarray | None:
     if count is None:  # Unless asked, keep them only where that reads nothing again.
         held = isinstance(getattr(matrix, "base", matrix), ArrayMatrix | SparseMatrix)
         count = PLOTTED_FEATURES if held else 0
@@ -27,11 +82,11 @@ def top_values(matrix: Matrix, selected: np.ndarray, count: int | None) -> np.nd
     return as_numbers(matrix.columns(selected[:count])).astype(np.float64)
 
 
-def recordable(settings: Settings) -> dict[str, Any]:
+def _recordable(settings: Settings) -> dict[str, Any]:
     options = settings.defining()
     options["response_file"] = options["response_file"] and redacted(options["response_file"])
     return json.loads(json.dumps(options))
 
 
-def versions() -> dict[str, str]:
+def _versions() -> dict[str, str]:
     return {"fkf-dask": __version__} | {m.__name__: m.__version__ for m in (np, pd, dask, zarr)}

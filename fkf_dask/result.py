@@ -139,7 +139,7 @@ def write_result(result: ScreeningResult, path: str) -> None:
         if (values := getattr(result, name)) is not None:
             write_array(path, name, values, dims)
     slicing = result.slicing
-    write_array(path, "cells", slicing._cells, ("sample",))
+    write_array(path, "cells", slicing.cells, ("sample",))
     described = {
         key: getattr(slicing, key) for key in ("response_type", "sizes", "cuts", "classes")
     }
@@ -151,11 +151,11 @@ def load_result(path: str | os.PathLike[str]) -> ScreeningResult:
     store = Sealed(Location.of(path), "result")
     described = store.header["slicing"]
     slicing = Slicing(
-        described["response_type"],
-        tuple(map(tuple, described["sizes"])),
-        described["cuts"] and tuple(map(tuple, described["cuts"])),
-        described["classes"] and tuple(described["classes"]),
-        store.read("cells"),
+        response_type=described["response_type"],
+        sizes=tuple(map(tuple, described["sizes"])),
+        cuts=described["cuts"] and tuple(map(tuple, described["cuts"])),
+        classes=described["classes"] and tuple(described["classes"]),
+        cells=store.read("cells"),
     )
     arrays = {name: store.read(name) for name in _ARRAYS}
     return ScreeningResult(

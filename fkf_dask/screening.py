@@ -1,26 +1,26 @@
 """The fused Kolmogorov filter (Mai and Zou 2015, section 2.2), from input to ranking."""
 
-import time
 from typing import Any
 
 import dask.array as da
-import numpy as np
 
-from fkf_dask import record, rivals
+from fkf_dask import caveats, rivals
 from fkf_dask.data.dataset import Reading
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import InputError, counted
-from fkf_dask.execution.engine import gather_scores, lazy_scores
+from fkf_dask.execution.collecting import EveryScore
+from fkf_dask.execution.engine import gather_scores
+from fkf_dask.execution.graph import lazy_scores
 from fkf_dask.execution.runtime import Runtime, local_budget, reading_for
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.kernels.ranking import default_d, top
-from fkf_dask.kernels.scorer import BlockScorer
-from fkf_dask.messages import recorded, warn
-from fkf_dask.options import ReadOptions, Settings, check_names, specs
+from fkf_dask.messages import recorded
+from fkf_dask.options import ReadOptions, ScoreOptions, Settings, check_names, specs
 from fkf_dask.pairing import Paired, open_features, open_paired
-from fkf_dask.response import Response, as_response
+from fkf_dask.record import recording
+from fkf_dask.response import as_response
 from fkf_dask.result import ScreeningResult
-from fkf_dask.significance import permutations as significance
+from fkf_dask.significance.discoveries import Tests
 from fkf_dask.slicing import Slicing, make_slicing
 from fkf_dask.storage.scratch import Scratch
 
@@ -80,14 +80,26 @@ def screen(
 
     Examples
     --------
-    >>> import numpy as np
     >>> X = np.random.default_rng(0).normal(size=(200, 1000))
     >>> screen(X, np.abs(X[:, 7]), d=1).selected
     array([7])
     """
-    named = dict(locals())
     settings = Settings.of(
-        **{k: v for k, v in named.items() if k not in ("X", "y", "client", "options")}, **options
+        d=d,
+        response_type=response_type,
+        slices=slices,
+        cuts=cuts,
+        min_slice_size=min_slice_size,
+        missing=missing,
+        kernel=kernel,
+        per_scheme=per_scheme,
+        method=method,
+        fdr=fdr,
+        pvalues=pvalues,
+        memory=memory,
+        progress=progress,
+        checkpoint=checkpoint,
+        **options,
     )
     with recorded(), reading_for(settings) as reading:
         return screen_paired(open_paired(X, y, reading), settings, client, reading.scratch)
@@ -96,70 +108,38 @@ def screen(
 def screen_paired(
     paired: Paired, settings: Settings, client: Any, scratch: Scratch
 ) -> ScreeningResult:
-    started, matrix, names = time.monotonic(), paired.dataset.matrix, paired.dataset.feature_names
-    with recorded() as messages:
-        # Slice the response once, here on the driver.
-        response, fused = as_response(paired.response), settings.score.method == "fkf"
+    """The method itself, on features whose rows have their response."""
+    matrix, names = paired.dataset.matrix, paired.dataset.feature_names
+    p, fused = matrix.shape[1], settings.score.method == "fkf"
+    with recording(paired, settings) as record:
+        # Slice the response in several ways, once, here on the driver.
+        response = as_response(paired.response)
         slicing = make_slicing(response, settings.slice, paired.unmatched, fused)
-        scorer = _scorer(response, slicing, matrix, settings)
-        select, n, p = settings.select, slicing.n_rows, matrix.shape[1]
-        draws = significance.permutations_for(n, p, settings) if select.tests else 0
+        tests = Tests(slicing, p, settings)
 
-        # Score each block of columns against that slicing, and gather the scores.
-        runtime = Runtime.of(client, settings.run)
-        found = gather_scores(matrix, scorer, runtime, scratch, names)
-        if found.missing_values:
-            meaning = "count as lowest" if settings.score.missing == "lowest" else "are left out"
-            warn(
-                f"{counted(found.missing_values, 'missing value')} in "
-                f"{counted(found.missing_columns, 'column')} {meaning} "
-                f"(missing={settings.score.missing!r})."
-            )
+        # A column's score is the sum, over those schemes, of the widest gap between two slices'
+        # distribution functions. Score each block of columns, and gather the scores.
+        scorer = (
+            _fused_scorer(slicing, matrix, settings.score)
+            if fused
+            else rivals.scorer_for(settings.score, response, slicing)
+        )
+        runtime, found = Runtime.of(client, settings.run), EveryScore(scorer, p, names)
+        work = gather_scores(matrix, scorer, found, runtime, scratch)
+        caveats.about_missing_values(found, settings.score)
 
-        # Keep the d best, or as many as the false discovery rate allows.
-        d, pvalues, qvalues = select.d or default_d(n), None, None
-        if draws:
-            null = significance.null_scores(slicing._layout, draws, settings, runtime, scratch)
-            pvalues = significance.pvalues_of(found.scores, null)
-            qvalues = significance.qvalues_of(pvalues)
-            d = d if select.fdr is None else int(np.count_nonzero(qvalues <= select.fdr))
-        selected = top(found.scores, d)
+        # Keep the d highest, or as many as the false discovery rate allows.
+        significance = tests.run(found.scores, runtime, scratch)
+        d = settings.select.d or default_d(slicing.n_rows)
+        selected = top(found.scores, d if settings.select.fdr is None else significance.discoveries)
 
-    run = {
-        "response": paired.response.name,
-        "kernel": getattr(scorer, "kernel", "numpy"),
-        "workers": runtime.processes if runtime.client else 0,
-        "threads": runtime.threads,
-        "memory": runtime.memory,
-        "blocks_scored": found.blocks_scored,
-        "blocks_reused": found.blocks_reused,
-        "permutations": draws,
-        "seconds": round(time.monotonic() - started, 3),
-    }
-    return ScreeningResult(
-        found.scores,
-        selected,
-        slicing,
-        names,
-        found.parts,
-        pvalues,
-        qvalues,
-        record.top_values(matrix, selected, select.keep_top),
-        record.recordable(settings),
-        record.versions(),
-        run,
-        list(messages.warnings),
-        list(messages.notes),
-    )
+        record.note_run(scorer, runtime, work)
+        return record.result(slicing, found, selected, significance)
 
 
-def _scorer(
-    response: Response, slicing: Slicing, matrix: Matrix, settings: Settings
-) -> BlockScorer:
-    if settings.score.method != "fkf":
-        return rivals.scorer_for(settings.score, response, slicing)
+def _fused_scorer(slicing: Slicing, matrix: Matrix, options: ScoreOptions) -> KolmogorovScorer:
     values = matrix.stored_rows * matrix.shape[1]
-    return KolmogorovScorer(slicing._layout, slicing.used, settings.score, values)
+    return KolmogorovScorer(slicing.layout, slicing.used, options, values)
 
 
 def fused_scores(
@@ -196,6 +176,5 @@ def fused_scores(
             f"The slicing is of {counted(len(slicing.used), 'row')} but X has {matrix.shape[0]:,}. "
             "Slice a response with one value for each row of X."
         )
-    values = matrix.stored_rows * matrix.shape[1]
-    scorer = KolmogorovScorer(slicing._layout, slicing.used, settings.score, values)
+    scorer = _fused_scorer(slicing, matrix, settings.score)
     return lazy_scores(matrix, scorer, Runtime.of(client, settings.run, wait=False))

@@ -38,7 +38,11 @@ class Slicing:
     cuts: tuple[tuple[Any, ...], ...] | None
     classes: tuple[Any, ...] | None
     # The cells are the pieces that all the schemes' cuts leave together; -1 marks an unused row.
-    _cells: np.ndarray = field(repr=False)
+    cells: np.ndarray = field(repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In the first release's pickles, `cells` and `layout` have a leading underscore."""
+        vars(self).update({name.lstrip("_"): value for name, value in state.items()})
 
     @property
     def n_rows(self) -> int:
@@ -48,17 +52,18 @@ class Slicing:
     @property
     def used(self) -> np.ndarray:
         """For each row of the data, whether it was used."""
-        return self._cells >= 0
+        return self.cells >= 0
 
     def labels(self, scheme: int = 0) -> np.ndarray:
         """Each row's slice in one scheme, from 0; -1 for an unused row."""
-        return np.searchsorted(self._layout.edges[scheme], self._cells, "right") - 1
+        return np.searchsorted(self.layout.edges[scheme], self.cells, "right") - 1
 
     @cached_property
-    def _layout(self) -> Layout:
+    def layout(self) -> Layout:
+        """The slicing as the kernels take it."""
         ends = [np.cumsum((0, *sizes)) for sizes in self.sizes]
         borders = np.unique(np.concatenate(ends))
-        return Layout(self._cells[self.used], [np.searchsorted(borders, end) for end in ends])
+        return Layout(self.cells[self.used], [np.searchsorted(borders, end) for end in ends])
 
     def __str__(self) -> str:
         start = f"{self.response_type} response, {counted(self.n_rows, 'row')}"
@@ -99,7 +104,10 @@ def slice_response(
     >>> slice_response(range(60), slices=[2, 3]).sizes
     ((30, 30), (20, 20, 20))
     """
-    return make_slicing(as_response(y), SliceOptions(response_type, slices, cuts, min_slice_size))
+    options = SliceOptions(
+        response_type=response_type, slices=slices, cuts=cuts, min_slice_size=min_slice_size
+    )
+    return make_slicing(as_response(y), options)
 
 
 def make_slicing(
@@ -133,6 +141,7 @@ def make_slicing(
     runs = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True])
     kind = _response_type(response, np.diff(runs), options)
     cells = np.full(len(used), -1, np.int32)
+    sizes: tuple[tuple[int, ...], ...]
     if kind == "categorical":
         kept = _large_classes(response, ordered, runs, options.min_slice_size)
         cells[used] = np.where(kept, kept.cumsum() - 1, -1)[
@@ -140,14 +149,15 @@ def make_slicing(
         ]
         classes = tuple(map(response.label, ordered[runs[:-1]][kept]))
         _warn_of_lookalikes(classes)
-        slicing = Slicing(kind, (tuple(np.diff(runs)[kept].tolist()),), None, classes, cells)
+        sizes, cuts = (tuple(np.diff(runs)[kept].tolist()),), None
     else:
         schemes = _ordered_schemes(ordered, kind, options) if fused else [runs[[0, -1]]]
         borders = np.unique(np.concatenate(schemes))[1:-1]
         cells[used] = np.searchsorted(ordered[borders], values, "right")
         sizes = tuple(tuple(np.diff(scheme).tolist()) for scheme in schemes)
         cuts = tuple(tuple(map(response.label, ordered[scheme[1:-1]])) for scheme in schemes)
-        slicing = Slicing(kind, sizes, cuts, None, cells)
+        classes = None
+    slicing = Slicing(response_type=kind, sizes=sizes, cuts=cuts, classes=classes, cells=cells)
     if fused and (smallest := min(map(min, slicing.sizes))) < _SMALL_SLICE:
         warn(
             f"The smallest slice has {counted(smallest, 'row')}, so scores will be noisy. "

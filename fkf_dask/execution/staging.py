@@ -16,13 +16,10 @@ from fkf_dask.storage.scratch import Scratch
 _TILE_BYTES = 2**26
 
 
-def readable_by_columns(
+def through_copy(
     matrix: Matrix, workspace: Workspace, runtime: Runtime, scratch: Scratch, advise: bool = True
 ) -> tuple[Matrix, BlockPlan]:
-    """The matrix, or a copy if that is cheaper, and a plan for reading it in the budget."""
-    plan = plan_blocks(matrix, workspace, runtime)
-    if not plan.needs_copy:
-        return matrix, plan
+    """For a plan that `needs_copy`: the copy, and a plan for reading that in the budget."""
     copy = _column_copy(matrix, runtime, scratch, advise)
     return copy, plan_blocks(copy, workspace, runtime)
 

@@ -29,10 +29,11 @@ class BlockScorer(ABC):
 
     #: If set, a column that counts any `missing` ends the run, and this says why.
     refusal: str | None = None
+    kernel = "numpy"
 
     def __init__(self, used: np.ndarray, parts: int = 0) -> None:
         self.rows = None if used.all() else np.flatnonzero(used).astype(np.int32)
-        self.n_rows = int(used.sum())
+        self.n_rows, self.n_parts = int(used.sum()), parts
         self.version = __version__
         fields: list[Any] = [("score", "<f8"), ("missing", "<u4")]
         self.dtype = np.dtype([*fields, ("parts", "<f8", (parts,))] if parts else fields)

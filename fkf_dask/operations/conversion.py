@@ -10,8 +10,9 @@ import numpy as np
 from fkf_dask.data.dataset import Dataset
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import InputError, TransientError
+from fkf_dask.execution.plan import plan_blocks
 from fkf_dask.execution.runtime import Runtime, active_client, reading_for, unique_name
-from fkf_dask.execution.staging import readable_by_columns
+from fkf_dask.execution.staging import through_copy
 from fkf_dask.formats.opening import files_of
 from fkf_dask.formats.store import (
     CHUNK_BYTES,
@@ -83,7 +84,9 @@ def write_store(dataset: Dataset, path: str, options: RunOptions, scratch: Scrat
         block = width * source.column_bytes
         return 2 * block + 3 * min(block, max(CHUNK_BYTES, source.column_bytes))
 
-    matrix, plan = readable_by_columns(source, workspace, runtime, scratch, advise=False)
+    matrix, plan = source, plan_blocks(source, workspace, runtime)
+    if plan.needs_copy:
+        matrix, plan = through_copy(source, workspace, runtime, scratch, advise=False)
     (n, p), dtype = matrix.shape, matrix.dtype.newbyteorder("=")
     with show_progress("Writing", p, "columns", options.progress) as advance:
         if matrix.density is not None:

@@ -31,7 +31,7 @@ def inspect(path: str, settings: Settings) -> dict[str, Any]:
         with warnings.catch_warnings(action="ignore"):  # A stand-in, to size the workspace.
             slicing = slice_response(np.arange(max(n, 6)))
         size = int(matrix.column_bytes * p)
-        scorer = KolmogorovScorer(slicing._layout, slicing.used, settings.score, n * p)
+        scorer = KolmogorovScorer(slicing.layout, slicing.used, settings.score, n * p)
         runtime = Runtime.local(settings.run)
         plan = plan_blocks(matrix, scoring_workspace(matrix, scorer), runtime)
         parsed = found in ("text", "Excel", "Parquet")

@@ -50,7 +50,7 @@ def simulate(model: str | int, n: int = 200, p: int = 5000, *, seed: int = 0) ->
     """
     chosen = _model(model, SimulationOptions(n, p, seed))
     X = chosen.shown(next(models.latent_blocks(chosen, n, p, seed, p))).T
-    return Simulation(X, models.response(chosen, n, seed), chosen.active)
+    return Simulation(X=X, y=models.response(chosen, n, seed), active=chosen.active)
 
 
 def simulate_store(

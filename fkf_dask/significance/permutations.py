@@ -1,4 +1,4 @@
-"""Permutation p-values and Benjamini-Hochberg q-values for the fused score.
+"""The fused score's null distribution, by permutation.
 
 Without ties, a column's score depends only on the order in which it puts the rows' labels, and
 under independence every order is as likely. So one set of random orders serves every column. Ties
@@ -12,6 +12,7 @@ import numpy as np
 
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import InputError
+from fkf_dask.execution.collecting import EveryScore
 from fkf_dask.execution.engine import gather_scores
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
@@ -68,16 +69,12 @@ def null_scores(
     scorer = KolmogorovScorer(ordered, np.ones(n, bool), options, n * count)
     runtime = replace(runtime, options=replace(runtime.options, checkpoint=None))
     orders = _RandomOrders(n, count, settings.select.seed)
-    return gather_scores(orders, scorer, runtime, scratch, label="Permuting").scores
+    null = EveryScore(scorer, count)
+    gather_scores(orders, scorer, null, runtime, scratch, label="Permuting")
+    return null.scores
 
 
 def pvalues_of(scores: np.ndarray, null: np.ndarray) -> np.ndarray:
     """The column itself counts as one of the permutations, so no p-value is 0."""
     null.sort()
     return (1 + len(null) - np.searchsorted(null, scores, "left")) / (1 + len(null))
-
-
-def qvalues_of(pvalues: np.ndarray) -> np.ndarray:
-    distinct, counts = np.unique(pvalues, return_counts=True)
-    bounds = distinct * len(pvalues) / counts.cumsum()
-    return np.minimum.accumulate(bounds[::-1])[::-1][np.searchsorted(distinct, pvalues)]

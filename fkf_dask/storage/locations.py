@@ -16,7 +16,7 @@ from fsspec.implementations.local import LocalFileSystem
 from fkf_dask.errors import InputError, TransientError, redacted, require
 
 T = TypeVar("T")
-_PAUSES = (0.2, 0.8, 2.0)
+PAUSES = (0.2, 0.8, 2.0)
 _NETWORK_PACKAGES = ("botocore", "aiobotocore", "aiohttp", "urllib3")
 _STAMPS = ("size", "mtime", "created", "ETag", "LastModified", "generation", "Last-Modified")
 
@@ -184,7 +184,7 @@ def explained(where: object, action: str = "read") -> Iterator[None]:
 
 def patiently(attempt: Callable[[], T], where: object, action: str = "read") -> T:
     """Call `attempt`, and again after a pause if the storage fails in a way that may pass."""
-    for pause in _PAUSES:
+    for pause in PAUSES:
         try:
             with explained(where, action):
                 return attempt()

@@ -20,7 +20,7 @@ KERNELS = ["numpy", "numba"]
 
 def scorer(slicing, kernel, missing="lowest"):
     options = ScoreOptions(kernel=kernel, missing=missing)
-    return KolmogorovScorer(slicing._layout, slicing.used, options, 0)
+    return KolmogorovScorer(slicing.layout, slicing.used, options, 0)
 
 
 def scores(X, slicing, missing="lowest"):

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import fkf_dask as fkf
-from fkf_dask.significance import permutations as significance
+from fkf_dask.significance import permutations
 from tests.support import problem
 
 
@@ -61,7 +61,7 @@ def test_pvalues_depend_on_the_seed_alone_and_are_never_zero(client):
 
 
 def test_it_says_when_the_cap_limits_what_can_be_found(monkeypatch):
-    monkeypatch.setattr(significance, "MOST_PERMUTATIONS", 1999)
+    monkeypatch.setattr(permutations, "MOST_PERMUTATIONS", 1999)
     with pytest.warns(fkf.ScreeningWarning, match=r"the cap.*unless 10 or more"):
         result = fkf.screen(*problem(60, 1000), fdr=0.05)
     assert result.to_frame().empty and "Selected 0 of" in repr(result)

@@ -86,7 +86,7 @@ def test_replacing_a_store_leaves_nothing_of_the_old_one(bucket):
 
 @pytest.mark.parametrize("ours", [True, False])
 def test_errors_that_pass_and_errors_that_stay(bucket, server, ours, monkeypatch):
-    monkeypatch.setattr(locations, "_PAUSES", (0, 0, 0))
+    monkeypatch.setattr(locations, "PAUSES", (0, 0, 0))
     monkeypatch.setattr("s3fs.S3FileSystem.retries", 1)
     if ours:
         fkf.convert(X, source := f"{bucket}/X.zarr")

@@ -28,6 +28,7 @@ from fkf_dask.kernels.numba_kernel.simd import (
     transpose,
     where,
 )
+from fkf_dask.kernels.numba_kernel.tiles import Rows
 
 MOST_SCHEMES = 31
 _SORTED_DIRECTLY = 256
@@ -70,14 +71,14 @@ def workspace(layout: Layout, most_values: int, key_type: np.dtype) -> Workspace
     padded_cells = (layout.n_cells // LANES + 1) * LANES
     buckets = min(_MOST_BUCKETS, capacity) + LANES
     firsts = np.cumsum([0, *(len(edges) - 1 for edges in layout.edges)])
-    cell_numbers = np.arange(layout.n_cells)
+    slice_of = [np.searchsorted(e, np.arange(layout.n_cells), "right") - 1 for e in layout.edges]
     return Workspace(
-        layout.n_cells,
-        schemes,
-        capacity,
-        firsts,
-        np.concatenate([np.c_[edges[:-1], edges[1:]] for edges in layout.edges]),
-        np.array([np.searchsorted(e, cell_numbers, "right") - 1 for e in layout.edges], np.uint8),
+        n_cells=layout.n_cells,
+        n_schemes=schemes,
+        capacity=capacity,
+        firsts=firsts,
+        spans=np.concatenate([np.c_[edges[:-1], edges[1:]] for edges in layout.edges]),
+        slice_of=np.array(slice_of, np.uint8),
         keys=buffer(2 * capacity, key_type),
         cells=buffer(2 * capacity, np.uint8),
         bucket_of=buffer(capacity, np.uint16),
@@ -100,7 +101,7 @@ def workspace(layout: Layout, most_values: int, key_type: np.dtype) -> Workspace
 
 
 @inner
-def search(work: Any, weights: Any, keys: Any, cells: Any, count: int) -> None:
+def search(work: Workspace, weights: Any, keys: Any, cells: Any, count: int) -> None:
     """Widen `work.found` by the gaps after each run of these keys, counting from no rows.
 
     `weights` holds 1 / size for each slice, or 0 for a slice to skip.
@@ -128,7 +129,7 @@ def search(work: Any, weights: Any, keys: Any, cells: Any, count: int) -> None:
         other_half = (depth + 1) % 2 * work.capacity
         next_keys = advance(pointer(work.keys), other_half)
         next_cells = advance(pointer(work.cells), other_half)
-        _gather(work, (own_keys, own_cells), size, stride, (next_keys, next_cells), start)
+        _gather(work, Rows(own_keys, own_cells), size, stride, Rows(next_keys, next_cells), start)
         for bucket in range(stride - 1):
             schemes = pointer(work.wanted)[bucket]
             if schemes == 0:
@@ -172,7 +173,7 @@ def _spread(keys: Any, knee: Any) -> Any:
 
 
 @inner
-def _assign_buckets(work: Any, keys: Any, count: int, n_buckets: int, depth: int) -> None:
+def _assign_buckets(work: Workspace, keys: Any, count: int, n_buckets: int, depth: int) -> None:
     infinity = np.int64(infinity_bits(keys))
     low, high, total, sampled = infinity, -infinity, 0.0, 0
     if depth < 2:
@@ -207,7 +208,7 @@ def _assign_buckets(work: Any, keys: Any, count: int, n_buckets: int, depth: int
 
 
 @inner
-def _count(work: Any, cells: Any, count: int, stride: int, before: Any) -> None:
+def _count(work: Workspace, cells: Any, count: int, stride: int, before: Any) -> None:
     tally, below, bucket_of = pointer(work.tally), pointer(work.below), pointer(work.bucket_of)
     padded = (work.n_cells // LANES + 1) * LANES
     for index in range(0, padded, LANES):
@@ -231,7 +232,7 @@ def _count(work: Any, cells: Any, count: int, stride: int, before: Any) -> None:
 
 
 @inner
-def _bound(work: Any, weights: Any, stride: int, schemes: int) -> None:
+def _bound(work: Workspace, weights: Any, stride: int, schemes: int) -> None:
     below, wanted, spans = pointer(work.below), pointer(work.wanted), pointer(work.spans)
     highest, lowest, floor = pointer(work.highest), pointer(work.lowest), pointer(work.floor)
     firsts, totals = pointer(work.firsts), advance(below, work.n_cells * stride)
@@ -261,7 +262,9 @@ def _bound(work: Any, weights: Any, stride: int, schemes: int) -> None:
 
 
 @inner
-def _gather(work: Any, source: Any, count: int, stride: int, target: Any, start: int) -> None:
+def _gather(
+    work: Workspace, source: Rows, count: int, stride: int, target: Rows, start: int
+) -> None:
     """Copy the wanted buckets' keys and cells together, leaving each one's end in `cursor`."""
     wanted, cursor, chosen = pointer(work.wanted), pointer(work.cursor), pointer(work.chosen)
     bucket_of, totals = pointer(work.bucket_of), advance(pointer(work.below), work.n_cells * stride)
@@ -276,11 +279,11 @@ def _gather(work: Any, source: Any, count: int, stride: int, target: Any, start:
         row = np.intp(chosen[position])
         place = cursor[bucket_of[row]]
         cursor[bucket_of[row]] = place + 1
-        target[0][place], target[1][place] = source[0][row], source[1][row]
+        target.keys[place], target.cells[place] = source.keys[row], source.cells[row]
 
 
 @inner
-def _sort_bucket(work: Any, keys: Any, cells: Any, count: int) -> None:
+def _sort_bucket(work: Workspace, keys: Any, cells: Any, count: int) -> None:
     """Sort by counting, for each key, the keys up to it. That is also where its run ends."""
     ranks, run_lengths = pointer(work.ranks), pointer(work.run_lengths)
     for index in range(0, count, LANES):
@@ -296,7 +299,9 @@ def _sort_bucket(work: Any, keys: Any, cells: Any, count: int) -> None:
 
 
 @inner
-def _refine(work: Any, weights: Any, before: Any, stride: int, schemes: int, count: int) -> None:
+def _refine(
+    work: Workspace, weights: Any, before: Any, stride: int, schemes: int, count: int
+) -> None:
     """Take the gap at a bucket's end, and after each run among its `count` sorted rows.
 
     The highest function is a running maximum on the way up, the lowest a running minimum on the

@@ -5,7 +5,7 @@ It compiles for float32 and float64 only. What those cannot hold exactly, and sl
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,11 +22,21 @@ from fkf_dask.kernels.numba_kernel.simd import (
     pointer_at,
     store,
 )
-from fkf_dask.kernels.numba_kernel.tiles import copy_tile, to_keys
+from fkf_dask.kernels.numba_kernel.tiles import Block, Rows, copy_tile, to_keys
 from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
 from fkf_dask.kernels.values import float_type
 
 _MOST_NETWORK_BYTES = 12_000  # In a column. Beyond this, buckets were measured to be faster.
+
+
+class Entries(NamedTuple):
+    starts: np.ndarray  # Where each sparse column's values begin. Empty for a dense block.
+    cells: np.ndarray  # By stored value; for a dense block, by row.
+
+
+class Found(NamedTuple):
+    functions: np.ndarray  # The highest and lowest at each widest gap: (2, schemes, columns).
+    missing: np.ndarray
 
 
 def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:
@@ -34,13 +44,14 @@ def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], o
     values = _as_floats(block, layout)
     if values is None:
         return numpy_kernel.dense_gaps(block, layout, sizes, omit)
-    n, width = values.shape
-    if not omit and n * values.itemsize <= _MOST_NETWORK_BYTES and layout.scales is not None:
+    if (
+        not omit
+        and len(values) * values.itemsize <= _MOST_NETWORK_BYTES
+        and layout.scales is not None
+    ):
         return network_gaps(values, layout)
-    steps = tuple(stride // values.itemsize for stride in values.strides)
-    return _bucket_gaps(
-        values, (*steps, n), np.empty(0, np.int64), layout.cells, width, layout, sizes, omit
-    )
+    entries = Entries(starts=np.empty(0, np.int64), cells=layout.cells)
+    return _bucket_gaps(Block.of(values), values.itemsize, entries, layout, sizes, omit)
 
 
 def sparse_gaps(block: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:
@@ -49,9 +60,10 @@ def sparse_gaps(block: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: b
     if values is None:
         return numpy_kernel.sparse_gaps(block, layout, sizes, omit)
     starts = block.indptr.astype(np.int64)
-    steps = (1, 0, int(np.diff(starts).max()))
-    cells = layout.cells.take(block.indices)
-    return _bucket_gaps(values, steps, starts, cells, block.shape[1], layout, sizes, omit)
+    longest = int(np.diff(starts).max())
+    stored = Block(values.ctypes.data, row_step=1, column_step=0, n=longest, width=block.shape[1])
+    entries = Entries(starts=starts, cells=layout.cells.take(block.indices))
+    return _bucket_gaps(stored, values.itemsize, entries, layout, sizes, omit)
 
 
 def _as_floats(values: np.ndarray, layout: Layout) -> np.ndarray | None:
@@ -62,49 +74,44 @@ def _as_floats(values: np.ndarray, layout: Layout) -> np.ndarray | None:
 
 
 def _bucket_gaps(
-    values: np.ndarray,
-    steps: tuple[int, ...],
-    starts: np.ndarray,
-    cells: np.ndarray,
-    width: int,
+    block: Block,
+    itemsize: int,
+    entries: Entries,
     layout: Layout,
     sizes: Sequence[np.ndarray],
     omit: bool,
 ) -> Gaps:
-    """`steps` is (row step, column step, most values in a column); `starts` is empty if dense."""
-    work = buckets.workspace(layout, steps[2], np.dtype(f"i{values.itemsize}"))
+    work = buckets.workspace(layout, block.n, np.dtype(f"i{itemsize}"))
     all_sizes = np.concatenate(sizes).T
     weights = np.ascontiguousarray((all_sizes > 0) / np.maximum(all_sizes, 1))
-    found = np.empty((3, len(sizes), width))  # Highest and lowest functions, and missing counts.
-    lanes = 1 if len(starts) else min(LANES, width)
-    scratch = (
-        buffer(lanes * work.capacity, work.keys.dtype),
-        buffer(work.capacity, work.keys.dtype),
-        buffer(work.capacity, np.uint8),
-    )
-    _search_columns(
-        (values.ctypes.data, *steps), starts, cells, weights, omit, work, scratch, found
-    )
-    return gaps_between(found[:2], sizes)._replace(missing=found[2, 0])
+    found = Found(functions=np.empty((2, len(sizes), block.width)), missing=np.zeros(block.width))
+    lanes = 1 if len(entries.starts) else min(LANES, block.width)
+    tile = buffer(lanes * work.capacity, work.keys.dtype)
+    spare = Rows(keys=buffer(work.capacity, work.keys.dtype), cells=buffer(work.capacity, np.uint8))
+    _search_columns(block, entries, weights, omit, work, tile, spare, found)
+    return gaps_between(found.functions, sizes)._replace(missing=found.missing)
 
 
 @entry
 def _search_columns(
-    block: Any,
-    starts: Any,
-    all_cells: Any,
+    block: Block,
+    entries: Entries,
     weights: Any,
     omit: bool,
-    work: Any,
-    scratch: Any,
-    found: Any,
+    work: buckets.Workspace,
+    columns: Any,
+    spare: Rows,
+    found: Found,
 ) -> None:
-    address, row_step, column_step, n = block
-    tile, kept_keys, kept_cells = pointer(scratch[0]), pointer(scratch[1]), pointer(scratch[2])
-    source, width, sparse = pointer_at(tile, address), found.shape[2], len(starts) > 0
+    tile, kept_keys, kept_cells = pointer(columns), pointer(spare.keys), pointer(spare.cells)
+    source, starts, sparse = (
+        pointer_at(tile, block.address),
+        entries.starts,
+        len(entries.starts) > 0,
+    )
     lowest_kept = -infinity_bits(tile) - (0 if omit else 1)
-    for column in range(width):
-        keys, cells, count = tile, pointer(all_cells), n
+    for column in range(block.width):
+        keys, cells, count = tile, pointer(entries.cells), block.n
         if sparse:
             cells, count = advance(cells, starts[column]), starts[column + 1] - starts[column]
             stored = advance(source, starts[column])
@@ -112,14 +119,12 @@ def _search_columns(
                 keys[index] = stored[index]
         else:
             if column % LANES == 0:
-                corner, lanes = advance(source, column * column_step), min(LANES, width - column)
-                copy_tile(corner, row_step, column_step, n, lanes, tile, work.capacity)
+                copy_tile(block, column, tile, work.capacity)
             keys = advance(tile, column % LANES * work.capacity)
         store(keys, count, 0)  # So that the last vector's spare lanes hold no NaN.
         store(kept_keys, 0, to_keys(keys, count))
-        found[2, 0, column] = 0
         for lane in range(LANES):
-            found[2, 0, column] += kept_keys[lane]
+            found.missing[column] += kept_keys[lane]
         for scheme in range(work.n_schemes):
             work.floor[scheme] = work.found[2 * scheme] = work.found[2 * scheme + 1] = 0
         own_weights = advance(pointer(weights), column * weights.shape[1] if omit else 0)
@@ -136,5 +141,5 @@ def _search_columns(
             if kept:
                 buckets.search(work, own_weights, own_keys, own_cells, kept)
         for scheme in range(work.n_schemes):
-            found[0, scheme, column] = work.found[2 * scheme]
-            found[1, scheme, column] = work.found[2 * scheme + 1]
+            found.functions[0, scheme, column] = work.found[2 * scheme]
+            found.functions[1, scheme, column] = work.found[2 * scheme + 1]

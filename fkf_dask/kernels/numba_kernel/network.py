@@ -5,7 +5,7 @@ ties, missing values and skew cost nothing extra.
 """
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,41 +21,55 @@ from fkf_dask.kernels.numba_kernel.simd import (
     maximum,
     minimum,
     pointer,
-    pointer_at,
     splat,
     store,
     where,
 )
-from fkf_dask.kernels.numba_kernel.tiles import copy_tile, to_keys
+from fkf_dask.kernels.numba_kernel.tiles import Block, Rows, copy_tile, to_keys
 
 
-def network_gaps(block: np.ndarray, layout: Layout) -> Gaps:
+class Network(NamedTuple):
+    """Offsets into a tile of 16 columns."""
+
+    steps: np.ndarray  # For each step, its eight rows in and its eight rows out.
+    order: np.ndarray  # Where each sorted position ends up.
+    height: int  # The rows that the tile needs.
+
+
+class Slices(NamedTuple):
+    cells: np.ndarray  # By row.
+    triples: np.ndarray  # Each slice's first cell, span of cells and integer weight, in threes.
+    firsts: np.ndarray  # Where each scheme's triples begin, and where the last one's end.
+
+
+class Envelopes(NamedTuple):
+    """By sorted row, the highest and lowest function among the slices swept so far."""
+
+    high: Any
+    low: Any
+
+
+def network_gaps(values: np.ndarray, layout: Layout) -> Gaps:
     """The statistics of a float32 or float64 block, whose layout must have `scales`."""
     assert layout.scales is not None
-    n, width = block.shape
-    steps, result_rows, height = _bitonic_plan(n)
-    triples, firsts = _slice_triples(layout)
-    numerators = np.empty((len(firsts), -(-width // LANES) * LANES))  # And a last row for NaNs.
-    counter = np.uint16 if layout.scales.max() < 2**16 else np.uint32
-    _score(
-        (block.ctypes.data, *(stride // block.itemsize for stride in block.strides), n, width),
-        (steps, result_rows, height),
-        (layout.cells, triples, firsts),
-        (buffer(height * LANES, f"i{block.itemsize}"), buffer(height * LANES, np.uint8)),
-        (buffer(n * LANES, counter), buffer(n * LANES, counter)),
-        numerators,
-    )
+    n, width = values.shape
+    network, slices = _bitonic_network(n), _slices_of(layout)
+    size, counter = network.height * LANES, np.uint16 if layout.scales.max() < 2**16 else np.uint32
+    tile = Rows(keys=buffer(size, f"i{values.itemsize}"), cells=buffer(size, np.uint8))
+    envelopes = Envelopes(high=buffer(n * LANES, counter), low=buffer(n * LANES, counter))
+    # A row for each scheme, and a last one for the counts of NaNs.
+    numerators = np.empty((len(slices.firsts), -(-width // LANES) * LANES))
+    _score(Block.of(values), network, slices, tile, envelopes, numerators)
     return Gaps(numerators[:-1, :width], layout.scales[:, None] * 1.0, numerators[-1, :width])
 
 
 @lru_cache(maxsize=16)
-def _bitonic_plan(n: int) -> tuple[np.ndarray, np.ndarray, int]:
+def _bitonic_network(n: int) -> Network:
     """Batcher's bitonic merges as steps on eight rows, for rows already sorted in eights.
 
     Each step runs three stages of a merge in registers. Where a merge's stages are no multiple of
     three, some are repeated, which changes nothing. Wires beyond the data hold the largest key and
     have no row: they are followed here instead, and steps with nothing to compare are dropped.
-    Returns the steps' offsets, the offset of each sorted position, and the rows needed.
     """
     height = -(-n // 8) * 8
     steps: list[list[int]] = []
@@ -82,39 +96,43 @@ def _bitonic_plan(n: int) -> tuple[np.ndarray, np.ndarray, int]:
         return merge(sort(wires[:half]) + sort(wires[half:])[::-1])
 
     wires = sort([min(row, spare) for row in range(1 << (height - 1).bit_length())])
-    offsets = np.array(steps, np.int32).reshape(-1, 16) * LANES
-    return offsets, np.array([*wires[:n], spare], np.int32) * LANES, height + 1
+    return Network(
+        steps=np.array(steps, np.int32).reshape(-1, 16) * LANES,
+        order=np.array([*wires[:n], spare], np.int32) * LANES,
+        height=height + 1,
+    )
 
 
 @lru_cache(maxsize=2)
-def _slice_triples(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    """Each slice's first cell, span of cells and integer weight, in threes; repeats fill up."""
+def _slices_of(layout: Layout) -> Slices:
+    """Where a scheme's slices are no multiple of three, repeats fill up."""
     assert layout.scales is not None
     parts = []
     for edges, sizes, scale in zip(layout.edges, layout.sizes, layout.scales, strict=True):
         slices = np.c_[edges[:-1], np.diff(edges), scale // sizes[:, 0]]
         parts.append(np.resize(slices, (-(-len(slices) // 3), 9)))
-    return np.concatenate(parts), np.cumsum([0, *map(len, parts)])
+    firsts = np.cumsum([0, *map(len, parts)])
+    return Slices(cells=layout.cells, triples=np.concatenate(parts), firsts=firsts)
 
 
 @inner
-def _order(first: Any, second: Any) -> Any:
-    swap = second[0] < first[0]
+def _order(first: Rows, second: Rows) -> Any:
+    swap = second.keys < first.keys
     return (
-        (minimum(first[0], second[0]), where(swap, second[1], first[1])),
-        (maximum(first[0], second[0]), where(swap, first[1], second[1])),
+        Rows(minimum(first.keys, second.keys), where(swap, second.cells, first.cells)),
+        Rows(maximum(first.keys, second.keys), where(swap, first.cells, second.cells)),
     )
 
 
 @inner
-def _get(rows: Any, offset: int) -> Any:
-    return load(rows[0], offset), load(rows[1], offset)
+def _get(rows: Rows, offset: int) -> Rows:
+    return Rows(load(rows.keys, offset), load(rows.cells, offset))
 
 
 @inner
-def _put(rows: Any, offset: int, row: Any) -> None:
-    store(rows[0], offset, row[0])
-    store(rows[1], offset, row[1])
+def _put(rows: Rows, offset: int, row: Rows) -> None:
+    store(rows.keys, offset, row.keys)
+    store(rows.cells, offset, row.cells)
 
 
 @inner
@@ -125,7 +143,7 @@ def _butterfly(a: Any, b: Any, c: Any, d: Any) -> Any:
 
 
 @inner
-def _sort_four(rows: Any, offset: int) -> Any:
+def _sort_four(rows: Rows, offset: int) -> Any:
     a, b = _order(_get(rows, offset), _get(rows, offset + LANES))
     d, c = _order(_get(rows, offset + 2 * LANES), _get(rows, offset + 3 * LANES))
     return _butterfly(a, b, c, d)
@@ -139,7 +157,7 @@ def _merge_eight(low: Any, high: Any) -> Any:
 
 
 @inner
-def _sort(rows: Any, height: int, steps: Any, n_steps: int) -> None:
+def _sort(rows: Rows, height: int, steps: Any, n_steps: int) -> None:
     for offset in range(0, (height - 1) * LANES, 8 * LANES):
         h, g, f, e = _sort_four(rows, offset + 4 * LANES)
         merged = _merge_eight(_sort_four(rows, offset), (e, f, g, h))
@@ -156,9 +174,9 @@ def _sort(rows: Any, height: int, steps: Any, n_steps: int) -> None:
 
 
 @inner
-def _sweep(rows: Any, order: Any, n: int, triples: Any, count: int, high: Any, low: Any) -> Any:
+def _sweep(rows: Rows, order: Any, n: int, triples: Any, count: int, known: Envelopes) -> Any:
     """One scheme's widest scaled gap. Three slices at a time stay in registers."""
-    keys, cells = rows
+    keys, cells, high, low = rows.keys, rows.cells, known.high, known.low
     best = splat(high, 0)
     for triple in range(count):
         at = advance(triples, 9 * triple)
@@ -185,23 +203,28 @@ def _sweep(rows: Any, order: Any, n: int, triples: Any, count: int, high: Any, l
 
 
 @entry
-def _score(block: Any, plan: Any, slicing: Any, tile: Any, bounds: Any, numerators: Any) -> None:
-    address, row_step, column_step, n, width = block
-    steps, order, height = plan
-    cell_of_row, triples, firsts = pointer(slicing[0]), pointer(slicing[1]), slicing[2]
-    keys, cells = pointer(tile[0]), pointer(tile[1])
-    high, low, out = pointer(bounds[0]), pointer(bounds[1]), pointer(numerators)
-    for start in range(0, width, LANES):
-        source = advance(pointer_at(keys, address), start * column_step)
-        copy_tile(source, row_step, column_step, n, min(LANES, width - start), keys, np.intp(1))
-        missing = to_keys(keys, n * LANES)
+def _score(
+    block: Block,
+    network: Network,
+    slices: Slices,
+    tile: Rows,
+    envelopes: Envelopes,
+    numerators: Any,
+) -> None:
+    n, firsts, out = block.n, slices.firsts, pointer(numerators)
+    rows, cell_of_row = Rows(pointer(tile.keys), pointer(tile.cells)), pointer(slices.cells)
+    known = Envelopes(pointer(envelopes.high), pointer(envelopes.low))
+    for start in range(0, block.width, LANES):
+        copy_tile(block, start, rows.keys, np.intp(1))
+        missing = to_keys(rows.keys, n * LANES)
         store(out, (len(firsts) - 1) * numerators.shape[1] + start, convert(missing, out))
         for row in range(n):
-            store(cells, row * LANES, cell_of_row[row])
-        for row in range(n, height):
-            store(keys, row * LANES, infinity_bits(keys) + 1)
-        _sort((keys, cells), height, pointer(steps), len(steps))
+            store(rows.cells, row * LANES, cell_of_row[row])
+        for row in range(n, network.height):
+            store(rows.keys, row * LANES, infinity_bits(rows.keys) + 1)
+        _sort(rows, network.height, pointer(network.steps), len(network.steps))
         for scheme in range(len(firsts) - 1):
-            own, count = advance(triples, 9 * firsts[scheme]), firsts[scheme + 1] - firsts[scheme]
-            best = _sweep((keys, cells), pointer(order), n, own, count, high, low)
+            triples = advance(pointer(slices.triples), 9 * firsts[scheme])
+            count = firsts[scheme + 1] - firsts[scheme]
+            best = _sweep(rows, pointer(network.order), n, triples, count, known)
             store(out, scheme * numerators.shape[1] + start, convert(best, out))

@@ -1,6 +1,8 @@
 """Copy 16 columns of a float block into cache, and turn them into integer keys."""
 
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from fkf_dask.kernels.numba_kernel.jit import inner
 from fkf_dask.kernels.numba_kernel.simd import (
@@ -9,6 +11,7 @@ from fkf_dask.kernels.numba_kernel.simd import (
     infinity_bits,
     load,
     minimum,
+    pointer_at,
     prefetch,
     splat,
     store,
@@ -17,11 +20,34 @@ from fkf_dask.kernels.numba_kernel.simd import (
 )
 
 
+class Block(NamedTuple):
+    """Where a block lies, so that one compiled function serves every memory order."""
+
+    address: int
+    row_step: int  # In values, as is the next.
+    column_step: int
+    n: int  # The most values in a column.
+    width: int
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Block":
+        row_step, column_step = (stride // values.itemsize for stride in values.strides)
+        return cls(values.ctypes.data, row_step, column_step, *values.shape)
+
+
+class Rows(NamedTuple):
+    """Keys, and the cells of the same rows: two arrays, two pointers or two vectors."""
+
+    keys: Any
+    cells: Any
+
+
 @inner
-def copy_tile(
-    source: Any, row_step: int, column_step: int, n: int, width: int, tile: Any, stride: int
-) -> None:
-    """Copy `width` <= 16 columns: side by side if `stride` is 1, else `stride` elements apart."""
+def copy_tile(block: Block, first: int, tile: Any, stride: int) -> None:
+    """Copy up to 16 columns from `first` on: side by side if `stride` is 1, else that far apart."""
+    row_step, column_step, n = block.row_step, block.column_step, block.n
+    source = advance(pointer_at(tile, block.address), first * column_step)
+    width = min(LANES, block.width - first)
     tile_row_step = LANES if stride == 1 else 1
     done = 0
     if width == LANES and (row_step == 1 or column_step == 1):
