@@ -10,7 +10,7 @@ import pandas as pd
 
 from fkf_dask.data.dataset import names_at
 from fkf_dask.errors import counted
-from fkf_dask.formats.sealed import Sealed, seal, write_array
+from fkf_dask.formats.containers.sealed import Sealed, seal, write_array
 from fkf_dask.kernels.ranking import top
 from fkf_dask.messages import printable
 from fkf_dask.slicing import Slicing

@@ -16,7 +16,7 @@ from fkf_dask.data.matrix import (
     edges_by_weight,
 )
 from fkf_dask.errors import InputError
-from fkf_dask.formats.zarr_arrays import versions_of_arrays_in
+from fkf_dask.formats.containers.zarr_arrays import versions_of_arrays_in
 from fkf_dask.storage.locations import digest
 
 _ASSUMED_DENSITY = 0.1  # Of a Dask array's sparse blocks, which cannot be known without computing.

@@ -11,8 +11,8 @@ from fkf_dask.data.dataset import Dataset, Reading, as_names
 from fkf_dask.data.matrix import CompressedColumns, Matrix
 from fkf_dask.data.views import Transposed
 from fkf_dask.errors import InputError, require, suggestion
-from fkf_dask.formats import hdf5
-from fkf_dask.formats.zarr_arrays import ZarrMatrix, locate, warn_of_absent_chunks
+from fkf_dask.formats.containers import hdf5_arrays as hdf5
+from fkf_dask.formats.containers.zarr_arrays import ZarrMatrix, locate, warn_of_absent_chunks
 from fkf_dask.storage.locations import Location, digest, explained, patiently
 
 

@@ -14,12 +14,14 @@ from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.levels import fits_float
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import InputError, suggestion
-from fkf_dask.formats import annotated, frames, groups, hdf5, npy, parquet, plink, xarrays
+from fkf_dask.formats import annotated, frames, npy, parquet, plink, xarrays
+from fkf_dask.formats.containers import groups
+from fkf_dask.formats.containers import hdf5_arrays as hdf5
+from fkf_dask.formats.containers.sealed import HEADER
+from fkf_dask.formats.containers.zarr_arrays import METADATA, locate, open_node
 from fkf_dask.formats.excel import open_excel
-from fkf_dask.formats.sealed import HEADER
 from fkf_dask.formats.store import open_store
 from fkf_dask.formats.text.table import open_text
-from fkf_dask.formats.zarr_arrays import METADATA, locate, open_node
 from fkf_dask.options import ReadOptions
 from fkf_dask.storage.locations import Location
 

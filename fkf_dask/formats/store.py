@@ -12,8 +12,8 @@ from fkf_dask.data.dataset import Dataset, Reading, as_names
 from fkf_dask.data.levels import Levels, encode
 from fkf_dask.data.matrix import CompressedColumns, Matrix
 from fkf_dask.errors import InputError, require
+from fkf_dask.formats.containers.sealed import Sealed, create_array, seal, write_array
 from fkf_dask.formats.npy import fill
-from fkf_dask.formats.sealed import Sealed, create_array, seal, write_array
 from fkf_dask.storage.locations import Location, patiently
 
 CHUNK_BYTES = 2**23

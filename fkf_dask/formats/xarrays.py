@@ -8,7 +8,7 @@ import pandas as pd
 from fkf_dask.data.arrays import check_array
 from fkf_dask.data.dataset import Dataset, Reading, as_names, ids_of
 from fkf_dask.data.matrix import Matrix
-from fkf_dask.formats.groups import choose
+from fkf_dask.formats.containers.groups import choose
 
 
 def from_xarray(source: Any, reading: Reading, as_matrix: Callable[[Any], Matrix]) -> Dataset:

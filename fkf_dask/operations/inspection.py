@@ -9,9 +9,9 @@ from fkf_dask.data.dataset import Dataset
 from fkf_dask.errors import counted, listed, size_text
 from fkf_dask.execution.plan import plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime, reading_for
+from fkf_dask.formats.containers.sealed import HEADER
+from fkf_dask.formats.containers.zarr_arrays import open_node
 from fkf_dask.formats.opening import format_of
-from fkf_dask.formats.sealed import HEADER
-from fkf_dask.formats.zarr_arrays import open_node
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.options import Settings
 from fkf_dask.pairing import open_features

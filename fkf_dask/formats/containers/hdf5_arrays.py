@@ -11,8 +11,8 @@ from fkf_dask.data.arrays import check_array
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import require
-from fkf_dask.formats import groups
-from fkf_dask.formats.zarr_arrays import Conventions
+from fkf_dask.formats.containers import groups
+from fkf_dask.formats.containers.zarr_arrays import Conventions
 from fkf_dask.storage.locations import Location, digest, explained, patiently
 
 

@@ -9,7 +9,7 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from fkf_dask.data.dataset import TEXT
 from fkf_dask.errors import InputError
-from fkf_dask.formats.zarr_arrays import absent_chunks, open_node
+from fkf_dask.formats.containers.zarr_arrays import absent_chunks, open_node
 from fkf_dask.storage.locations import Location, patiently
 from fkf_dask.version import __version__
 

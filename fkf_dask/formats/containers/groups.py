@@ -10,7 +10,12 @@ from fkf_dask.data.arrays import check_array
 from fkf_dask.data.dataset import Dataset, Reading, as_names
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import InputError, listed, suggestion
-from fkf_dask.formats.zarr_arrays import Conventions, ZarrMatrix, locate, warn_of_absent_chunks
+from fkf_dask.formats.containers.zarr_arrays import (
+    Conventions,
+    ZarrMatrix,
+    locate,
+    warn_of_absent_chunks,
+)
 from fkf_dask.storage.locations import explained
 
 
