@@ -11,7 +11,7 @@ from fkf_dask.data.dataset import Dataset, Reading, alike, ids_of
 from fkf_dask.errors import InputError, counted, listed, suggestion
 from fkf_dask.formats.frames import joined_index
 from fkf_dask.formats.npy import load_vector
-from fkf_dask.formats.opening import format_of, is_path, open_dataset
+from fkf_dask.formats.opening import format_of, open_dataset
 from fkf_dask.messages import note, warn
 from fkf_dask.options import ReadOptions
 from fkf_dask.response import as_series
@@ -58,11 +58,7 @@ def open_paired(source: Any, y: Any, reading: Reading) -> Paired:
         outside = _from_file(Location.of(options.response_file), name, reading)
     else:
         raise InputError("The response is given twice, as values and as response_file. Give one.")
-    if (
-        is_path(source)
-        and outside.table is not None
-        and format_of(Location.of(source)) not in ("text", "Excel")
-    ):
+    if outside.table is not None and "encoding" not in format_of(source).options:
         shared: dict[str, Any] = dict.fromkeys(_FOR_BOTH_FILES)
         reading = replace(reading, options=replace(options, **shared))
     dataset = open_dataset(source, reading)
@@ -133,10 +129,10 @@ def _from_values(y: Any) -> _Outside:
 
 def _from_file(location: Location, name: str | None, reading: Reading) -> _Outside:
     found = format_of(location)
-    if found == "npy":
+    if found.name == "npy":
         return _Outside(as_series(load_vector(location)).rename(name))
     given = reading.options
-    shared = _FOR_BOTH_FILES if found in ("text", "Excel") else ()
+    shared = [name for name in _FOR_BOTH_FILES if name in found.options]
     options = ReadOptions(**{key: getattr(given, key) for key in shared})
     table = open_dataset(
         location.url, Reading(options, reading.memory, reading.scratch, name, only_response=True)

@@ -80,6 +80,7 @@ def screen(
 
     Examples
     --------
+    >>> import numpy as np
     >>> X = np.random.default_rng(0).normal(size=(200, 1000))
     >>> screen(X, np.abs(X[:, 7]), d=1).selected
     array([7])
@@ -160,6 +161,7 @@ def fused_scores(
 
     Examples
     --------
+    >>> import numpy as np
     >>> from fkf_dask import slice_response
     >>> y = np.arange(60)
     >>> fused_scores(np.c_[y, 0 * y], slice_response(y)).compute()

@@ -12,7 +12,7 @@ from fkf_dask.data.views import PickedColumns
 from fkf_dask.errors import InputError, require
 from fkf_dask.execution.runtime import active_client, local_budget, unique_name
 from fkf_dask.formats.frames import is_dask_frame
-from fkf_dask.formats.opening import is_path
+from fkf_dask.formats.source import is_path
 from fkf_dask.messages import warn
 from fkf_dask.options import ReadOptions, RunOptions
 from fkf_dask.pairing import open_features
@@ -52,7 +52,7 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
     Attributes
     ----------
     scores_ : array of shape (n_features_in_,)
-        NaN for a data frame's column of identifiers.
+        NaN for a data frame's column of ids.
     pvalues_ : array of shape (n_features_in_,), or None without `fdr` or `pvalues`
     result_ : ScreeningResult
     n_features_in_, feature_names_in_
@@ -114,7 +114,7 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
             self.n_features_in_ = len(result.scores)
             if result.feature_names is not None:
                 self.feature_names_in_ = result.feature_names.astype(object)
-        elif len(positions) < self.n_features_in_:  # A frame's identifiers were set aside.
+        elif len(positions) < self.n_features_in_:  # A frame's ids were set aside.
             positions = np.flatnonzero(X.columns.astype(str).isin(result.feature_names))
         self.scores_ = self._spread(result.scores, positions)
         self.pvalues_ = None if result.pvalues is None else self._spread(result.pvalues, positions)

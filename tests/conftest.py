@@ -1,7 +1,10 @@
+import gc
 import os
 
+import dask
 import pytest
 from distributed import Client, LocalCluster
+from distributed.utils import get_mp_context
 
 import fkf_dask as fkf
 from tests.support import SLOW_SLICES, problem
@@ -16,6 +19,15 @@ os.environ.update(
     AWS_EC2_METADATA_DISABLED="true",
     MPLBACKEND="Agg",
 )
+# Tests start many processes, and each would compile the package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# Worker processes fork from one that has done the imports. Those of the command still spawn.
+dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
+get_mp_context().set_forkserver_preload(["distributed", "fkf_dask.screening"])
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Else each full collection, and Dask asks for many, walks every library.
 
 
 @pytest.fixture(scope="session")

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 ROOT = Path(__file__).parents[1]
 TECATOR = ROOT / "examples" / "data" / "tecator"
@@ -48,6 +49,11 @@ def wait_for(condition, seconds=120):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.01)
     return found
+
+
+def annotated(*arguments, **options):
+    """An AnnData object. The test is skipped without anndata, which holds pandas back."""
+    return pytest.importorskip("anndata").AnnData(*arguments, **options)
 
 
 def problem(n=60, p=40, seed=0, dtype=np.float64):

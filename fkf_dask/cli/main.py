@@ -1,57 +1,31 @@
-"""The commands and their flags."""
+"""The commands."""
 
 import sys
-from collections.abc import Callable, Iterable
-from dataclasses import Field, replace
+from dataclasses import replace
 from typing import Any
 
 import click
 
-from fkf_dask.cli.job import ClusterOptions, Job, OutputOptions
-from fkf_dask.cli.process import run_process
+from fkf_dask.cli.flags import EVERY, ByTopic, given, with_flags
+from fkf_dask.cli.job import Job
+from fkf_dask.cli.process import heavy_imports, run_process
 from fkf_dask.errors import redacted
 from fkf_dask.messages import logger, printable
-from fkf_dask.options import FLAG, GROUPS, ReadOptions, Settings, SimulationOptions, specs
+from fkf_dask.options import ReadOptions, Settings, SimulationOptions, specs
 from fkf_dask.version import __version__
 
-_EVERY = specs(*GROUPS, ClusterOptions, OutputOptions)
 _READING = [*specs(ReadOptions), "memory", "temp_dir"]
+_EXAMPLES = """
+    # The ten columns of a table that say most about its column "fat".
+    fkf-dask screen meat.csv --response fat -d 10
 
+    # Genes in rows, and the response in a sample sheet; write a table and a report.
+    fkf-dask screen counts.tsv --features-in-rows --response-file samples.csv --response group \\
+      --output top.csv --report report.html
 
-def _flag(spec: Field[Any]) -> Any:
-    kind, name, help = spec.metadata["kind"], spec.name, spec.metadata["help"]
-    spellings = [f"-{name}", f"--{name}"] if len(name) == 1 else [f"--{name.replace('_', '-')}"]
-    if name == "progress":
-        return click.option("--progress/--no-progress", default=True, help=help)
-    if kind is FLAG:
-        return click.option(*spellings, is_flag=True, help=help)
-
-    def convert(words: str) -> Any:
-        try:
-            return kind.from_text(words)
-        except ValueError:
-            raise click.BadParameter(f"it must be {kind.expected}, not {words!r}.") from None
-
-    if spec.default not in (None, ()):
-        help += f" Default: {spec.default}."
-    return click.option(
-        *spellings, type=convert, metavar=kind.metavar, multiple=kind.repeated, help=help
-    )
-
-
-def _flags(names: Iterable[str], known: dict[str, Field[Any]] = _EVERY) -> Callable[[Any], Any]:
-    def decorate(function: Any) -> Any:
-        for name in reversed(list(names)):
-            function = _flag(known[name])(function)
-        return function
-
-    return decorate
-
-
-def _given(flags: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in flags.items() if value not in (None, ())}
-
-
+    # A store larger than memory, on two worker processes. A rerun resumes where it stopped.
+    fkf-dask screen big.zarr --workers 2 --memory 2GiB --checkpoint kept
+"""
 _response = click.option(
     "--response", metavar="NAME", help="The response's column, in DATA or in --response-file."
 )
@@ -74,15 +48,16 @@ def cli(context: click.Context) -> None:
         click.echo(context.get_help())
 
 
-@cli.command()
+@cli.command(cls=ByTopic, epilog=_EXAMPLES)
 @click.argument("data")
 @_response
-@_flags(_EVERY)
+@with_flags(EVERY)
 @_json
 def screen(data: str, response: str | None, as_json: bool, **flags: Any) -> dict[str, Any]:
     """Rank the features of DATA, a path or URL, against a response."""
-    job = Job.of(data, response, **_given(flags))
-    from fkf_dask.cli.running import run_job
+    job = Job.of(data, response, **given(flags))
+    with heavy_imports():
+        from fkf_dask.cli.running import run_job
 
     return run_job(job, quiet=as_json)
 
@@ -97,33 +72,36 @@ def run(job_file: str, force: bool, as_json: bool) -> dict[str, Any]:
 
     job = load_job(job_file)
     job = replace(job, outputs=replace(job.outputs, force=force or job.outputs.force))
-    from fkf_dask.cli.running import run_job
+    with heavy_imports():
+        from fkf_dask.cli.running import run_job
 
     return run_job(job, quiet=as_json, repeatable=True, again=force)
 
 
-@cli.command()
+@cli.command(cls=ByTopic)
 @click.argument("source")
 @click.argument("store")
 @_response
-@_flags([*_READING, "progress", "force"])
+@with_flags([*_READING, "progress", "force"])
 def convert(source: str, store: str, response: str | None, **flags: Any) -> None:
     """Write SOURCE to a column-chunked Zarr STORE, which screens at full speed."""
-    from fkf_dask.operations import conversion
+    with heavy_imports():
+        from fkf_dask.operations import conversion
 
-    conversion.convert(source, store, response, **_given(flags))
+    conversion.convert(source, store, response, **given(flags))
     logger.info(f"Wrote {redacted(store)}.")
 
 
-@cli.command()
+@cli.command(cls=ByTopic)
 @click.argument("path")
-@_flags([name for name in _READING if name != "response_file"])
+@with_flags([name for name in _READING if name != "response_file"])
 @_json
 def inspect(path: str, as_json: bool, **flags: Any) -> dict[str, Any]:
     """Describe PATH, its block plan, and whether converting it would pay."""
-    from fkf_dask.operations import inspection
+    with heavy_imports():
+        from fkf_dask.operations import inspection
 
-    facts = inspection.inspect(path, Settings.of(progress=True, **_given(flags)))
+    facts = inspection.inspect(path, Settings.of(progress=True, **given(flags)))
     for name, value in () if as_json else facts.items():
         print(f"{name + ':':21}{printable(f'{value:,}' if isinstance(value, int) else value)}")
     return {name.replace(" ", "_"): value for name, value in facts.items()}
@@ -132,15 +110,16 @@ def inspect(path: str, as_json: bool, **flags: Any) -> dict[str, Any]:
 @cli.command()
 @click.argument("model")
 @click.argument("store")
-@_flags(specs(SimulationOptions), specs(SimulationOptions))
-@_flags(["progress", "force"])
+@with_flags(specs(SimulationOptions), specs(SimulationOptions))
+@with_flags(["progress", "force"])
 def simulate(model: str, store: str, progress: bool, force: bool, **flags: Any) -> None:
     """Write data from one of the paper's models to STORE.
 
     MODEL is 1a, 1b, 1c, 2a, 2b, 2c, 3, 4, 5, 6 or 7.
     """
-    options = SimulationOptions(**_given(flags))
-    from fkf_dask.operations.simulation import simulate_store
+    options = SimulationOptions(**given(flags))
+    with heavy_imports():
+        from fkf_dask.operations.simulation import simulate_store
 
     active = simulate_store(model, store, options, force, progress)
     print(
@@ -153,12 +132,14 @@ def simulate(model: str, store: str, progress: bool, force: bool, **flags: Any) 
 @click.option(
     "--output", metavar="FILE", help="The page to write. Default: RESULT, ending in .html."
 )
-@_flags(["force"])
+@with_flags(["force"])
 def report(result: str, output: str | None, force: bool) -> None:
     """Write an HTML page about a RESULT that --save stored."""
-    from fkf_dask import load_result, write_report
-    from fkf_dask.storage.atomic import check_apart
-    from fkf_dask.storage.locations import Location
+    with heavy_imports():
+        from fkf_dask.operations.report import write_report
+        from fkf_dask.result import load_result
+        from fkf_dask.storage.atomic import check_apart
+        from fkf_dask.storage.locations import Location
 
     output = output or result.rstrip("/").removesuffix(".zarr") + ".html"
     check_apart([Location.of(output)], [Location.of(result)])

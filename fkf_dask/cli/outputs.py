@@ -10,7 +10,7 @@ import pandas as pd
 from fkf_dask.cli.job import Job
 from fkf_dask.data.dataset import Reading
 from fkf_dask.errors import require
-from fkf_dask.formats.opening import files_of, format_of
+from fkf_dask.formats.opening import files_of
 from fkf_dask.kernels.ranking import default_d, top
 from fkf_dask.operations.report import write_page
 from fkf_dask.operations.subsetting import SUBSET_FORMATS, check_table_fits, write_subset
@@ -49,8 +49,6 @@ class Outputs:
         inputs, run = files_of(job.data, job.settings.read), job.settings.run
         checkpoint = [Location.of(run.checkpoint)] if run.checkpoint else []
         check_apart([*self.targets.values(), *checkpoint], inputs)
-        for place in inputs[: 2 if job.settings.read.response_file else 1]:
-            format_of(place)
         self.receipt: Location | None = None
         if repeatable and self.targets:
             for place in inputs:

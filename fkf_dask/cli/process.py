@@ -1,5 +1,6 @@
 """How the command behaves as a process: its log, its signals and its exit status."""
 
+import gc
 import json
 import logging
 import os
@@ -7,8 +8,8 @@ import signal
 import sys
 import traceback
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NoReturn
 
 import click
@@ -40,6 +41,17 @@ def _set_up_logging() -> None:
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+
+
+@contextmanager
+def heavy_imports() -> Iterator[None]:
+    """Modules live as long as the process, so looking for garbage among them only costs time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def run_process(command: Callable[[], Any], wants_json: bool) -> NoReturn:

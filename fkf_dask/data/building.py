@@ -100,7 +100,7 @@ def with_identifiers(dataset: Dataset, reading: Reading, numeric: Iterable[int] 
     columns = {**dataset.sample_columns, **{str(c.name): c for c in found.values()}}
     dataset = replace(dataset.without(found), sample_columns=columns)
     if found and not reading.only_response:
-        note(f"Taken as identifiers, not features: {listed(c.name for c in found.values())}.")
+        note(f"Taken as ids, not features: {listed(c.name for c in found.values())}.")
     coded = np.array([at for at, levels in dataset.levels.items() if levels.kind == "text"], int)
     labels = [name for name in names_at(dataset.feature_names, coded) if name != reading.response]
     if labels and not reading.only_response:

@@ -1,7 +1,7 @@
 """The one type that every format is read into."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,7 @@ def names_at(names: np.ndarray | None, positions: np.ndarray) -> list[str]:
 @dataclass(frozen=True)
 class Dataset:
     matrix: Matrix
+    _: KW_ONLY
     feature_names: np.ndarray | None = None
     sample_ids: np.ndarray | None = None
     #: Whether the ids only number the rows, as R's and pandas' default row names do.
@@ -115,7 +116,7 @@ class Dataset:
                 "holds other values. Drop it, or name it as id_column if it names the features."
             )
         names = None if self.numbered else self.sample_ids
-        return Dataset(Transposed(self.matrix), names, self.feature_names)
+        return Dataset(Transposed(self.matrix), feature_names=names, sample_ids=self.feature_names)
 
 
 def alike(first: str, second: str) -> bool:

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fkf_dask.data.matrix import Edges, Matrix, edges_by_weight
-from fkf_dask.formats.npy import fill
-from fkf_dask.storage.locations import Location, explained, patiently
+from fkf_dask.storage.locations import Location, explained, fill, patiently
 from fkf_dask.storage.scratch import Scratch
 
 

@@ -1,6 +1,5 @@
 """AnnData, as an object, an `.h5ad` file or a Zarr store. Sparse matrices stay sparse."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,31 +9,42 @@ from fkf_dask.data.arrays import check_array
 from fkf_dask.data.dataset import Dataset, Reading, as_names
 from fkf_dask.data.matrix import CompressedColumns, Matrix
 from fkf_dask.data.views import Transposed
-from fkf_dask.errors import InputError, require, suggestion
-from fkf_dask.formats.containers import hdf5_arrays as hdf5
+from fkf_dask.errors import InputError, suggestion
+from fkf_dask.formats.arrays import matrix_of
+from fkf_dask.formats.containers import hdf5_arrays
 from fkf_dask.formats.containers.zarr_arrays import ZarrMatrix, locate, warn_of_absent_chunks
+from fkf_dask.formats.source import Source
 from fkf_dask.storage.locations import Location, digest, explained, patiently
 
 
-def is_anndata(node: Any) -> bool:
-    return node.attrs.get("encoding-type") == "anndata"
+def recognises(source: Source) -> bool:
+    if source.node is None:  # Without h5py, the name must do.
+        return hasattr(source.value, "obs_names") or (source.is_hdf5 and source.is_named(".h5ad"))
+    return source.node.attrs.get("encoding-type") == "anndata"
 
 
-def from_object(adata: Any, reading: Reading, as_matrix: Callable[[Any], Matrix]) -> Dataset:
+def read(source: Source, reading: Reading) -> Dataset:
+    if source.node is None:
+        return _from_object(source.value, reading)
+    return _from_node(source.node, source.location if source.is_hdf5 else None, reading)
+
+
+def _from_object(adata: Any, reading: Reading) -> Dataset:
     layer = _checked_layer(reading, [name for name in adata.layers if name], adata.X is not None)
     values = adata.X if layer is None else adata.layers[layer]
-    if hasattr(values, "group"):  # Backed by a file, and sparse.
-        node = values.group
-        matrix = _stored(node, Location.of(node.file.filename) if hasattr(node, "file") else None)
+    node = getattr(values, "group", values)  # That is sparse, and backed by a file.
+    if (backing := Source(node)).node is None:
+        matrix = matrix_of(values, reading)
     else:
-        matrix = as_matrix(values)
+        matrix = _stored(node, backing.location if backing.is_hdf5 else None)
     frames = [f.to_memory() if hasattr(f, "to_memory") else f for f in (adata.obs, adata.var)]
     return _dataset(matrix, frames[0], frames[1], reading)
 
 
-def from_node(root: Any, file: Location | None, reading: Reading) -> Dataset:
+def _from_node(root: Any, file: Location | None, reading: Reading) -> Dataset:
     """An open Zarr group, or an open HDF5 `file`."""
-    read_elem = require("anndata.io", "anndata", "Reading AnnData").read_elem
+    from anndata.io import read_elem
+
     layer = _checked_layer(reading, list(root["layers"]) if "layers" in root else [], "X" in root)
     with explained(file or locate(root)):
         matrix = _stored(root["X" if layer is None else f"layers/{layer}"], file)
@@ -43,8 +53,6 @@ def from_node(root: Any, file: Location | None, reading: Reading) -> Dataset:
 
 def _checked_layer(reading: Reading, layers: list[str], has_x: bool) -> str | None:
     layer = reading.options.layer
-    if reading.options.features_in_rows:
-        raise InputError("AnnData keeps its samples in rows. Drop features_in_rows.")
     if layer is None and not has_x:
         raise InputError(f"The AnnData has no X, so name a layer. {suggestion('', layers)}")
     if layer is not None and layer not in layers:
@@ -56,12 +64,18 @@ def _dataset(matrix: Matrix, obs: pd.DataFrame, var: pd.DataFrame, reading: Read
     columns = {str(name): column.reset_index(drop=True) for name, column in obs.items()}
     ids = as_names(columns.get(reading.options.id_column or "", obs.index))
     numbered = bool((ids == as_names(np.arange(len(ids)))).all())
-    return Dataset(matrix, as_names(var.index), ids, numbered, columns)
+    return Dataset(
+        matrix,
+        feature_names=as_names(var.index),
+        sample_ids=ids,
+        numbered=numbered,
+        sample_columns=columns,
+    )
 
 
 def _stored(node: Any, file: Location | None) -> Matrix:
     if hasattr(node, "shape"):
-        return ZarrMatrix(node) if file is None else hdf5.Hdf5Matrix(file, node)
+        return ZarrMatrix(node) if file is None else hdf5_arrays.Hdf5Matrix(file, node)
     n, p = map(int, node.attrs["shape"])
     if node.attrs["encoding-type"] == "csc_matrix":
         return _StoredColumns(node, file, (n, p))
@@ -86,7 +100,7 @@ class _StoredColumns(CompressedColumns):
                 raise FileNotFoundError(str(self.location))
             return self.arrays[0][start:stop], self.arrays[1][start:stop]
         assert self.location is not None
-        with hdf5.opened(self.location) as file:
+        with hdf5_arrays.opened(self.location) as file:
             return file[self.name]["data"][start:stop], file[self.name]["indices"][start:stop]
 
     def read(self, rows: slice, columns: slice) -> Any:

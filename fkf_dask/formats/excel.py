@@ -9,12 +9,15 @@ from itertools import islice
 from typing import Any
 
 from fkf_dask.data.dataset import Dataset, Reading
-from fkf_dask.errors import InputError, listed, require, suggestion
+from fkf_dask.errors import InputError, listed, suggestion
+from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.table import read_table
 from fkf_dask.storage.locations import Location, explained
 
 
-def open_excel(location: Location, reading: Reading) -> Dataset:
+def read(source: Source, reading: Reading) -> Dataset:
+    location = source.location
+
     def pieces() -> Generator[bytes, None, None]:
         with ExitStack() as stack, explained(location):
             text = io.StringIO()
@@ -33,7 +36,8 @@ def open_excel(location: Location, reading: Reading) -> Dataset:
 
 
 def _sheet(location: Location, key: str | None, stack: ExitStack, computed: bool) -> Any:
-    openpyxl = require("openpyxl", "excel", "Reading .xlsx")
+    import openpyxl
+
     book = openpyxl.load_workbook(
         stack.enter_context(location.open()), read_only=True, data_only=computed
     )

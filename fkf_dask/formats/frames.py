@@ -13,12 +13,25 @@ from fkf_dask.data.dataset import Dataset, Reading, as_names, ids_of
 from fkf_dask.data.levels import fits_float
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import InputError
+from fkf_dask.formats.source import Source
 from fkf_dask.storage.locations import digest
 
 
 def is_dask_frame(source: Any) -> bool:
     """Without importing `dask.dataframe`, which needs pyarrow."""
     return hasattr(source, "npartitions") and hasattr(source, "columns")
+
+
+def recognises(source: Source) -> bool:
+    arrow = source.package in ("pyarrow", "polars") and hasattr(source.value, "to_pandas")
+    return arrow or isinstance(source.value, pd.DataFrame) or is_dask_frame(source.value)
+
+
+def read(source: Source, reading: Reading) -> Dataset:
+    frame = source.value
+    if is_dask_frame(frame):
+        return _from_dask_frame(frame, reading)
+    return from_frame(frame if isinstance(frame, pd.DataFrame) else frame.to_pandas(), reading)
 
 
 def from_frame(frame: pd.DataFrame, reading: Reading) -> Dataset:
@@ -41,7 +54,14 @@ def labelled(
     """The table with its names, its ids and the orientation asked for."""
     ids, numbered = ids_of(index) if matrix.shape[1] else (None, False)
     named = {} if index.name is None or ids is None else {str(index.name): pd.Series(index)}
-    dataset = Dataset(matrix, names, ids, numbered, named, builder.levels)
+    dataset = Dataset(
+        matrix,
+        feature_names=names,
+        sample_ids=ids,
+        numbered=numbered,
+        sample_columns=named,
+        levels=builder.levels,
+    )
     short = np.flatnonzero(np.strings.str_len(names[:1000]) < 20).tolist()
     dataset = with_identifiers(dataset, reading, [at for at in short if is_id_name(names[at])])
     if not reading.options.features_in_rows:
@@ -103,7 +123,7 @@ def _place_numbers(
     return others
 
 
-def from_dask_frame(frame: Any, reading: Reading) -> Dataset:
+def _from_dask_frame(frame: Any, reading: Reading) -> Dataset:
     """Each partition is computed once. Only the columns that need coding stay in memory."""
     builder, indexes, hashes, top = TableBuilder(reading), [], [], 0
     held: dict[int, list[tuple[int, pd.Series]]] = defaultdict(list)

@@ -7,10 +7,12 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from fkf_dask.data.arrays import check_array
+from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.views import Transposed
 from fkf_dask.errors import InputError
-from fkf_dask.storage.locations import Location, explained, patiently
+from fkf_dask.formats.source import Source
+from fkf_dask.storage.locations import Location, explained, fill, patiently
 
 _WORTH_A_SEEK = {True: 2**13, False: 2**22}  # Bytes, on a local disk and over a network.
 
@@ -48,15 +50,6 @@ class RowMajorFile(Matrix):
         return block
 
 
-def fill(file: Any, target: np.ndarray) -> None:
-    """Read exactly enough bytes to fill a one-dimensional array."""
-    rest = target.view(np.uint8)
-    while len(rest):
-        if not (count := file.readinto(rest)):
-            raise EOFError("the file ends early")
-        rest = rest[count:]
-
-
 def _file_matrix(location: Location, offset: int, shape: Any, dtype: Any, fortran: bool) -> Matrix:
     check_array(shape, dtype, location)
     if fortran:
@@ -64,16 +57,18 @@ def _file_matrix(location: Location, offset: int, shape: Any, dtype: Any, fortra
     return RowMajorFile(location, offset, shape, dtype)
 
 
-def open_npy(location: Location) -> Matrix:
+def read(source: Source, reading: Reading) -> Dataset:
+    location = source.location
     with location.open() as file, explained(location):
         first = npy_format.read_magic(file) == (1, 0)
-        read = npy_format.read_array_header_1_0 if first else npy_format.read_array_header_2_0
-        shape, fortran, dtype = read(file)
+        header = npy_format.read_array_header_1_0 if first else npy_format.read_array_header_2_0
+        shape, fortran, dtype = header(file)
         _refuse_objects(dtype, location)
         offset = file.tell()
         if file.seek(0, 2) < offset + np.prod(shape, dtype=object) * dtype.itemsize:
             raise EOFError("the file ends early")
-    return _file_matrix(location, offset, shape, dtype, fortran)
+    dataset = Dataset(_file_matrix(location, offset, shape, dtype, fortran))
+    return dataset.transposed() if reading.options.features_in_rows else dataset
 
 
 def load_vector(location: Location) -> np.ndarray:

@@ -10,8 +10,9 @@ import pandas as pd
 
 from fkf_dask.data.building import TableBuilder, check_width, narrowest
 from fkf_dask.data.dataset import Dataset, Reading, as_names
-from fkf_dask.errors import InputError, require
+from fkf_dask.errors import InputError
 from fkf_dask.formats.frames import joined_index, labelled, place_columns
+from fkf_dask.formats.source import Source
 from fkf_dask.messages import progress
 from fkf_dask.storage.locations import Location, explained
 
@@ -25,8 +26,18 @@ def parts_of(location: Location) -> list[str]:
     return sorted(names, key=lambda name: re.sub(r"\d+", lambda m: m[0].zfill(20), name))
 
 
-def open_parquet(location: Location, reading: Reading) -> Dataset:
-    parquet = require("pyarrow.parquet", "parquet", "Reading Parquet")
+def recognises(source: Source) -> bool:
+    if source.kind == "directory":
+        parts = parts_of(source.location)
+        return bool(parts) and (source.location / parts[0]).read(0, 4) == b"PAR1"
+    # A text file's header may happen to begin with the gene PAR1.
+    return source.start.startswith(b"PAR1") and source.start[4:5] < b" "
+
+
+def read(source: Source, reading: Reading) -> Dataset:
+    from pyarrow import parquet
+
+    location = source.location
     version = location.version()
     parts = {name: _Part(parquet, location / name) for name in parts_of(location)}
     first = next(iter(parts.values()))

@@ -7,14 +7,16 @@ import pandas as pd
 
 from fkf_dask.data.dataset import Dataset, Reading, as_names
 from fkf_dask.data.matrix import Matrix
-from fkf_dask.errors import InputError, require
+from fkf_dask.errors import InputError
+from fkf_dask.formats.source import Source
 from fkf_dask.storage.locations import Location, digest, explained, patiently
 
 _MISSING = -127
 
 
 def _open_bed(location: Location, **options: Any) -> Any:
-    bed_reader = require("bed_reader", "plink", "Reading PLINK")
+    import bed_reader
+
     return bed_reader.open_bed(location.url, num_threads=1, **options)
 
 
@@ -46,9 +48,8 @@ def companions(bed: Location) -> list[Location]:
     return [bed.beside(f"{bed.name[:-3]}{suffix}") for suffix in ("bim", "fam")]
 
 
-def open_plink(location: Location, reading: Reading) -> Dataset:
-    if reading.options.features_in_rows:
-        raise InputError("A PLINK file says itself which axis is which. Drop features_in_rows.")
+def read(source: Source, reading: Reading) -> Dataset:
+    location = source.location
     for companion in companions(location):
         if companion.kind() is None:
             raise InputError(
@@ -67,4 +68,9 @@ def open_plink(location: Location, reading: Reading) -> Dataset:
             "family": pd.Series(bed.fid, dtype=object),
         }
         matrix = BedMatrix(location, (int(bed.iid_count), int(bed.sid_count)))
-        return Dataset(matrix, as_names(bed.sid), as_names(bed.iid), sample_columns=columns)
+        return Dataset(
+            matrix,
+            feature_names=as_names(bed.sid),
+            sample_ids=as_names(bed.iid),
+            sample_columns=columns,
+        )

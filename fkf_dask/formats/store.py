@@ -11,10 +11,10 @@ from zarr.codecs import TransposeCodec
 from fkf_dask.data.dataset import Dataset, Reading, as_names
 from fkf_dask.data.levels import Levels, encode
 from fkf_dask.data.matrix import CompressedColumns, Matrix
-from fkf_dask.errors import InputError, require
-from fkf_dask.formats.containers.sealed import Sealed, create_array, seal, write_array
-from fkf_dask.formats.npy import fill
-from fkf_dask.storage.locations import Location, patiently
+from fkf_dask.errors import require
+from fkf_dask.formats.containers.sealed import HEADER, Sealed, create_array, seal, write_array
+from fkf_dask.formats.source import Source
+from fkf_dask.storage.locations import fill, patiently
 
 CHUNK_BYTES = 2**23
 _SPARSE_CHUNK = 2**18
@@ -82,10 +82,12 @@ def finish_store(path: str, dataset: Dataset, **more: Any) -> None:
     seal(path, "store", contents | more)
 
 
-def open_store(location: Location, reading: Reading) -> Dataset:
-    if reading.options.features_in_rows:
-        raise InputError(f"{location} has its features in columns already. Drop features_in_rows.")
-    store = Sealed(location, "store")
+def recognises(source: Source) -> bool:
+    return source.zarr is not None and HEADER in source.zarr.attrs and source.place is not None
+
+
+def read(source: Source, reading: Reading) -> Dataset:
+    store = Sealed(source.location, "store")
     header = store.header
     matrix = _DenseStore(store) if "X" in store.arrays else _SparseStore(store)
     columns = {}
@@ -98,7 +100,15 @@ def open_store(location: Location, reading: Reading) -> Dataset:
     ids, numbered = store.read("sample"), header["numbered"]
     if reading.options.id_column in columns:
         ids, numbered = as_names(columns[reading.options.id_column]), False
-    return Dataset(matrix, store.read("feature"), ids, numbered, columns, coded, header["response"])
+    return Dataset(
+        matrix,
+        feature_names=store.read("feature"),
+        sample_ids=ids,
+        numbered=numbered,
+        sample_columns=columns,
+        levels=coded,
+        default_response=header["response"],
+    )
 
 
 class _Chunks:

@@ -1,17 +1,20 @@
 """xarray's DataArray and Dataset, with their coordinates as names, ids and responses."""
 
-from collections.abc import Callable
-from typing import Any
-
 import pandas as pd
 
 from fkf_dask.data.arrays import check_array
 from fkf_dask.data.dataset import Dataset, Reading, as_names, ids_of
-from fkf_dask.data.matrix import Matrix
+from fkf_dask.formats.arrays import matrix_of
 from fkf_dask.formats.containers.groups import choose
+from fkf_dask.formats.source import Source
 
 
-def from_xarray(source: Any, reading: Reading, as_matrix: Callable[[Any], Matrix]) -> Dataset:
+def recognises(source: Source) -> bool:
+    return source.package == "xarray"
+
+
+def read(given: Source, reading: Reading) -> Dataset:
+    source = given.value
     if hasattr(source, "data_vars"):
         array = source[choose(source.data_vars, reading.options.key, "The xarray Dataset")]
         variables = source.variables
@@ -31,4 +34,6 @@ def from_xarray(source: Any, reading: Reading, as_matrix: Callable[[Any], Matrix
     id_column = columns.get(reading.options.id_column or str(samples))
     ids = None if id_column is None else ids_of(pd.Index(id_column))[0]
     names = as_names(array.indexes[features]) if features in array.indexes else None
-    return Dataset(as_matrix(array.data), names, ids, sample_columns=columns)
+    return Dataset(
+        matrix_of(array.data, reading), feature_names=names, sample_ids=ids, sample_columns=columns
+    )

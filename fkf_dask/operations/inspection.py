@@ -9,22 +9,21 @@ from fkf_dask.data.dataset import Dataset
 from fkf_dask.errors import counted, listed, size_text
 from fkf_dask.execution.plan import plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime, reading_for
-from fkf_dask.formats.containers.sealed import HEADER
-from fkf_dask.formats.containers.zarr_arrays import open_node
-from fkf_dask.formats.opening import format_of
+from fkf_dask.formats import store
+from fkf_dask.formats.opening import recognise
+from fkf_dask.formats.source import Source
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.options import Settings
 from fkf_dask.pairing import open_features
 from fkf_dask.slicing import slice_response
-from fkf_dask.storage.locations import Location
 
 _SMALL = 2**26
 
 
 def inspect(path: str, settings: Settings) -> dict[str, Any]:
-    location = Location.of(path)
-    found = format_of(location)
-    ours = found == "Zarr" and HEADER in open_node(location).attrs
+    with Source(path) as source:
+        found, ours = recognise(source), store.recognises(source)
+        slow = found.parsed or source.is_hdf5
     with reading_for(settings) as reading:
         dataset = open_features(path, reading)
         matrix, (n, p) = dataset.matrix, dataset.matrix.shape
@@ -34,7 +33,6 @@ def inspect(path: str, settings: Settings) -> dict[str, Any]:
         scorer = KolmogorovScorer(slicing.layout, slicing.used, settings.score, n * p)
         runtime = Runtime.local(settings.run)
         plan = plan_blocks(matrix, scoring_workspace(matrix, scorer), runtime)
-        parsed = found in ("text", "Excel", "Parquet")
         blocks = (
             f"{counted(len(plan.edges) - 1, 'block')} "
             f"of up to {np.diff(plan.edges).max():,} columns, "
@@ -45,20 +43,20 @@ def inspect(path: str, settings: Settings) -> dict[str, Any]:
             advice = "yes: every run would first make a temporary column-chunked copy"
         elif ours or size < _SMALL:
             advice = "no: it is converted already" if ours else "no: the data is small"
-        elif parsed or found == "HDF5":
-            advice = f"yes, if you screen it more than once: reading {found} takes most of a run"
+        elif slow:
+            advice = "yes, if you screen it more than once: reading it takes most of a run"
         elif matrix.chunks[1] * matrix.column_bytes > 4 * _SMALL:
             advice = "yes: its chunks force large blocks, which limits parallel work"
         else:
             advice = "little: it reads well by columns as it is"
         return {
-            "format": "fkf-dask store" if ours else found,
+            "format": found.name,
             "rows": n,
             "features": p,
             "dtype": f"{matrix.dtype}"
             + ("" if matrix.density is None else f", sparse ({matrix.density:.1%} stored)"),
             "size": size_text(size),
-            "chunks": "none" if parsed else "{:,} x {:,}".format(*matrix.chunks),
+            "chunks": "none" if found.parsed else "{:,} x {:,}".format(*matrix.chunks),
             "sample ids": "none"
             if dataset.sample_ids is None or dataset.numbered
             else listed(dataset.sample_ids, 3),

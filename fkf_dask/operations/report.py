@@ -11,6 +11,7 @@ from typing import Any
 
 from fkf_dask import plots
 from fkf_dask.errors import require
+from fkf_dask.operations.wording import set_up
 from fkf_dask.result import ScreeningResult, headline, rows_of
 from fkf_dask.storage.atomic import staged
 from fkf_dask.storage.locations import Location
@@ -46,7 +47,7 @@ tr:nth-child(odd) td {{ background: #f6f8fa }}
 def write_report(
     result: ScreeningResult, path: str | os.PathLike[str], *, force: bool = False
 ) -> None:
-    """Write a page with plots, the top table, the slicing, the warnings and the settings."""
+    """Write a page with plots, the top table, the slicing, the warnings and how it was run."""
     with staged(Location.of(path), force) as draft:
         write_page(result, draft)
 
@@ -73,16 +74,8 @@ def _sections(result: ScreeningResult) -> Iterable[str]:
     yield _table(frame.columns, frame.itertuples(index=False))
     if len(result.slicing.sizes[0]) > 1:
         yield from _slice_sections(result)
-    yield "<h2>Settings</h2>"
-    settings = {
-        **result.run,
-        **result.options,
-        **result.versions,
-        "kernel": result.run.get("kernel"),
-    }
-    yield _table(
-        ("name", "value"), (pair for pair in settings.items() if pair[1] not in (None, []))
-    )
+    yield "<h2>How it was run</h2>"
+    yield from (f"<p>{escape(paragraph)}</p>" for paragraph in set_up(result))
     if result.notes:
         yield _list(result.notes, "notes")
 

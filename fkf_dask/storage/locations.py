@@ -166,6 +166,8 @@ def explained(where: object, action: str = "read") -> Iterator[None]:
         start, cause = f"Cannot {action} {where}", redacted(error).strip() or type(error).__name__
         if isinstance(error, FileNotFoundError | NotADirectoryError | IsADirectoryError):
             raise InputError(f"{start}: no such file ({cause}). Check the path.") from error
+        if isinstance(error, ModuleNotFoundError):  # The driver has checked its own.
+            raise InputError(f"{start}: {cause}. Install the same extras on workers.") from error
         if isinstance(error, PermissionError):
             raise InputError(
                 f"{start}: permission denied. Check its permissions and your credentials. "
@@ -192,3 +194,12 @@ def patiently(attempt: Callable[[], T], where: object, action: str = "read") -> 
             time.sleep(pause)
     with explained(where, action):
         return attempt()
+
+
+def fill(file: Any, target: np.ndarray) -> None:
+    """Read exactly enough bytes to fill a one-dimensional array."""
+    rest = target.view(np.uint8)
+    while len(rest):
+        if not (count := file.readinto(rest)):
+            raise EOFError("the file ends early")
+        rest = rest[count:]

@@ -11,8 +11,11 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import fkf_dask as fkf
+from fkf_dask.cli.flags import EVERY
+from fkf_dask.cli.main import cli
 from fkf_dask.errors import redacted
 from tests.support import TECATOR, command, finish, problem, start, summary
 
@@ -50,6 +53,28 @@ def test_help_does_not_import_dask():
     done = subprocess.run(arguments, capture_output=True, text=True, check=True)
     assert "--features-in-rows" in done.stdout
     assert not re.search(r"\| +(dask|numpy|pandas|zarr)$", done.stderr, re.MULTILINE)
+
+
+def test_help_has_each_flag_once_under_a_heading_and_examples_that_run(tmp_path, monkeypatch):
+    text = CliRunner().invoke(cli, ["screen", "--help"]).output
+    flags, _, examples = text.partition("\nExamples:\n")
+    sections = dict(re.findall(r"^(\w+):\n((?: .*\n)+)", flags, re.MULTILINE))
+    assert list(sections)[:3] == ["Response", "Reading", "Slicing"]
+    assert "--fdr" in sections["Selecting"] and sections["Other"].count("\n") == 1  # Only --help.
+    for name in EVERY:
+        assert len(re.findall(rf"^  (-\w, )?--{name.replace('_', '-')}\s", flags, re.M)) == 1
+    X, y = problem()
+    frame = pd.DataFrame(X).add_prefix("g").rename(index="s{}".format)
+    monkeypatch.chdir(tmp_path)
+    frame.assign(fat=y).to_csv("meat.csv")
+    frame.T.to_csv("counts.tsv", sep="\t")
+    frame.assign(group=y > 0)["group"].to_csv("samples.csv")
+    fkf.convert(frame, "big.zarr", y)
+    lines = re.findall(r"fkf-dask (.*)", examples.replace("\\\n", ""))
+    for line in lines:
+        done = CliRunner().invoke(cli, line.split(), catch_exceptions=False)
+        assert re.search(r" 1 +[35] +g[35] ", done.stdout)
+    assert len(lines) == 3
 
 
 def test_every_output_and_a_name_like_a_formula(tmp_path):
@@ -137,12 +162,11 @@ def test_a_full_disk_keeps_the_old_outputs(store, tmp_path):
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"top.csv": "precious"}
 
 
-def test_a_corrupt_chunk_on_a_cluster_leaves_no_output(tmp_path):
+def test_a_corrupt_chunk_on_a_cluster_leaves_no_output(tmp_path, client):
     fkf.convert(problem()[0], tmp_path / "s.zarr", problem()[1])
     (tmp_path / "s.zarr/X/c/0/0").write_bytes(bytes(60 * 40 * 8 + 4))
-    done = command(
-        "screen", "s.zarr", "--workers", 1, "--output", "top.csv", cwd=tmp_path, status=2
-    )
+    shared = ["--scheduler", client.scheduler.address]
+    done = command("screen", "s.zarr", *shared, "--output", "top.csv", cwd=tmp_path, status=2)
     assert "X/c/0/0" in done.stderr and os.listdir(tmp_path) == ["s.zarr"]
 
 

@@ -2,6 +2,7 @@ import datetime
 import json
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import pytest
 import yaml
 
 import fkf_dask as fkf
-from tests.support import BIN, ROOT, problem
+from tests.support import BIN, ROOT, command, problem
 
 EXAMPLES = ROOT / "examples"
 
@@ -34,13 +35,29 @@ def run(*arguments, **options):
         ("single_cell_markers.py", r"(?s)(MS4A1|NKG7|CD3E).*rest: CD3E"),
     ],
 )
-def test_scripts(script, expected):
-    assert re.search(expected, run(sys.executable, *script.split(), cwd=EXAMPLES))
+def test_scripts(script, expected, monkeypatch, capsys):
+    name, *arguments = script.split()
+    if "import anndata" in (EXAMPLES / name).read_text():
+        pytest.importorskip("anndata")
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+    assert re.search(expected, capsys.readouterr().out)
 
 
-def test_the_readme_example():
+def test_the_readme_example(monkeypatch, capsys):
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    assert "a099" in run(sys.executable, "-c", code, cwd=ROOT)
+    monkeypatch.chdir(ROOT)
+    exec(code, {})
+    assert "a099" in capsys.readouterr().out
+
+
+def test_the_readme_shows_what_its_command_prints():
+    (shown,) = re.findall(r"```console\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    line, *printed = shown.replace("\\\n", "").splitlines()
+    done = command(*line.split()[2:], cwd=ROOT)
+    logged = [entry.partition(" ")[2] for entry in done.stderr.splitlines()]
+    lasting = [entry for entry in logged if not entry.startswith("Screening:")]  # That is the bar.
+    assert printed == lasting + done.stdout.splitlines()
 
 
 @pytest.mark.slow

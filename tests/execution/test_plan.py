@@ -4,7 +4,6 @@ import re
 import tracemalloc
 from collections import Counter
 
-import anndata
 import dask
 import dask.array as da
 import numpy as np
@@ -17,7 +16,7 @@ import fkf_dask as fkf
 from fkf_dask.execution import collecting
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.options import RunOptions
-from tests.support import problem
+from tests.support import annotated, problem
 
 X, Y = problem(1200, 12_000, dtype=np.float32)
 BUDGET = 48 * 2**20
@@ -29,7 +28,7 @@ LAYOUTS = {
     "c.npy": lambda p: np.save(p, X) or p,
     "store": lambda p: fkf.convert(X, p) or p,
     "dask rows": lambda p: da.from_array(X, (50, 12_000)).map_blocks(np.copy),
-    "csr.h5ad": lambda p: anndata.AnnData(scipy.sparse.csr_matrix(X)).write_h5ad(p) or p,
+    "csr.h5ad": lambda p: annotated(scipy.sparse.csr_matrix(X)).write_h5ad(p) or p,
 }
 
 
@@ -50,7 +49,8 @@ def test_the_peak_stays_in_the_budget(layout, tmp_path, expected):
     tracemalloc.stop()
     assert peak < BUDGET < X.nbytes
     np.testing.assert_array_equal(result.scores, expected)
-    np.testing.assert_array_equal(fkf.screen(tmp_path / "converted.zarr").scores, expected)
+    converted = fkf.screen(tmp_path / "converted.zarr", kernel="numba")
+    np.testing.assert_array_equal(converted.scores, expected)
     if layout in ("rows", "dask rows", "csr.h5ad"):
         assert "temporary column-chunked copy" in result.warnings[0]
     assert not list(tmp_path.glob("temp/*"))

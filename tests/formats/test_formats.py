@@ -3,7 +3,6 @@
 import gzip
 import zipfile
 
-import anndata
 import bed_reader
 import dask.array as da
 import dask.dataframe as dd
@@ -22,7 +21,7 @@ from fkf_dask.data.dataset import Reading
 from fkf_dask.formats.opening import open_dataset
 from fkf_dask.options import ReadOptions
 from fkf_dask.storage.scratch import Scratch
-from tests.support import problem
+from tests.support import annotated, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 rng = np.random.default_rng(0)
@@ -42,7 +41,11 @@ def source(name, write, y="y", **options):
 
 def adata(form, **options):
     obs = pd.DataFrame({"y": Y, "kind": pd.Categorical(["a", "b"] * 24)}, IDS)
-    return anndata.AnnData(form(X), obs, pd.DataFrame(index=NAMES), **options)
+    return annotated(form(X), obs, pd.DataFrame(index=NAMES), **options)
+
+
+def backed(path):
+    return pytest.importorskip("anndata").read_h5ad(path, backed="r")
 
 
 def write_hdf5(path, **options):
@@ -124,7 +127,7 @@ for kind, form in {
     source(f"{kind}-anndata.zarr", lambda p, f=form: adata(f).write_zarr(p))
     source(
         f"{kind}-backed.h5ad",
-        lambda p, f=form: adata(f).write_h5ad(p) or anndata.read_h5ad(p, backed="r"),
+        lambda p, f=form: adata(f).write_h5ad(p) or backed(p),
     )
 source("layer.h5ad", lambda p: adata(np.zeros_like, layers={"n": X}).write_h5ad(p), layer="n")
 source(

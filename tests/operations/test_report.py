@@ -1,3 +1,4 @@
+import html
 import re
 
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import fkf_dask as fkf
-from tests.support import command, problem
+from tests.support import TECATOR, command, problem
 
 HOSTILE = '<script>alert("$\\x^$")</script>'
 pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
@@ -31,6 +32,23 @@ def test_the_page_is_self_contained_and_escaped(tmp_path):
 def test_pages_with_less_to_show(tmp_path, options):
     fkf.write_report(fkf.screen(*problem(), **options), tmp_path / "r.html")
     assert (tmp_path / "r.html").read_text().count("<img") == 2
+
+
+def test_the_page_says_in_words_how_the_run_was_set_up(tmp_path):
+    options = {"exclude": ["water", "protein"], "delimiter": ",", "kernel": "numpy", "seed": 7}
+    result = fkf.screen(TECATOR / "tecator.csv", "fat", fdr=0.05, permutations=4000, **options)
+    fkf.write_report(result, tmp_path / "r.html")
+    words = html.unescape((tmp_path / "r.html").read_text().partition("How it was run")[2])
+    for sentence in (
+        "The data has 100 features and 215 rows. The response is 'fat'.",
+        "Left out on request: 'water', 'protein'. It was read with delimiter ','.",
+        "scored by the fused Kolmogorov filter. The response was taken as continuous.",
+        "q-value of 0.05 or less were kept. P-values come from 4,000 permutations, with seed 7.",
+        "with the NumPy kernel",
+        f"fkf-dask {fkf.__version__}",
+    ):
+        assert sentence in words
+    assert "<table" not in words and "_" not in words
 
 
 @pytest.mark.parametrize("missing", ["lowest", "omit"])

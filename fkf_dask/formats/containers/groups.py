@@ -6,14 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.arrays import check_array
 from fkf_dask.data.dataset import Dataset, Reading, as_names
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import InputError, listed, suggestion
 from fkf_dask.formats.containers.zarr_arrays import (
     Conventions,
-    ZarrMatrix,
-    locate,
     warn_of_absent_chunks,
 )
 from fkf_dask.storage.locations import explained
@@ -65,8 +62,8 @@ def describe(
         ids = next((columns[other] for other in identified if other in columns), None)
         return Dataset(
             dataset.matrix,
-            None if names is None else as_names(_values(names)),
-            None if ids is None else as_names(ids),
+            feature_names=None if names is None else as_names(_values(names)),
+            sample_ids=None if ids is None else as_names(ids),
             sample_columns=columns,
         )
 
@@ -92,13 +89,3 @@ def _values(array: Any) -> Any:
     if np.ma.is_masked(decoded):
         return pd.Series(pd.array(values)).mask(np.ma.getmask(decoded))
     return np.asarray(decoded)
-
-
-def from_zarr(node: Any, reading: Reading) -> Dataset:
-    source = locate(node) or "the Zarr store"
-    with explained(source):
-        members = dict(node.members(max_depth=None)) if hasattr(node, "members") else {"X": node}
-    arrays = {name: member for name, member in members.items() if hasattr(member, "shape")}
-    name = choose(arrays, reading.options.key, source) if hasattr(node, "members") else "X"
-    check_array(arrays[name].shape, arrays[name].dtype, source)
-    return describe(ZarrMatrix(arrays[name]), name, arrays, reading, source)

@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.data.arrays import check_array
-from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.matrix import Matrix
-from fkf_dask.errors import require
-from fkf_dask.formats.containers import groups
 from fkf_dask.formats.containers.zarr_arrays import Conventions
 from fkf_dask.storage.locations import Location, digest, explained, patiently
 
 
 @contextmanager
 def opened(location: Location) -> Iterator[Any]:
-    h5py = require("h5py", "hdf5", "Reading HDF5")
+    import h5py
+
     with ExitStack() as stack:
         with explained(location):
             source = location.path if location.is_local else stack.enter_context(location.open())
@@ -49,20 +47,3 @@ class Hdf5Matrix(Matrix):
 
     def version(self) -> str:
         return digest(super().version(), self.name)
-
-
-def from_hdf5(node: Any, location: Location, reading: Reading) -> Dataset:
-    """An open file, group or dataset."""
-    arrays = {}
-
-    def collect(name: str, member: Any) -> None:
-        if hasattr(member, "shape"):
-            arrays[name] = member
-
-    if hasattr(node, "shape"):
-        collect(name := "X", node)
-    else:
-        with explained(location):
-            node.visititems(collect)
-        name = groups.choose(arrays, reading.options.key, location)
-    return groups.describe(Hdf5Matrix(location, arrays[name]), name, arrays, reading, location)

@@ -3,7 +3,7 @@
 import base64
 import math
 import struct
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from itertools import pairwise, product
 from typing import Any
 
@@ -43,12 +43,6 @@ def locate(node: Any) -> Location | None:
         options = fs.storage_options | {"asynchronous": False, "use_listings_cache": False}
         return Location(type(fs)(*fs.storage_args, **options), store.path.rstrip("/")) / node.path
     return None
-
-
-def versions_of_arrays_in(graph: Mapping[Any, Any]) -> list[str]:
-    nodes = (getattr(node, "value", node) for node in graph.values())
-    places = (locate(node) for node in nodes if isinstance(node, zarr.Array))
-    return sorted(place.version() for place in places if place is not None)
 
 
 def absent_chunks(array: Any, present: Iterable[str]) -> tuple[int, str]:

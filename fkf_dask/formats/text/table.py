@@ -21,6 +21,7 @@ from fkf_dask.data.building import (
 )
 from fkf_dask.data.dataset import TEXT, Dataset, Reading, as_names
 from fkf_dask.errors import InputError, size_text
+from fkf_dask.formats.source import Source
 from fkf_dask.formats.text import geo
 from fkf_dask.formats.text.columns import EMPTY, ID, ISO_DATE, LABEL, NUMBER, Columns, assign_roles
 from fkf_dask.formats.text.dialect import Dialect, check_not_grouped, detect
@@ -38,7 +39,8 @@ _ENOUGH = ((200, 0), (12, 2**17), (3, 2**22))  # Rows and bytes.
 Pieces = Callable[[], Generator[bytes, None, None]]
 
 
-def open_text(location: Location, reading: Reading) -> Dataset:
+def read(source: Source, reading: Reading) -> Dataset:
+    location = source.location
     size = int(np.clip(reading.memory // (4 * _BYTES_FOR_A_BYTE), 2**17, _BATCH_BYTES))
     stored = next(iter(location.listing().values()))[0]
     total = int(stored) if stored.isdecimal() else 0
@@ -188,8 +190,14 @@ class _Table:
         if self.turned:
             notes = geo.sample_columns(bytes(self.notes), matrix.shape[0])
             features = next(iter(ids.values()), None)
-            return Dataset(matrix, features, header, False, notes, builder.levels)
-        return self._with_ids(Dataset(matrix, header, levels=builder.levels), ids)
+            return Dataset(
+                matrix,
+                feature_names=features,
+                sample_ids=header,
+                sample_columns=notes,
+                levels=builder.levels,
+            )
+        return self._with_ids(Dataset(matrix, feature_names=header, levels=builder.levels), ids)
 
     def _column(self, feature: int) -> np.ndarray:
         return self.builder.matrix("").columns(np.array([feature]))[:, 0].astype(float)
@@ -207,7 +215,7 @@ class _Table:
                 sample_columns=named,
             )
             if named and not self.reading.only_response:
-                note(f"Taken as identifiers, not features: {', '.join(map(repr, named))}.")
+                note(f"Taken as ids, not features: {', '.join(map(repr, named))}.")
         return with_identifiers(dataset, self.reading)
 
 

@@ -2,13 +2,12 @@
 
 import csv
 import io
+import random
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import assume, given, settings
-from hypothesis import strategies as st
 
 import fkf_dask as fkf
 from fkf_dask.data import building
@@ -101,7 +100,7 @@ def either_parser(request, monkeypatch):
 
 
 def long_table(last, first="1,1,1", delimiter=","):
-    return ("a,b,c\n" + f"{first}\n" * 60_000).replace(",", delimiter) + last + "\n"
+    return ("a,b,c\n" + f"{first}\n" * 30_000).replace(",", delimiter) + last + "\n"
 
 
 @pytest.mark.usefixtures("either_parser")
@@ -129,12 +128,12 @@ def test_what_turns_up_late(tmp_path, text, options, row):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (long_table("1,oops,3"), r"line 60002, column 2 \('b'\): 'oops'"),
-        (long_table("1,1_0,3"), "line 60002, column 2"),
-        (long_table("1,2"), "line 60002, column 3: the row has 2 fields"),
-        (long_table("1,2\n3,4,5,6"), "line 60002, column 3"),
-        (long_table("1,2,3,4"), "line 60002, column 4"),
-        (long_table("1,2.5,3", first="1,word,1"), "line 60002, column 2"),
+        (long_table("1,oops,3"), r"line 30002, column 2 \('b'\): 'oops'"),
+        (long_table("1,1_0,3"), "line 30002, column 2"),
+        (long_table("1,2"), "line 30002, column 3: the row has 2 fields"),
+        (long_table("1,2\n3,4,5,6"), "line 30002, column 3"),
+        (long_table("1,2,3,4"), "line 30002, column 4"),
+        (long_table("1,2.5,3", first="1,word,1"), "line 30002, column 2"),
         ("a,b\noops,1\n2,3\n4,5\n", "line 2, column 1"),
         ("a,b,c\n1,2\n4,5,6\n7,8,9\n", "line 2, column 3"),
         ("a,b\n1,12%\n2,9%\n", "line 2, column 2"),
@@ -145,7 +144,7 @@ def test_what_turns_up_late(tmp_path, text, options, row):
         ("a,b,c\nr1,1,2,\nr2,3,4,\n", "which column lacks a name"),
         ("a,b\n1,9 Jan 2020\n2,9 Feb 2020\n", "line 2, column 2"),
         ("a,b\n1,900\n2,1 200\n3,1 300\n", "line 3, column 2"),
-        (long_table("1,2,3\n1,oops,3", first="1,,1"), "line 60003, column 2"),
+        (long_table("1,2,3\n1,oops,3", first="1,,1"), "line 30003, column 2"),
         ("a\ns1 1,5\ns2 2,5\n", "one number or two fields"),
         ("", "empty"),
         ("a,b\n", "no rows"),
@@ -217,60 +216,49 @@ def test_a_workbook_with_a_title_notes_and_formulas(tmp_path):
         fkf.screen(tmp_path / "t.xlsx", "fat")
 
 
-NUMBERS = st.one_of(
-    st.integers(-2000, 2000).map(float),
-    st.integers(-99_999, 99_999).map(lambda k: k / 1000),
-    st.sampled_from([np.nan, 1e-9, 2.5e20]),
-)
+def saved_table(rng):
+    """A small table in some dialect: its bytes, its names and its values."""
 
+    def number():
+        odd = rng.choice([np.nan, 0.0, 1.0, 1e-9, 2.5e20])
+        return rng.choice(
+            [float(rng.randint(-2000, 2000)), rng.randint(-99_999, 99_999) / 1000, odd]
+        )
 
-@st.composite
-def saved_tables(draw):
-    n, p = draw(st.integers(3, 6)), draw(st.integers(1, 4))
-    values = [[draw(NUMBERS) for _ in range(p)] for _ in range(n)]
+    n, p = rng.randint(3, 6), rng.randint(1, 4)
+    values = [[number() for _ in range(p)] for _ in range(n)]
     for row in values:  # A row with nothing in it is skipped, as an empty line is.
         row[0] = 1.5 if row[0] != row[0] else row[0]
-    names = [
-        draw(st.sampled_from(["g{}", "g {}", "g,{}", "g;{}", "é{}"])).format(j) for j in range(p)
-    ]
-    delimiter, decimal = draw(st.sampled_from(",;\t |")), draw(st.sampled_from(".,"))
-    # One unquoted name with a comma, over decimal commas, is a clean CSV of two columns.
-    assume(not (p == 1 and "," in names[0] and decimal == ","))
-    missing = draw(st.sampled_from(["NA", "NaN"] + [""] * (delimiter != " ")))
+    names = [rng.choice(["g{}", "g {}", "g,{}", "g;{}", "é{}"]).format(j) for j in range(p)]
+    delimiter, decimal = rng.choice(",;\t |"), rng.choice(".,")
+    if p == 1 and "," in names[0] and decimal == ",":
+        # One unquoted name with a comma, over decimal commas, is a clean CSV of two columns.
+        return saved_table(rng)
+    missing = rng.choice(["NA", "NaN"] + [""] * (delimiter != " "))
     rows = [
         [missing if v != v else f"{v:.12g}".replace(".", decimal) for v in row] for row in values
     ]
-    corner = draw(st.sampled_from([None, [], ["id"]] + [[""]] * (delimiter != " ")))
+    corner = rng.choice([None, [], ["id"]] + [[""]] * (delimiter != " "))
     if corner is not None:
-        form = draw(st.sampled_from(["{}", "s{}", "{:03}"]))
+        form = rng.choice(["{}", "s{}", "{:03}"])
         rows = [[form.format(i), *row] for i, row in enumerate(rows, 1)]
-    text, end = io.StringIO(), draw(st.sampled_from(["\n", "\r\n", "\r"]))
-    text.write(draw(st.sampled_from(["", "# note" + end, end])))
-    quoting = draw(st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]))
+    text, end = io.StringIO(), rng.choice(["\n", "\r\n", "\r"])
+    text.write(rng.choice(["", "# note" + end, end]))
+    quoting = rng.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
     writer = csv.writer(text, delimiter=delimiter, lineterminator=end, quoting=quoting)
     writer.writerows([[*(corner or []), *names], *rows])
-    return (
-        text.getvalue().encode(draw(st.sampled_from(["utf-8", "utf-16", "cp1252"]))),
-        names,
-        values,
-    )
+    return text.getvalue().encode(rng.choice(["utf-8", "utf-16", "cp1252"])), names, values
 
 
 def test_detection_gives_the_right_table_or_an_error(tmp_path):
-    outcomes = []
-
-    @settings(max_examples=1500, deadline=None, derandomize=True, database=None)
-    @given(saved_tables())
-    def detect(table):
-        content, names, values = table
+    rng, refused = random.Random(0), 0
+    for _ in range(1500):
+        content, names, values = saved_table(rng)
         try:
             dataset, found = read(tmp_path / "t.txt", content)
         except fkf.InputError:
-            outcomes.append(False)
-            return
-        outcomes.append(True)
-        assert dataset.feature_names.tolist() == names
-        np.testing.assert_array_equal(found, values)
-
-    detect()
-    assert np.mean(outcomes) > 0.7
+            refused += 1
+            continue
+        assert dataset.feature_names.tolist() == names, content
+        np.testing.assert_array_equal(found, values, repr(content))
+    assert refused < 0.3 * 1500

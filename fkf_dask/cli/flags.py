@@ -1,0 +1,83 @@
+"""Options as flags, and the help that lists them."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import Field
+from textwrap import dedent, indent
+from typing import Any
+
+import click
+
+from fkf_dask.cli.job import ClusterOptions, OutputOptions
+from fkf_dask.options import (
+    FLAG,
+    GROUPS,
+    ReadOptions,
+    RunOptions,
+    ScoreOptions,
+    SelectOptions,
+    SliceOptions,
+    specs,
+)
+
+EVERY = specs(*GROUPS, ClusterOptions, OutputOptions)
+#: The headings of `--help`, and the flags under each.
+_TOPICS = {
+    "Response": ["response", "response_file"],
+    "Reading": list(specs(ReadOptions)),
+    "Slicing": list(specs(SliceOptions)),
+    "Scoring": list(specs(ScoreOptions)),
+    "Selecting": [name for name in specs(SelectOptions) if name != "keep_top"],
+    "Resources": [name for name in specs(RunOptions) if name != "timeout"],
+    "Cluster": [*specs(ClusterOptions), "timeout"],
+    "Outputs": [*specs(OutputOptions), "keep_top", "as_json"],
+}
+
+
+class ByTopic(click.Command):
+    """A command whose help lists its flags under headings, and ends with examples."""
+
+    def format_options(self, context: click.Context, formatter: click.HelpFormatter) -> None:
+        flags = [flag for flag in self.get_params(context) if isinstance(flag, click.Option)]
+        left = {flag.name: flag.get_help_record(context) for flag in flags}
+        for heading, names in (_TOPICS | {"Other": list(left)}).items():
+            if records := [record for name in names if (record := left.pop(name, None))]:
+                with formatter.section(heading):
+                    formatter.write_dl(records)
+
+    def format_epilog(self, context: click.Context, formatter: click.HelpFormatter) -> None:
+        if self.epilog:
+            formatter.write(f"\nExamples:\n{indent(dedent(self.epilog).strip(), '  ')}\n")
+
+
+def _flag(spec: Field[Any]) -> Any:
+    kind, name, help = spec.metadata["kind"], spec.name, spec.metadata["help"]
+    spellings = [f"-{name}", f"--{name}"] if len(name) == 1 else [f"--{name.replace('_', '-')}"]
+    if name == "progress":
+        return click.option("--progress/--no-progress", default=True, help=help)
+    if kind is FLAG:
+        return click.option(*spellings, is_flag=True, help=help)
+
+    def convert(words: str) -> Any:
+        try:
+            return kind.from_text(words)
+        except ValueError:
+            raise click.BadParameter(f"it must be {kind.expected}, not {words!r}.") from None
+
+    if spec.default not in (None, ()):
+        help += f" Default: {spec.default}."
+    return click.option(
+        *spellings, type=convert, metavar=kind.metavar, multiple=kind.repeated, help=help
+    )
+
+
+def with_flags(names: Iterable[str], known: dict[str, Field[Any]] = EVERY) -> Callable[[Any], Any]:
+    def decorate(function: Any) -> Any:
+        for name in reversed(list(names)):
+            function = _flag(known[name])(function)
+        return function
+
+    return decorate
+
+
+def given(flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value not in (None, ())}

@@ -1,0 +1,49 @@
+"""Arrays that the caller holds: NumPy's, with any mask or memory map, SciPy's and Dask's."""
+
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+
+from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix
+from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.data.levels import fits_float
+from fkf_dask.data.matrix import Matrix
+from fkf_dask.errors import InputError
+from fkf_dask.formats import frames, npy
+from fkf_dask.formats.dask_arrays import DaskMatrix
+from fkf_dask.formats.source import Source
+from fkf_dask.options import ReadOptions
+
+
+def read(source: Source, reading: Reading) -> Dataset:
+    return _from_array(source.value, reading)
+
+
+def matrix_of(values: Any, reading: Reading) -> Matrix:
+    """The array inside another format's object, which has dealt with the options itself."""
+    return _from_array(values, replace(reading, options=ReadOptions())).matrix
+
+
+def _from_array(values: Any, reading: Reading) -> Dataset:
+    turn = reading.options.features_in_rows
+    if isinstance(values, da.Array):
+        return Dataset(DaskMatrix(values.T if turn else values))
+    if hasattr(values, "tocsc") and getattr(values, "fill_value", 0) == 0:
+        return Dataset(SparseMatrix(values.T if turn else values))
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError("The rows of X differ in length. Pass a rectangular array.") from None
+    masked = np.ma.isMaskedArray(values) and np.ma.is_masked(values)
+    if masked and fits_float(array):
+        array = np.where(values.mask, np.nan, array)
+    elif array.ndim == 2 and (masked or array.dtype.kind in "OSUT"):
+        objects = array.astype(object)
+        objects[np.ma.getmaskarray(values)] = None
+        return frames.from_frame(pd.DataFrame(objects).add_prefix("x"), reading)
+    if (mapped := npy.mapped_file(values)) is not None:
+        return Dataset(mapped).transposed() if turn else Dataset(mapped)
+    return Dataset(ArrayMatrix(array.T if turn else array))

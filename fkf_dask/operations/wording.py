@@ -1,0 +1,95 @@
+"""How a run was set up, in sentences, from what its result recorded."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from fkf_dask.errors import counted, listed, size_text
+from fkf_dask.options import ReadOptions, specs
+from fkf_dask.result import ScreeningResult
+
+_METHODS = {
+    "fkf": "the fused Kolmogorov filter",
+    "sis": "sure independence screening",
+    "rcs": "rank correlation screening",
+    "dcs": "distance correlation screening",
+    "nis": "nonparametric independence screening",
+    "qa": "quantile-adaptive screening",
+    "els": "empirical likelihood screening",
+}
+_MISSING = {
+    "lowest": "A missing value counts as lower than all others.",
+    "omit": "A missing value is left out of its feature's score.",
+    "raise": "Missing values were not allowed.",
+}
+_KERNELS = {"numpy": "NumPy", "numba": "numba"}
+
+
+def set_up(result: ScreeningResult) -> list[str]:
+    """A paragraph each on the data, the scores and the machine, where the result says."""
+    paragraphs = (" ".join(part(result)) for part in (_data, _scores, _machine))
+    return [paragraph for paragraph in paragraphs if paragraph]
+
+
+def _data(result: ScreeningResult) -> Iterator[str]:
+    options, run, used = result.options, result.run, result.slicing.used
+    rows = counted(len(used), "row")
+    where = f" in {run['data']}" if "data" in run else ""
+    kept = "" if used.all() else f", of which {used.sum():,} were used"
+    yield f"The data{where} has {counted(len(result.scores), 'feature')} and {rows}{kept}."
+    if run.get("response", "response") != "response" or options.get("response_file"):
+        file = f", from {options['response_file']}" if options.get("response_file") else ""
+        yield f"The response is {run['response']!r}{file}."
+    if options.get("features_in_rows"):
+        yield "Features were read from its rows."
+    if excluded := options.get("exclude"):
+        yield f"Left out on request: {listed(excluded, 20)}."
+    told = ("response_file", "features_in_rows", "exclude")
+    others = [
+        f"{name.replace('_', ' ')} {_value(options[name])}"
+        for name, spec in specs(ReadOptions).items()
+        if name not in told and options.get(name) not in (None, [], spec.default)
+    ]
+    if others:
+        yield f"It was read with {'; '.join(others)}."
+
+
+def _value(value: Any) -> str:
+    return listed(value if isinstance(value, list) else [value])
+
+
+def _scores(result: ScreeningResult) -> Iterator[str]:
+    if not (options := result.options):
+        return
+    method, quantile = options["method"], options.get("quantile")
+    at = f", at quantile {quantile:g}" if quantile else ""
+    yield f"Features were scored by {_METHODS[method]}{at}."
+    kind = result.slicing.response_type
+    chosen = "was taken as" if options["response_type"] == "auto" else "was declared"
+    cut = ", and cut at the points given" if options["cuts"] else ""
+    yield f"The response {chosen} {'a count' if kind == 'count' else kind}{cut}."
+    if method == "fkf":
+        yield f"No slice has fewer than {counted(options['min_slice_size'], 'row')}."
+        yield _MISSING[options["missing"]]
+    if options["fdr"] is not None:
+        yield f"Features with a q-value of {options['fdr']:g} or less were kept."
+    elif options["d"] is not None:
+        yield f"The best {options['d']:,} were asked for."
+    else:
+        yield "The number kept is the default: n / ln n, rounded up, for the n rows used."
+    if draws := result.run.get("permutations"):
+        yield f"P-values come from {counted(draws, 'permutation')}, with seed {options['seed']}."
+
+
+def _machine(result: ScreeningResult) -> Iterator[str]:
+    if run := result.run:
+        threads = counted(run["threads"], "thread")
+        where = f"{counted(run['workers'], 'worker')} of {threads}" if run["workers"] else threads
+        yield (
+            f"The run took {run['seconds']:.3g} s on {where}, with the {_KERNELS[run['kernel']]} "
+            f"kernel and a memory budget of {size_text(run['memory'])} a process."
+        )
+        if reused := run["blocks_reused"]:
+            total = counted(reused + run["blocks_scored"], "block")
+            yield f"{reused:,} of its {total} came from a checkpoint."
+    if result.versions:
+        yield f"Software: {', '.join(map(' '.join, result.versions.items()))}."
