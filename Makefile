@@ -31,9 +31,11 @@ benchmark: .venv-bench/ready
 paper: .venv-paper/ready
 	.venv-paper/bin/python examples/paper/reproduce.py build/paper $(ARGS)
 
+# An old s3fs needs an old boto3. Left to find that out, pip would try hundreds of releases.
 .venv-oldest/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python .ci/lower_bounds.py > $(@D)/pins.txt
+	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/pins.txt s3fs 'aiobotocore[boto3]<3'
 	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/pins.txt --editable '.[test]'
 	touch $@
 

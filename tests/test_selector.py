@@ -1,3 +1,6 @@
+import os
+from unittest import mock
+
 import dask
 import dask.array as da
 import numpy as np
@@ -8,10 +11,12 @@ from sklearn.feature_selection import SelectKBest
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import fkf_dask as fkf
 from tests.support import problem
+
+with mock.patch.dict(os.environ, SCIPY_ARRAY_API="1"):  # scikit-learn 1.6 insists, on this import.
+    from sklearn.utils.estimator_checks import parametrize_with_checks
 
 
 @pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")

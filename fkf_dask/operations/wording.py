@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from fkf_dask.errors import counted, listed, size_text
-from fkf_dask.options import ReadOptions, specs
+from fkf_dask.options import ReadOptions, SliceOptions, specs
 from fkf_dask.result import ScreeningResult
 
 _METHODS = {
@@ -67,8 +67,10 @@ def _scores(result: ScreeningResult) -> Iterator[str]:
     chosen = "was taken as" if options["response_type"] == "auto" else "was declared"
     cut = ", and cut at the points given" if options["cuts"] else ""
     yield f"The response {chosen} {'a count' if kind == 'count' else kind}{cut}."
+    if (least := options["min_slice_size"]) != SliceOptions().min_slice_size:
+        fate = "left out" if kind == "categorical" else "joined to a neighbour"
+        yield f"Any slice of fewer than {counted(least, 'row')} was {fate}."
     if method == "fkf":
-        yield f"No slice has fewer than {counted(options['min_slice_size'], 'row')}."
         yield _MISSING[options["missing"]]
     if options["fdr"] is not None:
         yield f"Features with a q-value of {options['fdr']:g} or less were kept."
