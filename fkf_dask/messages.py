@@ -22,6 +22,14 @@ _SECONDS_BETWEEN_LINES = 10
 class Messages:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    held: bool = False
+
+    def release(self) -> None:
+        """Say what was `held_back`."""
+        for message in self.notes:
+            note(message)
+        for message in self.warnings:
+            warn(message)
 
 
 _recording: ContextVar[Messages | None] = ContextVar("messages", default=None)
@@ -38,17 +46,30 @@ def recorded() -> Iterator[Messages]:
         _recording.reset(token)
 
 
+@contextmanager
+def held_back() -> Iterator[Messages]:
+    """Keep the messages of an attempt, to be released only if it is the one that counts."""
+    token = _recording.set(messages := Messages(held=True))
+    try:
+        yield messages
+    finally:
+        _recording.reset(token)
+
+
 def note(message: str) -> None:
     """Log a choice that was made for the user."""
     if messages := _recording.get():
         messages.notes.append(message)
-    logger.info(message)
+    if not (messages and messages.held):
+        logger.info(message)
 
 
 def warn(message: str) -> None:
     """Issue a `ScreeningWarning` from the user's own line."""
     if messages := _recording.get():
         messages.warnings.append(message)
+    if messages and messages.held:
+        return
     frame: FrameType | None = sys._getframe()
     level, package = 1, os.path.dirname(__file__) + os.sep
     while frame is not None and frame.f_code.co_filename.startswith(package):

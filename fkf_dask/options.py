@@ -125,8 +125,9 @@ _CUTS = Kind(
 )
 
 
-def option(default: Any, kind: Kind, help: str) -> Any:
-    return field(default=default, metadata={"kind": kind, "help": help})
+def option(default: Any, kind: Kind, help: str, added: bool = False) -> Any:
+    """An option `added` after the first release must not change the digests that it stored."""
+    return field(default=default, repr=not added, metadata={"kind": kind, "help": help})
 
 
 @dataclass(frozen=True)
@@ -157,17 +158,36 @@ class ReadOptions(Options):
     response_file: str | None = option(
         None, location("FILE"), "Take the response from this table or .npy file."
     )
+    match: str = option(
+        "auto", choice("auto", "id", "position"), "How rows pair with the response.", added=True
+    )
+    response_id_column: str | None = option(
+        None, text("NAME"), "The response file's column of ids, if not id_column.", added=True
+    )
+    response_header: str | None = option(
+        None, choice("yes", "no"), "Whether the response file names its columns.", added=True
+    )
     features_in_rows: bool = option(False, FLAG, "Rows are features, and columns are samples.")
     exclude: tuple[str, ...] = option((), NAMES, "Leave this feature out. Repeatable.")
-    id_column: str | None = option(None, text("NAME"), "The column that holds the sample ids.")
+    id_column: str | None = option(None, text("NAME"), "The column of sample ids, in either file.")
+    name_column: str | None = option(
+        None,
+        text("NAME"),
+        "Name the features by this annotation, such as a column of var.",
+        added=True,
+    )
     categorical: tuple[str, ...] = option(
         (), NAMES, "Read this column of a text file or sheet as labels. Repeatable."
     )
     na_values: tuple[str, ...] = option((), NAMES, "Another spelling of missing. Repeatable.")
     key: str | None = option(
-        None, text("NAME"), "The array in a Zarr group or HDF5 file, or the sheet in a workbook."
+        None,
+        text("NAME"),
+        "The array or variable in a file of several, or the sheet in a workbook.",
     )
-    layer: str | None = option(None, text("NAME"), "The AnnData layer to use in place of X.")
+    layer: str | None = option(
+        None, text("NAME"), "The AnnData or loom layer to use in place of X, or 'raw'."
+    )
     header: str = option(
         "auto", choice("auto", "yes", "no"), "Whether a text file names its columns."
     )
@@ -209,6 +229,12 @@ class ScoreOptions(Options):
     )
     kernel: str = option("auto", choice("auto", "numpy", "numba"), "Both give the same scores.")
     per_scheme: bool = option(False, FLAG, "Keep each scheme's statistic beside their sum.")
+    label_order: str = option(
+        "sorted",
+        choice("sorted", "response"),
+        "Order a text feature's labels by their spelling, or by their response in other rows.",
+        added=True,
+    )
     quantile: float | None = option(None, SHARE, "The quantile that method qa fits. Default: 0.5.")
 
 
@@ -220,7 +246,7 @@ class SelectOptions(Options):
     permutations: int | None = option(
         None, whole(1), "Permutations behind the p-values. Default: enough for the columns."
     )
-    seed: int = option(0, whole(0), "Seed of the permutations.")
+    seed: int = option(0, whole(0), "Seed of the permutations, and of label_order's folds.")
     keep_top: int | None = option(
         None, whole(0), "Keep the values of this many best features in the result, for plots."
     )
@@ -262,6 +288,8 @@ class SimulationOptions(Options):
     dtype: str = option("float32", choice("float32", "float64"), "Type of the stored values.")
 
 
+#: The options for reading that need a response.
+PAIRING = ("response_file", "match", "response_id_column", "response_header")
 GROUPS = (ReadOptions, SliceOptions, ScoreOptions, SelectOptions, RunOptions)
 
 
@@ -302,6 +330,11 @@ class Settings:
                 "p-values need every column to have the same slice sizes, which missing='omit' "
                 "breaks. Use missing='lowest', or drop fdr and pvalues."
             )
+        if self.select.tests and self.score.label_order == "response":
+            raise InputError(
+                "p-values do not hold for labels that the response has put in order. "
+                "Drop label_order, or fdr and pvalues."
+            )
         if self.score.quantile is not None and method != "qa":
             raise InputError(f"quantile belongs to method 'qa', not {method!r}. Drop it.")
         beyond_rivals = {
@@ -319,3 +352,12 @@ class Settings:
     def defining(self) -> dict[str, Any]:
         """The options that bear on the result, as opposed to how it is computed."""
         return vars(self.read) | vars(self.slice) | vars(self.score) | vars(self.select)
+
+    def fingerprinted(self) -> list[tuple[str, Any]]:
+        """`defining`, less the added options that are at their defaults."""
+        known = specs(*GROUPS)
+        return sorted(
+            (name, value)
+            for name, value in self.defining().items()
+            if known[name].repr or value != known[name].default
+        )

@@ -1,259 +1,273 @@
-"""Open the data, find its response, and match the two row by row."""
+"""Which response belongs to which row. `pair` is the rules, in the order that the manual gives."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 
-import dask
 import numpy as np
-import pandas as pd
 
-from fkf_dask.data.dataset import Dataset, Reading, alike, ids_of
-from fkf_dask.errors import InputError, counted, listed, suggestion
-from fkf_dask.formats.frames import joined_index
-from fkf_dask.formats.npy import load_vector
-from fkf_dask.formats.opening import format_of, open_dataset
+from fkf_dask.data.keys import Key, Side
+from fkf_dask.data.misspellings import likely_cause
+from fkf_dask.errors import InputError, counted, listed
 from fkf_dask.messages import note, warn
-from fkf_dask.options import ReadOptions
-from fkf_dask.response import as_series
-from fkf_dask.storage.locations import Location
 
-_FOR_BOTH_FILES = ("categorical", "na_values", "encoding")
+_SAY_WHICH = "Say which is meant, with match (--match) or id_column (--id-column)."
 
 
 @dataclass(frozen=True)
-class Paired:
-    """The features, and a response for each of their rows."""
-
-    dataset: Dataset
-    response: pd.Series  # Named, and indexed by position.
-    unmatched: np.ndarray | None = None  # Rows whose id the response lacks.
-
-
-@dataclass(frozen=True)
-class _Outside:
-    """A response that does not come from the data."""
-
-    values: pd.Series
-    ids: np.ndarray | None = None
-    numbered: bool = False
-    table: Dataset | None = None
+class Pairing:
+    by: str  # "column", "index", "id", "row number" or "position"
+    words: str
+    #: For each row of the data, its row of the response, or -1. None if that is the same row.
+    rows: np.ndarray | None = None
+    #: The position of the feature that turned out to hold the ids, if one did.
+    feature: int | None = None
 
 
-def open_features(source: Any, reading: Reading) -> Dataset:
-    """The data alone, less the excluded features."""
-    return _trimmed(open_dataset(source, reading), reading.options, [], None)
+def pair(data: Side, response: Side, match: str, by_row_numbers: bool = True) -> Pairing:
+    # 1. What the user says wins. A side whose id column was named offers no other.
+    if match == "position":
+        return _by_position(data, response, "Rows were paired by position, as asked.")
+    # 2. Two pandas objects with equal indexes pair row by row.
+    if match == "auto" and _same_index(data, response):
+        return _by_index(data, response)
+    # 3. Real ids on both sides are matched, in whichever columns they stand.
+    # 4. Row numbers match only whole numbers, and only if one side's all lie among the other's.
+    matches = _matches(data, response)
+    possible = [m for m in matches if m.by_id or (by_row_numbers and m.by_row_number)]
+    if match == "id":
+        possible = possible or [m for m in matches if m.count and m.is_declared]
+    if possible:
+        return _by_match(possible, doubts=match == "auto")
+    if match == "id" or (data.ids and response.ids):
+        raise _nothing_in_common(data, response)
+    # 5. Otherwise rows pair by position, with a warning if there is any reason for doubt.
+    pairing = _by_position(data, response, "Rows were paired by position.")
+    if doubt := _doubt(data, response, matches):
+        warn(f"Rows were paired by position, but {doubt}. If that is right, pass match 'position'.")
+    return pairing
 
 
-def open_paired(source: Any, y: Any, reading: Reading) -> Paired:
-    """`y` is values, a column's name, or None for a store's own response."""
-    options = reading.options
-    name = y if isinstance(y, str) else None
-    if options.response_file is None and (y is None or name is not None):
-        dataset = open_dataset(source, replace(reading, response=name))
-        response, position = _column(dataset, name or dataset.default_response, "The data")
-        return Paired(_trimmed(dataset, options, position, str(response.name)), response)
-    if options.response_file is None:
-        outside = _from_values(y)
-    elif y is None or name is not None:
-        outside = _from_file(Location.of(options.response_file), name, reading)
+@dataclass(frozen=True, eq=False)
+class _Match:
+    """One way to read the two sides: a key of the data, against a key of the response."""
+
+    ours: Key
+    theirs: Key
+    response_is_numbered: bool
+
+    def __str__(self) -> str:
+        return f"the data's {self.ours} with the response's {self.theirs}"
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        ours, theirs = self.ours.values, self.theirs.values
+        if ours.equals(theirs):
+            return np.arange(len(ours))
+        firsts = np.flatnonzero(~theirs.duplicated() & (theirs != ""))
+        return np.r_[firsts, -1][theirs[firsts].get_indexer(ours)]
+
+    @cached_property
+    def count(self) -> int:
+        return len(np.unique(self.rows[self.rows >= 0]))
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        return [len(key.values) for key in (self.ours, self.theirs)]
+
+    @property
+    def is_row_by_row(self) -> bool:
+        return self.count == max(self.sizes) and bool((np.diff(self.rows) == 1).all())
+
+    @property
+    def is_mostly(self) -> bool:
+        return 2 * self.count > min(self.sizes)
+
+    @property
+    def has_row_numbers(self) -> bool:
+        return self.ours.numbers_rows or self.theirs.numbers_rows
+
+    @property
+    def is_declared(self) -> bool:
+        return self.ours.declared and self.theirs.declared
+
+    @property
+    def are_namesakes(self) -> bool:
+        return self.ours.name.casefold() == self.theirs.name.casefold() and not self.ours.is_unnamed
+
+    @property
+    def by_id(self) -> bool:
+        return not self.has_row_numbers and (
+            self.is_mostly or (self.is_declared and self.count > 0)
+        )
+
+    @property
+    def fits_row_numbers(self) -> bool:
+        one = self.ours.numbers_rows != self.theirs.numbers_rows
+        return one and self.ours.is_whole and self.theirs.is_whole and self.count == min(self.sizes)
+
+    @property
+    def by_row_number(self) -> bool:
+        """A column that merely fits is too little to reorder a side that has its own numbers."""
+        stray = not self.ours.declared or (not self.theirs.declared and self.response_is_numbered)
+        return self.fits_row_numbers and not stray
+
+    @property
+    def merit(self) -> tuple[int, ...]:
+        """Text is better evidence than numbers, and the same name better than another."""
+        whole = self.ours.is_whole and self.theirs.is_whole
+        # An unnamed index of whole numbers is most often row numbers after a shuffle.
+        shuffled = whole and (self.ours.is_unnamed or self.theirs.is_unnamed)
+        return (
+            self.is_mostly,
+            self.ours.with_family,
+            not (len(self.ours.repeats) or len(self.theirs.repeats)),
+            not whole,
+            self.are_namesakes and not self.has_row_numbers,
+            not shuffled and not self.has_row_numbers,
+            self.count == max(self.sizes),
+            not self.has_row_numbers,
+            self.count,
+            -self.ours.is_filtered - self.theirs.is_filtered,
+            self.ours.is_unnamed == self.theirs.is_unnamed,
+            self.ours.declared + self.theirs.declared,
+        )
+
+
+def _matches(data: Side, response: Side) -> list[_Match]:
+    """Every way to read the two sides, best first."""
+    numbered = any(key.numbers_rows for key in response.keys)
+
+    def between(ours: list[Key], theirs: list[Key]) -> list[_Match]:
+        found = [_Match(*keys, numbered) for keys in product(ours, theirs)]
+        if data.family_key and response.family_key:
+            found.append(_Match(data.family_key, response.family_key, numbered))
+        return sorted(found, key=lambda match: match.merit, reverse=True)
+
+    theirs = response.keys + response.feature_keys(data)
+    matches = between(data.keys, theirs) if theirs else []
+    if not theirs or (matches and matches[0].is_mostly and not matches[0].ours.is_whole):
+        return matches  # Nothing among the features could do better.
+    return between(data.keys + data.feature_keys(response), theirs)
+
+
+def _same_index(data: Side, response: Side) -> bool:
+    ours, theirs = data.dataset.index, response.dataset.index
+    if ours is None or theirs is None or response.named:
+        return False
+    return ours.names == theirs.names and ours.equals(theirs)
+
+
+def _by_index(data: Side, response: Side) -> Pairing:
+    if data.named and data.ids and response.keys:
+        match = _Match(data.ids, response.keys[0], True)
+        if match.count == data.n and not match.is_row_by_row:
+            warn(
+                f"X and y have the same index, so they pair row by row. Matching {match} would "
+                "pair them differently: for that, pass match 'id'."
+            )
+    return Pairing("index", "Rows were paired one by one, as X and y have the same index.")
+
+
+def _by_position(data: Side, response: Side, words: str) -> Pairing:
+    n, p = data.dataset.matrix.shape
+    if response.n != n and n and p:
+        advice = "Give one response for each row, or sample ids on both sides."
+        if response.n == p:
+            advice = "If features are in rows, pass --features-in-rows (features_in_rows=True)."
+        raise InputError(
+            f"y has {counted(response.n, 'value')} but X has {counted(n, 'row')} and "
+            f"{counted(p, 'column')}. {advice}"
+        )
+    return Pairing("position", words)
+
+
+def _doubt(data: Side, response: Side, matches: list[_Match]) -> str | None:
+    if other := next((m for m in matches if m.fits_row_numbers and not m.is_row_by_row), None):
+        return f"matching {other} would pair them differently"
+    if any(match.is_row_by_row and match.fits_row_numbers for match in matches):
+        return None
+    for side, owner, other_owner in ((data, "data", "response"), (response, "response", "data")):
+        if key := side.ids:
+            where = f" in {key}" if key.name else ""
+            return f"the {owner} has ids ({listed(key.ids, 3)}){where} that the {other_owner} lacks"
+    for side, other_side, owner in ((data, response, "data"), (response, data, "response")):
+        # In a response's sheet, any distinct whole numbers are more likely ids than not.
+        for key in side.keys + side.feature_keys(other_side):
+            if key.is_whole and not key.numbers_rows and (side is response or key.is_serial):
+                return f"the {owner}'s column {key} may hold ids ({listed(key.ids, 3)})"
+    if data.dataset.order_is_ours or response.dataset.order_is_ours:
+        return "they come from several parts, which other readers may join in another order"
+    return None
+
+
+def _by_match(possible: list[_Match], doubts: bool) -> Pairing:
+    best = possible[0]
+    for key, owner in ((best.ours, "data"), (best.theirs, "response")):
+        if len(key.repeats) and not best.is_row_by_row:
+            raise InputError(
+                f"The {owner} has duplicate sample ids ({listed(key.repeats)}), so rows cannot be "
+                "matched. Make them unique, or name another id_column."
+            )
+    by = "row number" if best.has_row_numbers else "id"
+    words = f"Matched {counted(best.count, 'sample')} by {by}"
+    lacking = [size - best.count for size in best.sizes]
+    if any(lacking):
+        words += (
+            f"; dropped {lacking[0]:,} without a response and "
+            f"{counted(lacking[1], 'response')} without data"
+        )
+    words += f". That compares {best}." if best.ours.name or best.theirs.name else "."
+    doubt = _doubt_about(best, possible[1:]) if doubts else None
+    if any(lacking) or doubt:
+        warn(" ".join(filter(None, [words, _unmatched(best), doubt])))
     else:
-        raise InputError("The response is given twice, as values and as response_file. Give one.")
-    if outside.table is not None and "encoding" not in format_of(source).options:
-        shared: dict[str, Any] = dict.fromkeys(_FOR_BOTH_FILES)
-        reading = replace(reading, options=replace(options, **shared))
-    dataset = open_dataset(source, reading)
-    if not options.features_in_rows and _ids_are_the_header(dataset, outside):
-        warn("The response's ids are the data's column names, so its rows were taken as features.")
-        turned = replace(reading, options=replace(reading.options, features_in_rows=True))
-        dataset = open_dataset(source, turned)
-    response, unmatched = _matched(dataset, outside)
-    copies = _copies_among_features(dataset, response, outside.table is not None)
-    return Paired(_trimmed(dataset, options, copies, str(response.name)), response, unmatched)
+        note(words)
+    return Pairing(by, words, None if best.is_row_by_row else best.rows, best.ours.feature)
 
 
-def _trimmed(
-    dataset: Dataset, options: ReadOptions, gone: list[int], response: str | None
-) -> Dataset:
-    gone = list(gone)
-    for name in options.exclude:
-        found = dataset.find(name)
-        if not len(found) and name not in dataset.sample_columns and name != response:
-            hint = suggestion(name, dataset.column_names())
-            raise InputError(f"There is no feature {name!r} to exclude. {hint}")
-        gone += found.tolist()
-    n, p = dataset.matrix.shape
-    if n == 0 or p == len(set(gone)):
-        raise InputError(
-            f"The matrix is empty: it has {counted(n, 'row')} and "
-            f"{counted(p - len(set(gone)), 'feature')}. Check the input, and what is excluded."
-        )
-    return dataset.without(gone)
-
-
-def _column(dataset: Dataset, name: str | None, owner: str) -> tuple[pd.Series, list[int]]:
-    """A column by its name, and its position if it is among the features."""
-    if 0 in dataset.matrix.shape and not dataset.sample_columns:
-        _trimmed(dataset, ReadOptions(), [], None)
-    if name is None:
-        raise InputError(
-            "No response was given. Name its column (--response), or pass its values or its file "
-            f"(--response-file). {suggestion('', dataset.column_names())}"
-        )
-    for loosely in (False, True):
-        described = [
-            c for c in dataset.sample_columns if (alike(c, name) if loosely else c == name)
-        ]
-        found = dataset.find(name, loosely)
-        if len(described) == 1:
-            return dataset.sample_columns[described[0]].rename(described[0]), []
-        if len(found) == 1 and not described:
-            written = name if dataset.feature_names is None else dataset.feature_names[found[0]]
-            return dataset.features(found)[0].rename(written), found.tolist()
-        if count := len(found) + len(described):
-            raise InputError(f"{owner} has {count} columns named {name!r}. Rename all but one.")
-    hint = suggestion(name, dataset.column_names())
-    if dataset.sample_ids is not None and (dataset.sample_ids == name).any():
-        hint = "A row has that name. If features are in rows, pass --features-in-rows."
-    raise InputError(f"{owner} has no column {name!r}. {hint}")
-
-
-def _from_values(y: Any) -> _Outside:
-    if hasattr(y, "partitions") and hasattr(y, "index"):
-        parts = dask.compute(*y.to_delayed())
-        y = pd.concat(parts).set_axis(joined_index([part.index for part in parts]))
-    values = as_series(y)
-    if isinstance(y, pd.Series | pd.DataFrame) or getattr(y, "indexes", None):
-        return _Outside(values, *ids_of(values.index))
-    return _Outside(values)
-
-
-def _from_file(location: Location, name: str | None, reading: Reading) -> _Outside:
-    found = format_of(location)
-    if found.name == "npy":
-        return _Outside(as_series(load_vector(location)).rename(name))
-    given = reading.options
-    shared = [name for name in _FOR_BOTH_FILES if name in found.options]
-    options = ReadOptions(**{key: getattr(given, key) for key in shared})
-    table = open_dataset(
-        location.url, Reading(options, reading.memory, reading.scratch, name, only_response=True)
-    )
-    if name is None and table.matrix.shape[1] == 1:
-        name = "x0" if table.feature_names is None else table.feature_names[0]
-    values = _column(table, name, str(location))[0]
-    ids, numbered = table.sample_ids, table.numbered
-    if given.id_column in set(table.column_names()) and not given.features_in_rows:
-        ids, numbered = ids_of(pd.Index(_column(table, given.id_column, "")[0]))[0], False
-    return _Outside(values, ids, numbered, table)
-
-
-def _ids_are_the_header(dataset: Dataset, outside: _Outside) -> bool:
-    if outside.ids is None or outside.numbered or dataset.feature_names is None:
-        return False
-    if _integers(outside.ids) or (
-        dataset.sample_ids is not None and _overlap(dataset.sample_ids, outside.ids)
-    ):
-        return False
-    return 2 * _overlap(dataset.feature_names, outside.ids) > min(
-        len(outside.ids), dataset.matrix.shape[1]
-    )
-
-
-def _overlap(first: np.ndarray, second: np.ndarray) -> int:
-    return len(set(second.tolist()).intersection(first))
-
-
-def _integers(ids: np.ndarray) -> bool:
-    return bool(np.strings.isdecimal(ids).all())
-
-
-def _keys(dataset: Dataset, outside: _Outside) -> tuple[np.ndarray, np.ndarray] | None:
-    """The ids by which to match, or None if rows pair by position."""
-    mine, theirs, table = dataset.sample_ids, outside.ids, outside.table
-    if (
-        table is not None
-        and (theirs is None or outside.numbered)
-        and table.feature_names is not None
-    ):
-        # A first column of whole numbers holds ids, if the data has them or a column so named.
-        first = table.features(np.array([0]))[0] if table.matrix.shape[1] > 1 else None
-        if first is not None and table.feature_names[0] != outside.values.name and first.is_unique:
-            numbers = ids_of(pd.Index(first))[0]
-            if _integers(numbers) and len(dataset.find(table.feature_names[0])):
-                raise InputError(
-                    f"Both files have a column {table.feature_names[0]!r} that may hold sample "
-                    "ids. Name it with id_column (--id-column), or remove it from one file."
-                )
-            if (
-                _integers(numbers)
-                and mine is not None
-                and not dataset.numbered
-                and _overlap(mine, numbers)
-            ):
-                return mine, numbers
-    if mine is None or theirs is None or (dataset.numbered and outside.numbered):
+def _doubt_about(best: _Match, others: list[_Match]) -> str | None:
+    if best.has_row_numbers and not best.is_row_by_row:
+        return f"Row numbers are no ids, and by position rows would pair differently. {_SAY_WHICH}"
+    if best.ours.with_family or (best.are_namesakes and not best.ours.is_whole):
         return None
-    # A default numbering says which row is which only against other whole numbers.
-    if (dataset.numbered and not _integers(theirs)) or (outside.numbered and not _integers(mine)):
-        return None
-    return mine, theirs
+    for other in others:
+        if other.ours.with_family:
+            return "Their FIDs differ, so IID alone was used."
+        # Named ids, and ids of text, are not put in doubt by numbers that happen to fit.
+        firm = best.is_declared and not (best.theirs.is_unnamed and best.theirs.is_whole)
+        equal = other.is_declared >= firm and other.ours.is_whole <= best.ours.is_whole
+        weighty = equal and not (other.has_row_numbers and not best.theirs.is_unnamed)
+        weighty = weighty and other.are_namesakes >= best.are_namesakes
+        if weighty and other.count >= best.count and not np.array_equal(other.rows, best.rows):
+            return f"Matching {other} would pair rows differently. {_SAY_WHICH}"
+    if best.ours.is_whole and not (best.is_declared or best.are_namesakes or best.is_row_by_row):
+        return f"Those may be no ids, and by position rows would pair differently. {_SAY_WHICH}"
+    return None
 
 
-def _matched(dataset: Dataset, outside: _Outside) -> tuple[pd.Series, np.ndarray | None]:
-    (n, p), values = dataset.matrix.shape, outside.values.reset_index(drop=True)
-    values = values.rename("response" if values.name is None else str(values.name))
-    keys = _keys(dataset, outside)
-    if keys is None:
-        if len(values) != n and n and p:
-            advice = "Give one response for each row."
-            if len(values) == p:
-                advice = "If features are in rows, pass --features-in-rows (features_in_rows=True)."
-            raise InputError(
-                f"y has {counted(len(values), 'value')} but X has {counted(n, 'row')} and "
-                f"{counted(p, 'column')}. {advice}"
-            )
-        if outside.table is not None and outside.ids is not None and not outside.numbered:
-            warn("The response has sample ids but the data has none, so rows pair by position.")
-        elif outside.table is not None:
-            note("The response has no sample ids, so rows pair by position.")
-        return values, None
-    if outside.table is None and np.array_equal(*keys):
-        return values, None  # One index on both, as for two columns of one data frame.
-    mine, theirs = (pd.Index(ids.astype(object)) for ids in keys)
-    for ids, owner in ((mine, "data"), (theirs, "response")):
-        if not ids.is_unique:
-            raise InputError(
-                f"The {owner} has duplicate sample ids ({listed(ids[ids.duplicated()].unique())}), "
-                "so rows cannot be matched. Make them unique."
-            )
-    rows = theirs.get_indexer(mine)
-    matched = int((rows >= 0).sum())
-    if not matched:
-        raise InputError(
-            f"The data's sample ids ({listed(mine, 3)}) and the response's ({listed(theirs, 3)}) "
-            "have none in common. Check the ids, id_column and features_in_rows; to pair rows by "
-            "position, pass the response without ids."
+def _unmatched(match: _Match) -> str:
+    """A few of each side's unmatched ids, and the likely cause."""
+    ours = match.ours.ids[match.rows < 0].tolist()
+    theirs = np.delete(match.theirs.ids, match.rows[match.rows >= 0]).tolist()
+    shown = [
+        f"Only in the {owner}: {listed(ids, 3)}{'.' * (len(ids) <= 3)}"
+        for owner, ids in (("data", ours), ("response", theirs))
+        if ids
+    ]
+    if ours and theirs and (cause := likely_cause(ours, theirs)):
+        shown.append(f"They seem to differ in {cause}. Spell them alike.")
+    return " ".join(shown)
+
+
+def _nothing_in_common(data: Side, response: Side) -> InputError:
+    if data.ids is None or response.ids is None:
+        return InputError(
+            f"match is 'id', but the {'data' if data.ids is None else 'response'} has no ids that "
+            "the other shares. Name their column with id_column (--id-column), or drop match."
         )
-    (note if matched == n == len(theirs) else warn)(
-        f"Matched {counted(matched, 'sample')} by id; dropped {n - matched:,} without a response "
-        f"and {counted(len(theirs) - matched, 'response')} without data."
+    return InputError(
+        "The data's sample ids and the response's have none in common. "
+        f"{_unmatched(_Match(data.ids, response.ids, False))} Check the ids, id_column and "
+        "features_in_rows; to pair rows by position, pass match 'position' (--match position)."
     )
-    if values.dtype.kind in "biu" and matched < n:
-        values = pd.Series(
-            pd.array(values.to_numpy()) if isinstance(values.dtype, np.dtype) else values,
-            name=values.name,
-        )
-    return pd.Series(values.array.take(rows, allow_fill=True), name=values.name), rows < 0
-
-
-def _copies_among_features(dataset: Dataset, response: pd.Series, from_file: bool) -> list[int]:
-    """Features that are the response itself: by name for a file, by name and values otherwise."""
-    if dataset.feature_names is None:
-        return []
-    found = dataset.find(str(response.name))
-    if not from_file and len(found):
-        wanted = pd.factorize(response, sort=True)[0]
-        ranks = [pd.factorize(column, sort=True)[0] for column in dataset.features(found)]
-        found = found[[np.array_equal(rank, wanted) for rank in ranks]]
-    if len(found):
-        note(f"The data's column {response.name!r} is the response, so it is no feature.")
-    return found.tolist()

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 import zarr
 
-from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix
-from fkf_dask.data.matrix import Matrix
+from fkf_dask.data.dataset import Dataset
 from fkf_dask.errors import redacted
 from fkf_dask.execution.collecting import EveryScore
 from fkf_dask.execution.engine import Work
 from fkf_dask.execution.runtime import Runtime
+from fkf_dask.inputs import Paired
 from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.kernels.values import as_numbers
+from fkf_dask.label_order import reordered, text_features
 from fkf_dask.messages import Messages, recorded
 from fkf_dask.options import Settings
-from fkf_dask.pairing import Paired
 from fkf_dask.result import ScreeningResult
 from fkf_dask.significance.discoveries import Significance
 from fkf_dask.slicing import Slicing
@@ -34,7 +34,11 @@ class Record:
     def __init__(self, paired: Paired, settings: Settings, messages: Messages) -> None:
         self._dataset, self._settings, self._messages = paired.dataset, settings, messages
         self._started = time.monotonic()
-        self._run: dict[str, Any] = {"response": paired.response.name}
+        self._run: dict[str, Any] = {
+            "response": paired.response.name,
+            "paired_by": paired.pairing.by,
+            "pairing": paired.pairing.words,
+        }
 
     def note_run(self, scorer: BlockScorer, runtime: Runtime, work: Work) -> None:
         self._run |= {
@@ -58,7 +62,7 @@ class Record:
             scheme_scores=found.parts,
             pvalues=significance.pvalues,
             qvalues=significance.qvalues,
-            top_values=_top_values(self._dataset.matrix, selected, self._settings.select.keep_top),
+            top_values=_top_values(self._dataset, selected, slicing, self._settings),
             options=_recordable(self._settings),
             versions=_versions(),
             run=self._run | {"permutations": significance.permutations, "seconds": seconds},
@@ -73,13 +77,20 @@ def recording(paired: Paired, settings: Settings) -> Iterator[Record]:
         yield Record(paired, settings, messages)
 
 
-def _top_values(matrix: Matrix, selected: np.ndarray, count: int | None) -> np.ndarray | None:
+def _top_values(
+    dataset: Dataset, selected: np.ndarray, slicing: Slicing, settings: Settings
+) -> np.ndarray | None:
+    """The best features' values as they were scored."""
+    count = settings.select.keep_top
     if count is None:  # Unless asked, keep them only where that reads nothing again.
-        held = isinstance(getattr(matrix, "base", matrix), ArrayMatrix | SparseMatrix)
-        count = PLOTTED_FEATURES if held else 0
+        count = PLOTTED_FEATURES if dataset.matrix.is_held else 0
     if not (count and len(selected)):
         return None
-    return as_numbers(matrix.columns(selected[:count])).astype(np.float64)
+    values = as_numbers(dataset.matrix.columns(selected[:count])).astype(np.float64)
+    if settings.score.label_order == "response":
+        for at in np.flatnonzero(np.isin(selected[:count], text_features(dataset))):
+            values[:, at] = reordered(values[:, at], slicing, settings.select.seed)
+    return values
 
 
 def _recordable(settings: Settings) -> dict[str, Any]:

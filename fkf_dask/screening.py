@@ -4,7 +4,7 @@ from typing import Any
 
 import dask.array as da
 
-from fkf_dask import caveats, rivals
+from fkf_dask import caveats, label_order, rivals
 from fkf_dask.data.dataset import Reading
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import InputError, counted
@@ -12,11 +12,11 @@ from fkf_dask.execution.collecting import EveryScore
 from fkf_dask.execution.engine import gather_scores
 from fkf_dask.execution.graph import lazy_scores
 from fkf_dask.execution.runtime import Runtime, local_budget, reading_for
+from fkf_dask.inputs import Paired, open_features, open_paired
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.kernels.ranking import default_d, top
 from fkf_dask.messages import recorded
-from fkf_dask.options import ReadOptions, ScoreOptions, Settings, check_names, specs
-from fkf_dask.pairing import Paired, open_features, open_paired
+from fkf_dask.options import PAIRING, ReadOptions, ScoreOptions, Settings, check_names, specs
 from fkf_dask.record import recording
 from fkf_dask.response import as_response
 from fkf_dask.result import ScreeningResult
@@ -30,6 +30,7 @@ def screen(
     y: Any = None,
     d: int | None = None,
     *,
+    match: str = "auto",
     response_type: str = "auto",
     slices: Any = None,
     cuts: Any = None,
@@ -55,6 +56,8 @@ def screen(
         May be left out for a converted store that has a response.
     d : int, optional
         How many columns to keep; by default ``ceil(n / ln n)``.
+    match : "auto", "id" or "position"
+        How rows pair with `y`. By default by their ids where both sides have some.
     response_type, slices, cuts, min_slice_size
         As for `slice_response`.
     missing : "lowest", "omit" or "raise"
@@ -87,6 +90,7 @@ def screen(
     """
     settings = Settings.of(
         d=d,
+        match=match,
         response_type=response_type,
         slices=slices,
         cuts=cuts,
@@ -114,8 +118,9 @@ def screen_paired(
     p, fused = matrix.shape[1], settings.score.method == "fkf"
     with recording(paired, settings) as record:
         # Slice the response in several ways, once, here on the driver.
-        response = as_response(paired.response)
+        response = as_response(paired.response, settings.slice.response_type == "categorical")
         slicing = make_slicing(response, settings.slice, paired.unmatched, fused)
+        caveats.about_response(response, slicing, settings)
         tests = Tests(slicing, p, settings)
 
         # A column's score is the sum, over those schemes, of the widest gap between two slices'
@@ -127,13 +132,14 @@ def screen_paired(
         )
         runtime, found = Runtime.of(client, settings.run), EveryScore(scorer, p, names)
         work = gather_scores(matrix, scorer, found, runtime, scratch)
-        caveats.about_missing_values(found, settings.score)
+        label_order.apply(paired.dataset, slicing, scorer, found, settings)
 
         # Keep the d highest, or as many as the false discovery rate allows.
         significance = tests.run(found.scores, runtime, scratch)
         d = settings.select.d or default_d(slicing.n_rows)
         selected = top(found.scores, d if settings.select.fdr is None else significance.discoveries)
 
+        caveats.about_ranking(paired, slicing, scorer, found, selected, settings)
         record.note_run(scorer, runtime, work)
         return record.result(slicing, found, selected, significance)
 
@@ -169,7 +175,7 @@ def fused_scores(
     """
     if not isinstance(slicing, Slicing):
         raise InputError("fused_scores takes a slicing. Make one with slice_response(y).")
-    check_names(options, [*specs(ReadOptions).keys() - {"response_file"}, "temp_dir"])
+    check_names(options, [*specs(ReadOptions).keys() - set(PAIRING), "temp_dir"])
     settings = Settings.of(missing=missing, kernel=kernel, memory=memory, **options)
     reading = Reading(settings.read, local_budget(settings.run), Scratch(settings.run.temp_dir))
     matrix = open_features(X, reading).matrix

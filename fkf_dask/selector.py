@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 import zarr
 
-from fkf_dask.data.dataset import Reading
+from fkf_dask.data.dataset import Dataset, Reading, labels_of
+from fkf_dask.data.keys import Key
 from fkf_dask.data.views import PickedColumns
 from fkf_dask.errors import InputError, require
-from fkf_dask.execution.runtime import active_client, local_budget, unique_name
+from fkf_dask.execution.runtime import active_client, local_budget, reading_for, unique_name
 from fkf_dask.formats.frames import is_dask_frame
 from fkf_dask.formats.source import is_path
-from fkf_dask.messages import warn
-from fkf_dask.options import ReadOptions, RunOptions
-from fkf_dask.pairing import open_features
+from fkf_dask.inputs import open_features, open_paired
+from fkf_dask.messages import recorded, warn
+from fkf_dask.options import ReadOptions, RunOptions, Settings
 from fkf_dask.response import as_series
-from fkf_dask.screening import screen
+from fkf_dask.result import ScreeningResult
+from fkf_dask.screening import screen_paired
 from fkf_dask.storage.scratch import Scratch
 
 require("sklearn", "sklearn", "FusedKolmogorovFilter")
@@ -30,9 +32,37 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 def fused_kolmogorov(X: Any, y: Any, **options: Any) -> np.ndarray:
     """Each column's fused score, for `sklearn.feature_selection.SelectKBest`.
 
-    `options` are those of `screen`; bind them with `functools.partial`.
+    `options` are those of `screen`; bind them with `functools.partial`. Real ids are matched, but
+    row numbers never reorder `y`.
     """
-    return screen(X, y, **options).scores
+    return _screened(X, y, by_row_numbers=False, **options)[0].scores
+
+
+def _screened(
+    X: Any, y: Any, by_row_numbers: bool = True, client: Any = None, **options: Any
+) -> tuple[ScreeningResult, Dataset]:
+    settings = Settings.of(**options)
+    with recorded(), reading_for(settings) as reading:
+        paired = open_paired(X, y, reading, by_row_numbers)
+        return screen_paired(paired, settings, client, reading.scratch), paired.dataset
+
+
+def _warn_if_labelled_otherwise(dataset: Dataset, y: Any) -> None:
+    if not isinstance(y, pd.Series | pd.DataFrame):
+        return
+    if dataset.index is not None:
+        differ = not dataset.index.equals(y.index)
+    else:
+        theirs = labels_of(y.index)
+        ours = None if theirs["numbered"] else dataset.sample_ids
+        differ = ours is not None and not Key("", ours).values.equals(
+            Key("", theirs["sample_ids"]).values
+        )
+    if differ:
+        warn(
+            "The indexes of X and y differ, or are in different orders, but rows pair by position "
+            "here. If they are ids, align y first, as with y.loc[X.index]."
+        )
 
 
 def _is_stored(X: Any) -> bool:
@@ -64,6 +94,8 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
     array(['x7'], dtype=object)
     """
 
+    label_order = "sorted"  # For selectors that were pickled before it was a parameter.
+
     def __init__(
         self,
         d: int | None = None,
@@ -77,6 +109,7 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         cuts: Any = None,
         min_slice_size: int = 2,
         missing: str = "lowest",
+        label_order: str = "sorted",
         kernel: str = "auto",
         memory: int | str | None = None,
     ) -> None:
@@ -90,6 +123,7 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         self.cuts = cuts
         self.min_slice_size = min_slice_size
         self.missing = missing
+        self.label_order = label_order
         self.kernel = kernel
         self.memory = memory
 
@@ -104,11 +138,10 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
                 validate_data(self, X, y, skip_check_array=True)  # Raises as scikit-learn expects.
             checks = {"accept_sparse": "csc", "ensure_min_samples": 2}
             X = validate_data(self, X, ensure_all_finite=False, **checks)
-        indexed = isinstance(X, pd.DataFrame) and isinstance(y, pd.Series)
-        if indexed and not X.index.equals(y.index) and set(X.index) == set(y.index):
-            warn("X and y hold the same index in different orders, but pair by position here.")
         values = y if y is None or isinstance(y, str) else as_series(y).array
-        self.result_ = result = screen(X, values, **self.get_params())
+        result, dataset = _screened(X, values, match="position", **self.get_params())
+        self.result_ = result
+        _warn_if_labelled_otherwise(dataset, y)
         positions = np.arange(len(result.scores))
         if stored:
             self.n_features_in_ = len(result.scores)

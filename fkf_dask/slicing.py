@@ -15,10 +15,10 @@ from fkf_dask.errors import InputError, counted, listed
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.messages import warn
 from fkf_dask.options import SliceOptions
-from fkf_dask.response import Response, as_response
+from fkf_dask.response import MOST_CLASSES, Response, as_response
 
 MOST_ROWS = 50_000_000  # Products of two slice sizes stay exact in float64, with room to spare.
-_SMALL_SLICE = 5
+SMALL_SLICE = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +107,7 @@ def slice_response(
     options = SliceOptions(
         response_type=response_type, slices=slices, cuts=cuts, min_slice_size=min_slice_size
     )
-    return make_slicing(as_response(y), options)
+    return make_slicing(as_response(y, response_type == "categorical"), options)
 
 
 def make_slicing(
@@ -158,7 +158,7 @@ def make_slicing(
         cuts = tuple(tuple(map(response.label, ordered[scheme[1:-1]])) for scheme in schemes)
         classes = None
     slicing = Slicing(response_type=kind, sizes=sizes, cuts=cuts, classes=classes, cells=cells)
-    if fused and (smallest := min(map(min, slicing.sizes))) < _SMALL_SLICE:
+    if fused and (smallest := min(map(min, slicing.sizes))) < SMALL_SLICE:
         warn(
             f"The smallest slice has {counted(smallest, 'row')}, so scores will be noisy. "
             "Use fewer slices, or raise min_slice_size."
@@ -169,7 +169,8 @@ def make_slicing(
 def _response_type(response: Response, counts: np.ndarray, options: SliceOptions) -> str:
     kind = options.response_type
     if kind == "auto":
-        few = len(counts) == 2 or (len(counts) <= 10 and counts.min() >= 5)
+        repeated = counts.min() >= SMALL_SLICE or response.was_text
+        few = len(counts) == 2 or (len(counts) <= MOST_CLASSES and repeated)
         classes = not options.cuts and (few or not response.ordered)
         kind = "categorical" if classes else "continuous"
         if classes and options.slices:

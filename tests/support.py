@@ -10,6 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import fkf_dask as fkf
+from fkf_dask.operations.inspection import inspect
+from fkf_dask.options import PAIRING, Settings
+
 ROOT = Path(__file__).parents[1]
 TECATOR = ROOT / "examples" / "data" / "tecator"
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -66,3 +70,17 @@ def problem(n=60, p=40, seed=0, dtype=np.float64):
 def tecator():
     table = pd.read_csv(TECATOR / "tecator.csv", float_precision="round_trip")
     return table.iloc[:, :100], table["fat"]
+
+
+def same_ranking(data, y, X, response, folder, names=None, client=None, **options):
+    """`data` screens as the plain `X` and `response` do: as it is, converted, and inspected."""
+    expected = fkf.screen(X, response, match="position").scores
+    fkf.convert(data, store := folder / "converted.zarr", y, force=True, **options)
+    results = [fkf.screen(data, y, **options), fkf.screen(store)]
+    for result in results + [fkf.screen(data, y, client=c, **options) for c in [client] if c]:
+        np.testing.assert_array_equal(result.scores, expected)
+        assert names is None or result.feature_names.tolist() == list(names)
+    if isinstance(data, Path):
+        reading = {name: options[name] for name in options.keys() - {*PAIRING, "na_values"}}
+        assert inspect(str(data), Settings.of(**reading))["features"] >= len(expected)
+    return results[0]

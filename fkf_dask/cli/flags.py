@@ -11,6 +11,7 @@ from fkf_dask.cli.job import ClusterOptions, OutputOptions
 from fkf_dask.options import (
     FLAG,
     GROUPS,
+    PAIRING,
     ReadOptions,
     RunOptions,
     ScoreOptions,
@@ -22,7 +23,7 @@ from fkf_dask.options import (
 EVERY = specs(*GROUPS, ClusterOptions, OutputOptions)
 #: The headings of `--help`, and the flags under each.
 _TOPICS = {
-    "Response": ["response", "response_file"],
+    "Response": ["response", *PAIRING],
     "Reading": list(specs(ReadOptions)),
     "Slicing": list(specs(SliceOptions)),
     "Scoring": list(specs(ScoreOptions)),

@@ -11,7 +11,7 @@ from fkf_dask.cli.job import Job
 from fkf_dask.cli.process import heavy_imports, run_process
 from fkf_dask.errors import redacted
 from fkf_dask.messages import logger, printable
-from fkf_dask.options import ReadOptions, Settings, SimulationOptions, specs
+from fkf_dask.options import PAIRING, ReadOptions, Settings, SimulationOptions, specs
 from fkf_dask.version import __version__
 
 _READING = [*specs(ReadOptions), "memory", "temp_dir"]
@@ -94,7 +94,7 @@ def convert(source: str, store: str, response: str | None, **flags: Any) -> None
 
 @cli.command(cls=ByTopic)
 @click.argument("path")
-@with_flags([name for name in _READING if name != "response_file"])
+@with_flags([name for name in _READING if name not in PAIRING])
 @_json
 def inspect(path: str, as_json: bool, **flags: Any) -> dict[str, Any]:
     """Describe PATH, its block plan, and whether converting it would pay."""

@@ -11,11 +11,11 @@ from fkf_dask.cli.job import Job
 from fkf_dask.data.dataset import Reading
 from fkf_dask.errors import require
 from fkf_dask.formats.opening import files_of
+from fkf_dask.inputs import Paired
 from fkf_dask.kernels.ranking import default_d, top
 from fkf_dask.operations.report import write_page
 from fkf_dask.operations.subsetting import SUBSET_FORMATS, check_table_fits, write_subset
 from fkf_dask.operations.tables import output_format, write_table
-from fkf_dask.pairing import Paired
 from fkf_dask.result import ScreeningResult, rows_of, write_result
 from fkf_dask.storage.atomic import check_apart, check_target, exclusive, staged
 from fkf_dask.storage.locations import Location, digest
@@ -57,7 +57,7 @@ class Outputs:
             self.receipt = first.beside(f".{first.name}.receipt.json")
             asked = (
                 job.response,
-                sorted(job.settings.defining().items()),
+                job.settings.fingerprinted(),
                 job.outputs.all,
                 self.targets,
             )

@@ -8,8 +8,8 @@ from fkf_dask.cli.job import Job
 from fkf_dask.cli.outputs import Outputs, table_parts
 from fkf_dask.errors import counted, redacted
 from fkf_dask.execution.runtime import reading_for
+from fkf_dask.inputs import open_paired
 from fkf_dask.messages import logger, recorded
-from fkf_dask.pairing import open_paired
 from fkf_dask.record import PLOTTED_FEATURES
 from fkf_dask.result import ScreeningResult, headline, rows_of, table_lines
 from fkf_dask.screening import screen_paired

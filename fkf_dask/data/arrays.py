@@ -1,5 +1,6 @@
 """Matrices in the driver's memory: NumPy arrays and SciPy sparse matrices."""
 
+import copy
 from itertools import pairwise
 from typing import Any
 
@@ -14,7 +15,7 @@ from fkf_dask.data.matrix import (
     chunk_sizes,
 )
 from fkf_dask.errors import InputError
-from fkf_dask.storage.locations import digest
+from fkf_dask.storage.locations import digest, explained
 
 
 def check_array(shape: tuple[int, ...], dtype: np.dtype, what: object = "X") -> None:
@@ -33,6 +34,8 @@ def check_array(shape: tuple[int, ...], dtype: np.dtype, what: object = "X") -> 
 
 
 class _Held(Matrix):
+    is_held = True
+
     def to_dask(self, rows: Edges, columns: Edges, name: str, remote: bool) -> da.Array:
         """On a cluster, each block is a node of its own, so that it goes to one worker only."""
         if not remote:
@@ -62,10 +65,13 @@ class ArrayMatrix(_Held):
 
 
 class SparseMatrix(_Held, CompressedColumns):
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Any, turned: bool = False) -> None:
         check_array(matrix.shape, matrix.dtype)
-        self.matrix = matrix.tocsc()
-        super().__init__(matrix.shape, matrix.dtype, self.matrix.indptr)
+        if hasattr(matrix, "check_format"):  # Converting a damaged one would crash.
+            with explained("the sparse matrix"):
+                copy.copy(matrix).check_format(full_check=True)
+        self.matrix = (matrix.T if turned else matrix).tocsc()
+        super().__init__(self.matrix.shape, matrix.dtype, self.matrix.indptr, len(self.matrix.data))
 
     def entries(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         return self.matrix.data[start:stop], self.matrix.indices[start:stop]

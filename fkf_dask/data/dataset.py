@@ -7,14 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.levels import Levels
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.views import Transposed, WithoutColumns
-from fkf_dask.errors import InputError, listed
+from fkf_dask.errors import InputError, listed, suggestion
 from fkf_dask.options import ReadOptions
 from fkf_dask.storage.scratch import Scratch
 
 TEXT = np.dtypes.StringDType()
+
+
+@dataclass(frozen=True)
+class Samples:
+    """What a response from elsewhere says of the samples. It helps to find them in the data."""
+
+    count: int
+    ids: np.ndarray | None
+    axis: str  # The name of its index or dimension, if it has one.
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,7 @@ class Reading:
     response: str | None = None  # The name of the response's column, if it is in this source.
     progress: bool = False
     only_response: bool = False  # A sample sheet: its other columns may hold anything.
+    samples: Samples | None = None
 
 
 def as_names(labels: Iterable[Any]) -> np.ndarray:
@@ -36,6 +47,17 @@ def as_names(labels: Iterable[Any]) -> np.ndarray:
         x.decode(errors="backslashreplace") if isinstance(x, bytes) else str(x) for x in labels
     ]
     return np.array(texts, TEXT)
+
+
+def names_from(annotations: Any, default: np.ndarray, wanted: str | None) -> np.ndarray:
+    """The features' names: the annotation `wanted` where it has a value, else the `default`."""
+    if wanted is None:
+        return default
+    if wanted not in annotations:
+        hint = suggestion(wanted, annotations)
+        raise InputError(f"The features have no annotation {wanted!r} to name them by. {hint}")
+    names = as_ids(annotations[wanted])
+    return np.where(names == "", default, names)
 
 
 def names_at(names: np.ndarray | None, positions: np.ndarray) -> list[str]:
@@ -51,6 +73,18 @@ class Dataset:
     sample_ids: np.ndarray | None = None
     #: Whether the ids only number the rows, as R's and pandas' default row names do.
     numbered: bool = False
+    #: The column or index that the ids came from, if it has a name.
+    id_name: str = ""
+    #: Such default row names, where a column of ids has taken their place.
+    row_numbers: np.ndarray | None = None
+    #: A pandas or Dask object's own index.
+    index: pd.Index | None = None
+    #: Whether the rows come from parts that other readers may join in another order.
+    order_is_ours: bool = False
+    #: Whether it is a table, so that any feature may turn out to be a column of ids.
+    is_table: bool = False
+    #: Columns of the source that were read neither as features nor as sample columns.
+    skipped: tuple[str, ...] = ()
     #: Columns that describe the samples and are no features: responses, annotations, more ids.
     sample_columns: Mapping[str, pd.Series] = field(default_factory=dict)
     #: For each feature stored as codes, what they stand for.
@@ -78,8 +112,31 @@ class Dataset:
             return np.flatnonzero([alike(name, other) for other in self.feature_names])
         return np.flatnonzero(self.feature_names == name)
 
+    def has_column(self, name: str) -> bool:
+        return name in self.sample_columns or len(self.find(name)) > 0
+
+    def identified_by(self, name: str) -> "Dataset":
+        """With this sample column, or this feature, as the ids."""
+        dataset = self if name in self.sample_columns else self.set_aside(self.find(name)[:1])
+        return replace(
+            dataset,
+            sample_ids=as_ids(dataset.sample_columns[name]),
+            id_name=name,
+            numbered=False,
+            row_numbers=self.sample_ids if self.numbered else self.row_numbers,
+        )
+
+    def set_aside(self, positions: np.ndarray) -> "Dataset":
+        """With these features as sample columns."""
+        moved = zip(names_at(self.feature_names, positions), self.features(positions), strict=True)
+        return replace(
+            self.without(positions), sample_columns={**self.sample_columns, **dict(moved)}
+        )
+
     def features(self, positions: np.ndarray) -> list[pd.Series]:
         """These features' values as the source had them."""
+        if not len(positions):
+            return []
         values = self.matrix.columns(positions)
         series = []
         for column, at in zip(values.T, np.asarray(positions).tolist(), strict=True):
@@ -116,16 +173,54 @@ class Dataset:
                 "holds other values. Drop it, or name it as id_column if it names the features."
             )
         names = None if self.numbered else self.sample_ids
-        return Dataset(Transposed(self.matrix), feature_names=names, sample_ids=self.feature_names)
+        return Dataset(
+            Transposed(self.matrix),
+            feature_names=names,
+            sample_ids=self.feature_names,
+            skipped=(*self.skipped, *self.sample_columns),
+        )
 
 
 def alike(first: str, second: str) -> bool:
     return first.strip().casefold() == second.strip().casefold()
 
 
-def ids_of(index: pd.Index) -> tuple[np.ndarray, bool]:
-    """A pandas index as sample ids, and whether it is only the default numbering."""
-    if index.dtype.kind == "f" and (index == np.floor(index)).all() and np.isfinite(index).all():
-        index = index.astype(np.int64)
-    numbered = index.name is None and index.equals(pd.RangeIndex(len(index)))
-    return as_names(index.to_numpy() if index.dtype.kind in "iu" else index), numbered
+def as_ids(values: Any) -> np.ndarray:
+    """Values as text, with "" for a missing one. Whole floats lose their ".0"."""
+    series = pd.Series(values, copy=False)
+    known = series.notna().to_numpy()
+    seen = series[known]
+    if seen.dtype.kind == "f" and (seen == np.floor(seen)).all() and (seen.abs() < 2**63).all():
+        seen = seen.astype(np.int64)
+    ids = np.full(len(series), "", TEXT)
+    ids[known] = as_names(seen.to_numpy() if seen.dtype.kind in "iuf" else seen)
+    return ids
+
+
+def counts_rows(ids: np.ndarray) -> bool:
+    """Whether these are 0, 1, 2, ... or 1, 2, 3, ..., perhaps starting again in each part."""
+    if not len(ids) or ids[0] not in ("0", "1") or not np.strings.isdecimal(ids).all():
+        return False
+    numbers = ids.astype(np.float64)
+    counting, again = np.diff(numbers) == 1, numbers[1:] == numbers[0]
+    return bool((counting | again).all() and 2 * again.sum() < len(ids))
+
+
+def labels_of(index: pd.Index) -> dict[str, Any]:
+    """What a pandas index says of the samples, as keywords of `Dataset`."""
+    ids = as_ids(index.to_flat_index())
+    levels = [index.get_level_values(at) for at in range(index.nlevels)]
+    named = {str(level.name): pd.Series(level) for level in levels if level.name is not None}
+    # Dask starts the default numbering again in each partition.
+    default = index.name is None and index.dtype.kind in "iu" and counts_rows(ids) and ids[0] == "0"
+    return {
+        "sample_ids": as_names(np.arange(len(ids))) if default else ids,
+        "numbered": default,
+        "id_name": "" if index.name is None else str(index.name),
+        "sample_columns": named,
+    }
+
+
+def without_features(n: int, **labels: Any) -> Dataset:
+    """Samples alone: a response's own ids, or a file of labels."""
+    return Dataset(ArrayMatrix(np.empty((n, 0))), feature_names=as_names([]), **labels)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask.errors import InputError
+from fkf_dask.response import numbers_in, plain_column
 
 _EXACT = 2**53
 
@@ -25,14 +26,22 @@ class Levels:
         values = pd.Series(self.values, dtype=object)
         if self.kind == "date":
             aware = bool(self.values) and pd.Timestamp(self.values[0]).tzinfo is not None
-            values = pd.to_datetime(values, format="ISO8601", utc=aware)
+            stamps = [pd.Timestamp(value) for value in self.values]
+            unit = "ns" if all(1678 <= stamp.year <= 2261 for stamp in stamps) else "us"
+            values = pd.Series(
+                np.array([stamp.as_unit(unit).asm8 for stamp in stamps], f"M8[{unit}]")
+            )
+            values = values.dt.tz_localize("UTC") if aware else values
         elif self.kind == "duration":
             values = pd.to_timedelta(values)
         elif self.kind == "number" and all(isinstance(value, int) for value in self.values):
             values = pd.Series(pd.array(self.values))
         decoded = pd.Series(values.array.take(positions, allow_fill=True), dtype=values.dtype)
-        labels = self.kind == "text" and not all(isinstance(value, str) for value in self.values)
-        return decoded.astype("category") if labels else decoded
+        if self.kind != "text":
+            return decoded
+        # Labels that look like numbers were declared to be labels, and must stay so.
+        words = pd.api.types.infer_dtype(decoded) == "string" and numbers_in(decoded) is None
+        return decoded if words else decoded.astype("category")
 
 
 def fits_float(values: np.ndarray) -> bool:
@@ -43,11 +52,19 @@ def fits_float(values: np.ndarray) -> bool:
 
 def encode(column: pd.Series) -> tuple[np.ndarray, Levels | None]:
     """A column as float64 in the same order, with NaN for missing; and its levels, if coded."""
+    column = plain_column(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         if column.cat.ordered:
             codes, levels = column.cat.codes.to_numpy(), column.cat.categories
             return np.where(codes < 0, np.nan, codes), Levels("ordered", _plain(levels))
-        return _factorized(column.astype(object), "text")
+        labels = column.astype(object)
+        if (numbers := numbers_in(labels)) is None:
+            return _factorized(labels, "text")
+        in_order = pd.Index(
+            labels.iloc[np.argsort(numbers.to_numpy(float, na_value=np.nan))].dropna().unique()
+        )
+        codes = in_order.get_indexer(labels)  # So that "10" comes after "9".
+        return np.where(codes < 0, np.nan, codes), Levels("text", _plain(in_order))
     seen = column.dropna()
     kind = pd.api.types.infer_dtype(seen)
     if kind == "complex":
@@ -70,6 +87,11 @@ def encode(column: pd.Series) -> tuple[np.ndarray, Levels | None]:
         return _factorized(column, "text" if kind in ("string", "bytes") else "ordered")
     if kind.startswith(("date", "timedelta")):
         return _factorized(column, "date" if kind.startswith("date") else "duration")
+    if isinstance(seen.iloc[0], list | tuple | dict | np.ndarray):
+        raise InputError(
+            f"Column {column.name!r} holds several values in each row. Give each its own column, "
+            "or exclude it."
+        )
     odd = next((v for v in seen if type(v) is not type(seen.iloc[0])), seen.iloc[0])
     raise InputError(
         f"Column {column.name!r} must hold only numbers, only labels or only dates, but holds "

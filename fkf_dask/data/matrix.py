@@ -6,9 +6,11 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from fkf_dask.errors import InputError
 from fkf_dask.storage.locations import Location, digest
 
 Edges = np.ndarray  # Where blocks begin along one axis, and where the last one ends.
+_DAMAGED = "It is damaged; restore it or write it again."
 
 
 class Matrix(ABC):
@@ -29,6 +31,8 @@ class Matrix(ABC):
     location: Location | None = None
     #: A value that no cell holds, if blocks of integers come with a mask of missing values.
     sentinel: int | None = None
+    #: Whether it lies in the driver's memory, so that reading it again costs nothing.
+    is_held: bool = False
     #: Whether a block may be narrower than a chunk.
     splittable: bool = True
 
@@ -125,7 +129,15 @@ def edges_by_weight(ends: np.ndarray, weight: float) -> Edges:
 class CompressedColumns(Matrix):
     """A sparse matrix that knows where each column's stored values begin."""
 
-    def __init__(self, shape: tuple[int, int], dtype: np.dtype, starts: np.ndarray) -> None:
+    def __init__(
+        self, shape: tuple[int, int], dtype: np.dtype, starts: np.ndarray, count: int
+    ) -> None:
+        """`count` values are stored. SciPy trusts what it is given, so it is all checked here."""
+        if starts.dtype.kind not in "iu" or starts.shape != (shape[1] + 1,):
+            raise InputError(f"A sparse matrix's index does not fit its shape. {_DAMAGED}")
+        starts = starts if starts.dtype == np.int32 else starts.astype(np.int64)
+        if starts[0] != 0 or starts[-1] > count or (starts[1:] < starts[:-1]).any():
+            raise InputError(f"A sparse matrix's index does not fit its values. {_DAMAGED}")
         self.shape, self.dtype, self.starts = shape, dtype, starts
         self.chunks = (shape[0], 1)
         self.density = int(starts[-1]) / max(1, shape[0] * shape[1])
@@ -140,10 +152,19 @@ class CompressedColumns(Matrix):
 
         starts = self.starts[columns.start : columns.stop + 1]
         data, indices = self.entries(int(starts[0]), int(starts[-1]))
-        starts = (starts - starts[0]).astype(np.int64 if len(data) >= 2**31 else indices.dtype)
-        block = csc_array((data, indices, starts), (self.shape[0], len(starts) - 1))
-        if len(indices) and not 0 <= indices.min() <= indices.max() < self.shape[0]:
-            raise ValueError("a stored value lies outside the matrix")
+        inside = not len(indices) or 0 <= indices.min() <= indices.max() < self.shape[0]
+        if not inside or indices.dtype.kind not in "iu":
+            where = f" of {self.location}" if self.location else ""
+            raise InputError(f"A stored value lies outside the sparse matrix{where}. {_DAMAGED}")
+        kind = np.int64 if max(len(data), self.shape[0]) >= 2**31 else np.int32
+        parts = (
+            data.astype(
+                np.float32 if data.dtype == np.float16 else data.dtype.newbyteorder("="), copy=False
+            ),
+            indices.astype(kind, copy=False),
+            (starts - starts[0]).astype(kind),
+        )
+        block = csc_array(parts, (self.shape[0], len(starts) - 1))
         return block if rows.stop - rows.start == self.shape[0] else block[rows]
 
     def edges(self, width: int) -> Edges:

@@ -15,7 +15,7 @@ class _View(Matrix):
         self.dtype, self.chunks, self.density = base.dtype, base.chunks, base.density
         self.read_copies, self.chunk_bytes = base.read_copies, base.chunk_bytes
         self.resident_bytes, self.location = base.resident_bytes, base.location
-        self.sentinel, self.splittable = base.sentinel, base.splittable
+        self.sentinel, self.splittable, self.is_held = base.sentinel, base.splittable, base.is_held
 
 
 class WithoutColumns(_View):

@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix
+from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix, check_array
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.levels import fits_float
 from fkf_dask.data.matrix import Matrix
@@ -31,12 +31,17 @@ def _from_array(values: Any, reading: Reading) -> Dataset:
     turn = reading.options.features_in_rows
     if isinstance(values, da.Array):
         return Dataset(DaskMatrix(values.T if turn else values))
-    if hasattr(values, "tocsc") and getattr(values, "fill_value", 0) == 0:
-        return Dataset(SparseMatrix(values.T if turn else values))
+    if hasattr(values, "to_scipy_sparse"):  # The package `sparse`, whose zeros may be any value.
+        check_array(values.shape, values.dtype)
+        values = values.to_scipy_sparse() if values.fill_value == 0 else values.todense()
+    if hasattr(values, "tocsc"):
+        return Dataset(SparseMatrix(values, turned=turn))
     try:
         array = np.asarray(values)
     except ValueError:
         raise InputError("The rows of X differ in length. Pass a rectangular array.") from None
+    if array.ndim == 1 and array.dtype.names:
+        return frames.from_frame(pd.DataFrame(array), reading)
     masked = np.ma.isMaskedArray(values) and np.ma.is_masked(values)
     if masked and fits_float(array):
         array = np.where(values.mask, np.nan, array)

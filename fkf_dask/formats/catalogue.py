@@ -1,19 +1,36 @@
 """The table of formats. A new format is one module, and one row here."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats import (
     annotated,
+    arff,
     arrays,
+    biom,
+    cls,
+    delta,
     excel,
+    feather,
     frames,
+    gct,
+    geo,
     hdf5,
+    libsvm,
+    loom,
+    matlab,
+    matrix_market,
+    netcdf3,
     npy,
+    npz,
     parquet,
     plink,
+    plink_tables,
     store,
+    tenx,
+    vcf_zarr,
     xarrays,
     zarr_groups,
 )
@@ -25,6 +42,9 @@ Test = Callable[[Source], bool]
 
 _TURN = ("features_in_rows",)
 _TEXT = (*_TURN, "categorical", "na_values", "header", "delimiter", "decimal", "encoding")
+_TURNED_TEXT = (*_TEXT, "name_column")
+_GROUP = (*_TURN, "key", "name_column")
+_ARROW, _H5PY, _SCIPY = ("pyarrow.parquet", "parquet"), ("h5py", "hdf5"), ("scipy.io", "sparse")
 
 
 @dataclass(frozen=True)
@@ -58,6 +78,10 @@ def _begins(*marks: bytes) -> Test:
     return lambda source: source.start.startswith(marks)
 
 
+def _reads(pattern: str) -> Test:
+    return lambda source: re.match(pattern, source.text) is not None
+
+
 _SAVE = "Save the data as .npy, CSV, Parquet or Zarr."
 
 #: The first row that recognises an input decides, so special cases come before their containers.
@@ -66,53 +90,119 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
         _named(".pkl", ".pickle", ".joblib"),
         f"is a pickle, which could run code when read. {_SAVE}",
     ),
-    Refusal(_named(".npz"), f"is an archive of arrays. {_SAVE}"),
     Refusal(_named(".xls", ".ods"), f"is a spreadsheet in another format than .xlsx. {_SAVE}"),
     Refusal(
-        _named(".rds", ".rdata", ".mat", ".feather"),
-        f"is in a format that fkf-dask does not read. {_SAVE}",
+        _named(".rds", ".rdata", ".rda"),
+        "is in R's own format. In R, save the data with write.csv.",
     ),
+    # Zarr and HDF5, and the layouts within them.
     Format("fkf-dask store", store.recognises, store.read, options=()),
     Format(
         "AnnData",
         annotated.recognises,
         annotated.read,
         needs=("anndata.io", "anndata"),
-        options=("layer",),
+        options=("layer", "name_column"),
     ),
-    Format("Zarr", zarr_groups.recognises, zarr_groups.read, options=(*_TURN, "key")),
-    Format("HDF5", hdf5.recognises, hdf5.read, needs=("h5py", "hdf5"), options=(*_TURN, "key")),
-    Format("xarray", xarrays.recognises, xarrays.read, options=(*_TURN, "key")),
-    Format("npy", _begins(b"\x93NUMPY"), npy.read),
+    Format("VCF Zarr", vcf_zarr.recognises, vcf_zarr.read, options=()),
+    Format("Zarr", zarr_groups.recognises, zarr_groups.read, options=_GROUP),
+    Format("MATLAB", _begins(b"MATLAB 7.3"), matlab.read_hdf5, needs=_H5PY, options=_GROUP),
+    Format("10x HDF5", tenx.recognises, tenx.read, options=_GROUP),
+    Format("loom", loom.recognises, loom.read, options=(*_TURN, "layer", "name_column")),
+    Format("BIOM", biom.recognises, biom.read),
+    Format("NetCDF", hdf5.recognises_netcdf, hdf5.read, options=_GROUP),
+    Format("HDF5", hdf5.recognises, hdf5.read, needs=_H5PY, options=_GROUP),
+    # Other binary files, and folders of them.
+    Format("NetCDF", _begins(b"CDF\x01", b"CDF\x02"), netcdf3.read, needs=_SCIPY, options=_GROUP),
+    Refusal(_begins(b"CDF\x05"), "is netCDF's CDF-5. Convert it: nccopy -k nc4 FILE data.nc"),
     Format(
-        "Parquet",
-        parquet.recognises,
-        parquet.read,
-        needs=("pyarrow.parquet", "parquet"),
-        parsed=True,
+        "MATLAB", _begins(b"MATLAB 5.0"), matlab.read, needs=_SCIPY, options=_GROUP, parsed=True
     ),
+    Format("npy", _begins(b"\x93NUMPY"), npy.read),
+    Format("npz", npz.recognises, npz.read, options=_GROUP, parsed=True),
+    Format("Delta", delta.recognises, delta.read, needs=("deltalake", "delta"), parsed=True),
+    Refusal(
+        lambda source: (
+            source.has_folder(".hoodie")
+            or any(p.name.endswith(".metadata.json") for p in source.parts)
+        ),
+        "is a Hudi or Iceberg table, whose folder also holds rows that no longer count. "
+        "Write it as Parquet, from the engine that made it.",
+    ),
+    Format("Parquet", parquet.recognises, parquet.read, needs=_ARROW, parsed=True),
+    Format("Arrow", feather.recognises, feather.read, needs=_ARROW, parsed=True),
     Format(
         "PLINK",
-        _begins(b"\x6c\x1b\x01"),
+        plink.recognises,
         plink.read,
         needs=("bed_reader", "plink"),
         options=(),
         companions=plink.companions,
+    ),
+    Refusal(
+        _begins(b"\x6c\x1b"),
+        "is PLINK 2's .pgen, or a .bed of PLINK before 1.0. Convert it, naming the set without its "
+        "ending: plink2 --pfile NAME --max-alleles 2 --make-bed --out data (for a .bed, --bfile)",
     ),
     Format(
         "Excel",
         _named(".xlsx", ".xlsm"),
         excel.read,
         needs=("openpyxl", "excel"),
-        options=(*_TEXT, "key"),
+        options=(*_TURNED_TEXT, "key"),
         parsed=True,
     ),
+    # Text.
     Refusal(
-        lambda source: source.kind == "directory",
-        "is neither a whole Zarr store nor a folder of Parquet files. "
-        "If its conversion or copy was interrupted, run that again.",
+        _reads("##fileformat=VCF|BCF\x02"),
+        "is a VCF or BCF file. Convert it to VCF Zarr with bio2zarr (vcf2zarr convert FILE "
+        "data.vcz), or to PLINK (plink2 --vcf FILE --max-alleles 2 --make-bed --out data).",
     ),
-    Format("text", lambda source: source.kind == "file", table.read, options=_TEXT, parsed=True),
+    Refusal(
+        _reads(r"\s*\^(DATABASE|SERIES|DATASET|PLATFORM|SAMPLE)\b"),
+        "is a GEO SOFT file. Use the series matrix from the same GEO page; or convert it with "
+        "GEOparse: GEOparse.get_GEO(filepath=FILE).pivot_samples('VALUE').to_csv('data.csv'), "
+        "with .table.to_csv('data.csv', index=False) for a GDS, and pass features_in_rows.",
+    ),
+    Refusal(
+        lambda source: (
+            source.text.lstrip()[:1] == "{"
+            and (source.is_named(".biom") or "Biological Observation" in source.text)
+        ),
+        "is BIOM 1, which is JSON. Convert it: biom convert -i FILE -o data.biom --to-hdf5",
+    ),
+    Format(
+        "Matrix Market",
+        matrix_market.recognises,
+        matrix_market.read,
+        needs=_SCIPY,
+        options=(*_TURN, "name_column"),
+        parsed=True,
+        companions=matrix_market.companions,
+    ),
+    Format("ARFF", arff.recognises, arff.read, needs=_SCIPY, options=("encoding",), parsed=True),
+    Format("cls", cls.recognises, cls.read, options=("encoding",), parsed=True),
+    Format(
+        "libsvm",
+        libsvm.recognises,
+        libsvm.read,
+        needs=("sklearn", "sklearn"),
+        options=("encoding",),
+        parsed=True,
+    ),
+    Format("GEO series matrix", geo.recognises, geo.read, options=_TEXT, parsed=True),
+    Format("GCT", gct.recognises, gct.read, options=_TURNED_TEXT, parsed=True),
+    Format(
+        "PLINK table", plink_tables.recognises, plink_tables.read, options=_TEXT[1:], parsed=True
+    ),
+    Format("text", table.recognises, table.read, options=_TURNED_TEXT, parsed=True),
+    Refusal(
+        lambda source: source.kind != "object",
+        "is neither a whole Zarr store, nor a 10x folder, nor the parts of one Parquet or text "
+        "table. If its conversion or copy was interrupted, run that again.",
+    ),
+    # Objects in memory.
+    Format("xarray", xarrays.recognises, xarrays.read, options=_GROUP),
     Format("data frame", frames.recognises, frames.read),
     Format("array", lambda source: True, arrays.read),
 )

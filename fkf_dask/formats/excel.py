@@ -2,27 +2,30 @@
 
 import csv
 import io
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.errors import InputError, listed, suggestion
 from fkf_dask.formats.source import Source
+from fkf_dask.formats.text.columns import Hints
+from fkf_dask.formats.text.parsing import StrayField
 from fkf_dask.formats.text.table import read_table
 from fkf_dask.storage.locations import Location, explained
 
 
 def read(source: Source, reading: Reading) -> Dataset:
     location = source.location
+    unsaved: dict[str, str] = {}  # The formulas that lack a value, and where each first is.
 
     def pieces() -> Generator[bytes, None, None]:
         with ExitStack() as stack, explained(location):
             text = io.StringIO()
             writer = csv.writer(text, lineterminator="\n")
-            for row in _rows(location, reading.options.key, stack):
+            for row in _rows(location, reading.options.key, stack, unsaved):
                 writer.writerow(row)
                 if text.tell() > 2**20:
                     yield text.getvalue().encode()
@@ -30,9 +33,29 @@ def read(source: Source, reading: Reading) -> Dataset:
                     text.truncate()
             yield text.getvalue().encode()
 
-    return read_table(
-        pieces, location, replace(reading, options=replace(reading.options, delimiter=","))
-    )
+    reading = replace(reading, options=replace(reading.options, delimiter=","))
+    try:
+        dataset = read_table([(location, pieces)], source, reading, Hints())
+    except StrayField as stray:
+        _refuse_formulas([stray.text], unsaved, location)
+        raise
+    if unsaved:
+        columns = [] if reading.only_response else dataset.sample_columns.items()
+        used = [column for name, column in columns if name not in reading.options.exclude]
+        used += [levels.values for levels in set(dataset.levels.values())]
+        used += [
+            names for names in (dataset.feature_names, dataset.sample_ids) if names is not None
+        ]
+        _refuse_formulas(chain(*used), unsaved, location)
+    return dataset
+
+
+def _refuse_formulas(texts: Iterable[Any], unsaved: dict[str, str], location: Location) -> None:
+    for formula in filter(unsaved.__contains__, texts):
+        raise InputError(
+            f"{location}, {unsaved[formula]}: the formula {formula!r} has no saved value. Open the "
+            "workbook in a spreadsheet program and save it, or exclude the column."
+        )
 
 
 def _sheet(location: Location, key: str | None, stack: ExitStack, computed: bool) -> Any:
@@ -64,7 +87,9 @@ def _is_table(sheet: Any) -> bool:
     return sum(sum(value is not None for value in row) > 1 for row in _first_rows(sheet)) > 1
 
 
-def _rows(location: Location, key: str | None, stack: ExitStack) -> Iterator[list[Any]]:
+def _rows(
+    location: Location, key: str | None, stack: ExitStack, unsaved: dict[str, str]
+) -> Iterator[list[Any]]:
     sheet = _sheet(location, key, stack, computed=False)
     width = max(map(len, _first_rows(sheet)), default=0)
     computed: Iterator[Any] | None = None
@@ -72,13 +97,15 @@ def _rows(location: Location, key: str | None, stack: ExitStack) -> Iterator[lis
         row = [cell.value for cell in cells]
         if computed is None and any(cell.data_type == "f" for cell in cells):
             results = _sheet(location, sheet.title, stack, computed=True)
-            computed = islice(results.iter_rows(values_only=True), number, None)
-        if computed is not None:
-            # A formula without a saved result stays as its text, and never passes for missing.
-            row = [
-                new if new is not None else old
-                for old, new in zip(row, next(computed), strict=True)
-            ]
+            computed = islice(results.iter_rows(), number, None)
+        for at, (cell, result) in enumerate(
+            zip(cells, next(computed), strict=True) if computed else ()
+        ):
+            if result.value is not None or result.data_type == "str":  # That is a saved "".
+                row[at] = result.value
+            elif cell.data_type == "f":  # It stays as its text, and never passes for missing.
+                row[at] = formula = str(getattr(cell.value, "text", cell.value)).strip()
+                unsaved.setdefault(formula, f"line {number + 1}, column {at + 1}")
         while len(row) > width and row[-1] is None:
             row.pop()
         yield row + [None] * (width - len(row))

@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix
-from fkf_dask.data.building import TableBuilder, is_id_name, narrowest, with_identifiers
-from fkf_dask.data.dataset import Dataset, Reading, as_names, ids_of
+from fkf_dask.data.building import TableBuilder, narrowest
+from fkf_dask.data.dataset import Dataset, Reading, alike, as_names, labels_of
+from fkf_dask.data.identifiers import is_id_name, with_identifiers
 from fkf_dask.data.levels import fits_float
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import InputError
 from fkf_dask.formats.source import Source
+from fkf_dask.messages import warn
+from fkf_dask.response import MOST_CLASSES, numbers_in
 from fkf_dask.storage.locations import digest
 
 
@@ -45,24 +48,25 @@ def from_frame(frame: pd.DataFrame, reading: Reading) -> Dataset:
     else:
         place_columns(builder, frame, 0, reading)
         matrix = builder.matrix("")
-    return labelled(matrix, builder, as_names(frame.columns), frame.index, reading)
+    return labelled(matrix, builder, as_names(frame.columns), frame.index, reading, held=True)
 
 
 def labelled(
-    matrix: Matrix, builder: TableBuilder, names: np.ndarray, index: pd.Index, reading: Reading
+    matrix: Matrix,
+    builder: TableBuilder,
+    names: np.ndarray,
+    index: pd.Index,
+    reading: Reading,
+    held: bool = False,
 ) -> Dataset:
-    """The table with its names, its ids and the orientation asked for."""
-    ids, numbered = ids_of(index) if matrix.shape[1] else (None, False)
-    named = {} if index.name is None or ids is None else {str(index.name): pd.Series(index)}
-    dataset = Dataset(
-        matrix,
-        feature_names=names,
-        sample_ids=ids,
-        numbered=numbered,
-        sample_columns=named,
-        levels=builder.levels,
-    )
-    short = np.flatnonzero(np.strings.str_len(names[:1000]) < 20).tolist()
+    """The table with its names, its ids and the orientation asked for.
+
+    `held` says that the caller has this index, and so may have a response that shares it.
+    """
+    labels: Any = labels_of(index) | {"index": index if held else None} if matrix.shape[1] else {}
+    dataset = Dataset(matrix, feature_names=names, levels=builder.levels, **labels)
+    outer = np.unique(np.r_[: min(len(names), 1000), max(0, len(names) - 50) : len(names)])
+    short = outer[np.strings.str_len(names[outer]) < 20].tolist()
     dataset = with_identifiers(dataset, reading, [at for at in short if is_id_name(names[at])])
     if not reading.options.features_in_rows:
         return dataset
@@ -79,21 +83,30 @@ def place_columns(builder: TableBuilder, frame: pd.DataFrame, left: int, reading
 
 
 def _checked(column: pd.Series, reading: Reading) -> pd.Series:
-    """Refuse numbers held as text, as after one stray word: they would pass for ids or labels."""
-    name = str(column.name)
-    unused = name == reading.options.id_column or (
-        reading.only_response and name != reading.response
-    )
+    """Numbers held as text become numbers. As text they would sort wrong, or pass for ids."""
+    name, is_response = str(column.name), alike(str(column.name), reading.response or "\0")
+    unused = name == reading.options.id_column or (reading.only_response and not is_response)
     if unused or pd.api.types.infer_dtype(column) != "string":
         return column
-    words = column.dropna()
+    words = column.dropna().astype(object)
     numeric = words.str.fullmatch(r"\s*[-+]?\d*[.,]?\d+([eE][-+]?\d+)?\s*").astype(bool)
-    if 2 * numeric.sum() > len(words) and words[numeric].str.contains(r"[.,]").any():
-        stray = f", beside {words[~numeric].iloc[0]!r}" if not numeric.all() else ""
-        raise InputError(
-            f"Column {name!r} holds numbers as text{stray}. Convert it to numbers, make it "
-            "categorical, name it as id_column, or exclude it."
+    if 2 * numeric.sum() <= len(words):
+        return column
+    whole, few = not words[numeric].str.contains(r"[.,]").any(), words.nunique() <= MOST_CLASSES
+    if (numbers := numbers_in(column)) is not None:
+        seen = numbers.dropna()
+        serial = (
+            whole
+            and words.is_unique
+            and (words.str.len().nunique() == 1 or seen.max() - seen.min() < len(seen))
         )
+        return column if (few if is_response else serial) else numbers
+    stray = f", beside {words[~numeric].iloc[0]!r}" if not numeric.all() else ""
+    remedy = "Convert it to numbers, make it categorical, name it as id_column, or exclude it."
+    if not whole:
+        raise InputError(f"Column {name!r} holds numbers as text{stray}. {remedy}")
+    if stray and not (few or is_response or is_id_name(name)):
+        warn(f"Column {name!r} holds numbers as text{stray}, so it counts as words. {remedy}")
     return column
 
 
@@ -137,14 +150,8 @@ def _from_dask_frame(frame: Any, reading: Reading) -> Dataset:
     for at, pieces in held.items():
         builder.place_column(at, _checked(_whole_column(builder, at, pieces, top), reading))
     matrix = builder.matrix(digest(hashes))
-    return labelled(matrix, builder, as_names(frame.columns), joined_index(indexes), reading)
-
-
-def joined_index(parts: list[pd.Index]) -> pd.Index:
-    """Dask starts the default numbering again in each partition; here it runs on."""
-    index = parts[0].append(parts[1:])
-    default = index.name is None and all(part.equals(pd.RangeIndex(len(part))) for part in parts)
-    return pd.RangeIndex(len(index)) if default else index
+    index = indexes[0].append(indexes[1:])
+    return labelled(matrix, builder, as_names(frame.columns), index, reading, held=True)
 
 
 def _whole_column(

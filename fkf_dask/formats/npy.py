@@ -7,11 +7,12 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from fkf_dask.data.arrays import check_array
-from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.data.dataset import Dataset, Reading, without_features
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.views import Transposed
 from fkf_dask.errors import InputError
 from fkf_dask.formats.source import Source
+from fkf_dask.response import as_series
 from fkf_dask.storage.locations import Location, explained, fill, patiently
 
 _WORTH_A_SEEK = {True: 2**13, False: 2**22}  # Bytes, on a local disk and over a network.
@@ -57,13 +58,27 @@ def _file_matrix(location: Location, offset: int, shape: Any, dtype: Any, fortra
     return RowMajorFile(location, offset, shape, dtype)
 
 
+def read_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the dtype."""
+    if npy_format.read_magic(file) == (1, 0):
+        return npy_format.read_array_header_1_0(file)
+    return npy_format.read_array_header_2_0(file)
+
+
 def read(source: Source, reading: Reading) -> Dataset:
     location = source.location
     with location.open() as file, explained(location):
-        first = npy_format.read_magic(file) == (1, 0)
-        header = npy_format.read_array_header_1_0 if first else npy_format.read_array_header_2_0
-        shape, fortran, dtype = header(file)
-        _refuse_objects(dtype, location)
+        shape, fortran, dtype = read_header(file)
+        refuse_objects(dtype, location)
+        if reading.only_response:
+            file.seek(0)
+            values, name = (
+                as_series(np.load(file, allow_pickle=False)),
+                reading.response or "response",
+            )
+            return without_features(
+                len(values), sample_columns={name: values}, default_response=name
+            )
         offset = file.tell()
         if file.seek(0, 2) < offset + np.prod(shape, dtype=object) * dtype.itemsize:
             raise EOFError("the file ends early")
@@ -71,16 +86,7 @@ def read(source: Source, reading: Reading) -> Dataset:
     return dataset.transposed() if reading.options.features_in_rows else dataset
 
 
-def load_vector(location: Location) -> np.ndarray:
-    with location.open() as file, explained(location):
-        try:
-            return np.load(file, allow_pickle=False)
-        except ValueError as error:
-            _refuse_objects(np.dtype(object if "allow_pickle" in str(error) else int), location)
-            raise
-
-
-def _refuse_objects(dtype: np.dtype, location: Location) -> None:
+def refuse_objects(dtype: np.dtype, location: Location) -> None:
     if dtype.hasobject:
         raise InputError(
             f"{location} holds pickled objects, which could run code when read. "

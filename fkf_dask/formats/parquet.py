@@ -1,139 +1,109 @@
 """Parquet files and folders. Each footer is parsed once; columns are then read in groups."""
 
-import re
-from itertools import pairwise
+from dataclasses import replace
+from itertools import accumulate
 from typing import Any
-from urllib.parse import unquote
 
-import numpy as np
-import pandas as pd
-
-from fkf_dask.data.building import TableBuilder, check_width, narrowest
-from fkf_dask.data.dataset import Dataset, Reading, as_names
-from fkf_dask.errors import InputError
-from fkf_dask.formats.frames import joined_index, labelled, place_columns
+from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.errors import InputError, listed
+from fkf_dask.formats.arrow_tables import read_columns
+from fkf_dask.formats.parts import folder_keys, order_is_ours
 from fkf_dask.formats.source import Source
-from fkf_dask.messages import progress
 from fkf_dask.storage.locations import Location, explained
 
 _THRIFT = {"thrift_string_size_limit": 2**31 - 1, "thrift_container_size_limit": 2**31 - 1}
-_MOST_COLUMNS_AT_ONCE = 2048
-
-
-def parts_of(location: Location) -> list[str]:
-    """A folder's data files, in natural order: part.2 comes before part.10."""
-    names = [name for name in location.listing() if not re.search(r"(^|/)(\.|_(?!_))", name)]
-    return sorted(names, key=lambda name: re.sub(r"\d+", lambda m: m[0].zfill(20), name))
+_MICROSECONDS_OF_NS = 2**63 // 1000
 
 
 def recognises(source: Source) -> bool:
-    if source.kind == "directory":
-        parts = parts_of(source.location)
-        return bool(parts) and (source.location / parts[0]).read(0, 4) == b"PAR1"
-    # A text file's header may happen to begin with the gene PAR1.
-    return source.start.startswith(b"PAR1") and source.start[4:5] < b" "
+    start = source.parts[0].read(0, 5) if source.parts else source.start
+    return start.startswith(b"PAR1") and start[4:5] < b" "  # A header may begin with the gene PAR1.
 
 
 def read(source: Source, reading: Reading) -> Dataset:
-    from pyarrow import parquet
+    import pyarrow
 
-    location = source.location
-    version = location.version()
-    parts = {name: _Part(parquet, location / name) for name in parts_of(location)}
-    first = next(iter(parts.values()))
-    names, n = first.schema.names, sum(part.n_rows for part in parts.values())
-    check_width(len(names), location)
-    for part in parts.values():
-        if part.schema.names != names:
-            raise InputError(
-                f"{part.location} and {first.location} have different columns. "
-                "Keep one table in a folder."
-            )
-    declared = (first.schema.pandas_metadata or {}).get("index_columns", [])
-    in_index = [at for at, name in enumerate(names) if name in declared]
-    features = [at for at, name in enumerate(names) if name not in declared]
-    builder = TableBuilder(reading)
-    step = int(np.clip(reading.memory // (64 * max(n, 1)), 1, _MOST_COLUMNS_AT_ONCE))
-    with progress("Reading", len(features), "columns", reading.progress) as advance:
-        for left in range(0, len(features) if n else 0, step):
-            table = _read(list(parts.values()), features[left : left + step])
-            if all(str(kind) in ("float", "double") for kind in table.schema.types):
-                values = np.array([column.to_numpy() for column in table.columns]).T
-                builder.place(0, left, narrowest(values))
-            else:
-                place_columns(builder, _as_frame(table), left, reading)
-            advance(table.num_columns)
-    keys = _folder_keys(parts)
-    if n and keys.shape[1]:
-        place_columns(builder, keys, len(features), reading)
-    index = _index(list(parts.values()), in_index, declared, n)
-    all_names = as_names([*(names[at] for at in features), *keys.columns] if n else [])
-    return labelled(builder.matrix(version), builder, all_names, index, reading)
+    places = source.parts or [source.location]
+    parts = [_Part(place) for place in places]
+    first, sizes = parts[0], [part.metadata.num_rows for part in parts]
+    orders = [part.positions_of(first) for part in parts]
+
+    def fetch(positions: list[int]) -> Any:
+        tables = [
+            part.read([order[at] for at in positions])
+            for part, order in zip(parts, orders, strict=True)
+        ]
+        with explained(source):
+            tables = _in_one_unit(tables)
+            same = all(table.schema == tables[0].schema for table in tables)
+            return pyarrow.concat_tables(tables, promote_options="none" if same else "permissive")
+
+    keys = folder_keys(source.location, places, sizes)
+    keys = keys.drop(columns=keys.columns.intersection(first.schema.names))
+    dataset = read_columns(first.schema, sum(sizes), fetch, source, reading, keys)
+    return replace(dataset, order_is_ours=order_is_ours(places))
+
+
+def _in_one_unit(tables: list[Any]) -> list[Any]:
+    """Where one part's times need microseconds to reach their years, all the parts' do."""
+    for at, field in enumerate(tables[0].schema if len(tables) > 1 else ()):
+        if str(field.type).startswith("timestamp"):
+            kinds = {str(table.field(at).type): table.field(at).type for table in tables}
+            if len(kinds) > 1 and (coarse := [k for n, k in kinds.items() if "[us" in n]):
+                tables = [
+                    t.set_column(at, field.name, t.column(at).cast(coarse[0])) for t in tables
+                ]
+    return tables
+
+
+def _leaves(kind: Any) -> int:
+    """How many of Parquet's columns hold one of Arrow's."""
+    kind = getattr(kind, "storage_type", kind)
+    return sum(_leaves(kind.field(at).type) for at in range(kind.num_fields)) or 1
 
 
 class _Part:
-    def __init__(self, parquet: Any, location: Location) -> None:
-        self.parquet, self.location = parquet, location
+    def __init__(self, location: Location) -> None:
+        from pyarrow import parquet
+
+        self.location = location
         with location.open() as file, explained(location):
             opened = parquet.ParquetFile(file, **_THRIFT)
             self.metadata, self.schema = opened.metadata, opened.schema_arrow
-        self.n_rows = self.metadata.num_rows
-        if self.metadata.num_columns != len(self.schema):
-            raise InputError(f"{location} has nested columns. Flatten them into plain ones.")
+        self._firsts = list(accumulate(map(_leaves, self.schema.types), initial=0))
+
+    def positions_of(self, first: "_Part") -> Any:
+        """Where this part has each of the first part's columns."""
+        names, wanted = self.schema.names, first.schema.names
+        if names == wanted:
+            return range(len(names))
+        places = {name: at for at, name in enumerate(names)}
+        if sorted(places) != sorted(wanted) or len(places) != len(names):
+            raise InputError(
+                f"{self.location} and {first.location} have different columns "
+                f"({listed(sorted(set(names) ^ set(wanted)))}). Keep one table in a folder."
+            )
+        return [places[name] for name in wanted]
 
     def read(self, positions: list[int]) -> Any:
+        """By position, because names may repeat."""
+        table = self._read([self._firsts[at] for at in positions])
+        for at, (position, kind) in enumerate(zip(positions, table.schema.types, strict=True)):
+            leaf = self._firsts[position]
+            if (
+                getattr(kind, "unit", "") == "ns"
+                and self.metadata.schema.column(leaf).physical_type == "INT96"
+            ):
+                # Spark's times may lie beyond the years that nanoseconds reach, and would wrap.
+                coarse = self._read([leaf], coerce_int96_timestamp_unit="us")
+                counts = coarse.column(0).cast("int64").drop_null().to_numpy()
+                if (abs(counts) >= _MICROSECONDS_OF_NS).any():
+                    table = table.set_column(at, coarse.field(0), coarse.column(0))
+        return table
+
+    def _read(self, leaves: list[int], **options: Any) -> Any:
+        from pyarrow import parquet
+
         with self.location.open() as file, explained(self.location):
-            opened = self.parquet.ParquetFile(file, metadata=self.metadata, **_THRIFT)
-            # By position, because names may repeat.
-            return opened.reader.read_all(column_indices=positions).replace_schema_metadata()
-
-
-def _read(parts: list[_Part], positions: list[int]) -> Any:
-    import pyarrow
-
-    tables = [part.read(positions) for part in parts]
-    with explained(parts[0].location):
-        same = all(table.schema == tables[0].schema for table in tables)
-        return pyarrow.concat_tables(tables, promote_options="none" if same else "permissive")
-
-
-def _as_frame(table: Any) -> pd.DataFrame:
-    import pyarrow
-
-    # Integers with nulls would otherwise pass through float64.
-    nullable = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
-    any_null = any(column.null_count for column in table.columns)
-    unique = table.rename_columns([str(at) for at in range(table.num_columns)])
-    frame = unique.to_pandas(types_mapper=nullable.get if any_null else None)
-    return frame.set_axis(table.column_names, axis=1)
-
-
-def _folder_keys(parts: dict[str, _Part]) -> pd.DataFrame:
-    """The columns that a partitioned folder keeps in its names, as in `site=north/part.parquet`."""
-    rows = [
-        {unquote(k): unquote(v) for k, v in re.findall(r"([^/=]+)=([^/]*)/", name)}
-        for name in parts
-    ]
-    keys = pd.DataFrame(rows, index=range(len(rows))).replace("__HIVE_DEFAULT_PARTITION__", None)
-    for name in keys:
-        numbers = pd.to_numeric(keys[name], errors="coerce")
-        if numbers.notna().equals(keys[name].notna()):
-            keys[name] = numbers
-    return keys.loc[keys.index.repeat([part.n_rows for part in parts.values()])]
-
-
-def _index(parts: list[_Part], positions: list[int], declared: list[Any], n: int) -> pd.Index:
-    if positions:
-        frame = _as_frame(_read(parts, positions))
-        index = (
-            pd.MultiIndex.from_frame(frame) if len(positions) > 1 else pd.Index(frame.iloc[:, 0])
-        )
-        if str(index.name).startswith("__"):
-            ends = np.cumsum([0, *(part.n_rows for part in parts)])
-            return joined_index([index[a:b].rename(None) for a, b in pairwise(ends)])
-        return index
-    if len(parts) == 1 and declared:
-        start, stop, step, name = (declared[0][key] for key in ("start", "stop", "step", "name"))
-        if len(index := pd.RangeIndex(start, stop, step, name=name)) == n:
-            return index
-    return pd.RangeIndex(n)
+            opened = parquet.ParquetFile(file, metadata=self.metadata, **_THRIFT, **options)
+            return opened.reader.read_all(column_indices=leaves).replace_schema_metadata()

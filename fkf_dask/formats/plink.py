@@ -1,6 +1,7 @@
 """PLINK `.bed` genotypes, with names from the `.bim` file and samples from the `.fam` file."""
 
-from typing import Any
+import csv
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,23 +9,26 @@ import pandas as pd
 from fkf_dask.data.dataset import Dataset, Reading, as_names
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import InputError
+from fkf_dask.formats.plink_tables import phenotype, sex_of
 from fkf_dask.formats.source import Source
 from fkf_dask.storage.locations import Location, digest, explained, patiently
+from fkf_dask.storage.scratch import Scratch
 
 _MISSING = -127
 
 
-def _open_bed(location: Location, **options: Any) -> Any:
-    import bed_reader
+_MAGIC = b"\x6c\x1b\x01"
 
-    return bed_reader.open_bed(location.url, num_threads=1, **options)
+
+def recognises(source: Source) -> bool:
+    return source.start.startswith(_MAGIC)
 
 
 class BedMatrix(Matrix):
     """Counts of the first allele, with missing calls masked."""
 
     location: Location
-    read_copies = 2
+    read_copies = 2.5
     sentinel = _MISSING
 
     def __init__(self, location: Location, shape: tuple[int, int]) -> None:
@@ -32,16 +36,32 @@ class BedMatrix(Matrix):
         self.dtype = np.dtype(np.int8)
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
-        def attempt() -> np.ndarray:
-            with _open_bed(self.location, iid_count=self.shape[0], sid_count=self.shape[1]) as bed:
-                # A slice would make bed-reader list every variant in the file.
-                return bed.read((rows, np.arange(columns.start, columns.stop)), dtype="int8")
-
-        calls = patiently(attempt, self.location)
+        calls = patiently(lambda: self._calls(rows, columns), self.location)
         return np.ma.array(calls, mask=calls == _MISSING) if calls.min() < 0 else calls
+
+    def _calls(self, rows: slice, columns: slice) -> np.ndarray:
+        if self.location.is_local:
+            return _read_bed(self.location.path, self.shape, rows, columns)
+        # bed-reader has its own client for URLs, which knows none of the user's settings. So fetch
+        # these variants' bytes as any other file's are, and hand it those.
+        size, width = -(-self.shape[0] // 4), columns.stop - columns.start
+        start = len(_MAGIC) + columns.start * size
+        with Scratch() as scratch:
+            Path(part := f"{scratch.path}/part.bed").write_bytes(
+                _MAGIC + self.location.read(start, start + width * size)
+            )
+            return _read_bed(part, (self.shape[0], width), rows, slice(0, width))
 
     def version(self) -> str:
         return digest(super().version(), "plink")
+
+
+def _read_bed(path: str, shape: tuple[int, int], rows: slice, columns: slice) -> np.ndarray:
+    from bed_reader import open_bed
+
+    with open_bed(Path(path), iid_count=shape[0], sid_count=shape[1], num_threads=1) as bed:
+        # A slice would make bed-reader list every variant in the file.
+        return bed.read((rows, np.arange(columns.start, columns.stop)), dtype="int8")
 
 
 def companions(bed: Location) -> list[Location]:
@@ -55,22 +75,38 @@ def read(source: Source, reading: Reading) -> Dataset:
             raise InputError(
                 f"{companion} is missing. Keep the .bed, .bim and .fam files together."
             )
-    # The chromosome is unused too, but bed-reader miscounts a file if asked for one column only.
-    unused = dict.fromkeys(("cm_position", "bp_position", "allele_1", "allele_2"))
-    with explained(location), _open_bed(location, properties=unused) as bed:
-        phenotype = pd.to_numeric(pd.Series(bed.pheno).replace("NA", None))
-        phenotype = phenotype.mask(phenotype == -9)
-        if phenotype.dropna().isin([0, 1, 2]).all() and (phenotype == 2).any():
-            phenotype = phenotype.mask(phenotype == 0)  # Case-control coding: 1, 2, or unknown.
-        columns = {
-            "phenotype": phenotype,
-            "sex": pd.Series(bed.sex).mask(bed.sex == 0),
-            "family": pd.Series(bed.fid, dtype=object),
-        }
-        matrix = BedMatrix(location, (int(bed.iid_count), int(bed.sid_count)))
-        return Dataset(
-            matrix,
-            feature_names=as_names(bed.sid),
-            sample_ids=as_names(bed.iid),
-            sample_columns=columns,
+    bim, fam = companions(location)
+    (names,), (family, ids, sex, trait) = _columns(bim, [1]), _columns(fam, [0, 1, 4, 5])
+    matrix = BedMatrix(location, (len(ids), len(names)))
+    with location.open() as file:
+        if file.seek(0, 2) != len(_MAGIC) + -(-len(ids) // 4) * len(names):
+            raise InputError(
+                f"{location} does not have the size of {len(ids):,} samples by {len(names):,} "
+                "variants, as its .fam and .bim say. Copy the three files again."
+            )
+    return Dataset(
+        matrix,
+        feature_names=as_names(names),
+        sample_ids=as_names(ids),
+        id_name="IID",
+        sample_columns={"phenotype": phenotype(trait), "sex": sex_of(sex), "family": family},
+    )
+
+
+def _columns(place: Location, positions: list[int]) -> list[pd.Series]:
+    """PLINK splits at any white space, where bed-reader wants one kind and numbers only."""
+    tabs = (
+        place.read(0, 2**12).partition(b"\n")[0].count(b"\t") >= 5
+    )  # Then a name may hold spaces.
+    with place.open() as file, explained(place):
+        table = pd.read_csv(
+            file,
+            sep="\t" if tabs else r"\s+",
+            header=None,
+            usecols=positions,
+            dtype=object,
+            na_filter=False,
+            quoting=csv.QUOTE_NONE,
+            encoding_errors="backslashreplace",
         )
+    return [table[at] for at in positions]

@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import re
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
@@ -11,9 +12,12 @@ import zarr
 from fkf_dask.errors import InputError, suggestion
 from fkf_dask.formats.containers import hdf5_arrays
 from fkf_dask.formats.containers.zarr_arrays import METADATA, locate, open_node
-from fkf_dask.storage.locations import Location
+from fkf_dask.formats.parts import in_natural_order
+from fkf_dask.formats.text.lines import first_text
+from fkf_dask.storage.locations import Location, digest, patiently
 
 _FIRST_BYTES = 1024
+_HIDDEN = re.compile(r"(^|/)(\.|_(?!_))")
 
 
 def is_path(value: Any) -> bool:
@@ -23,9 +27,10 @@ def is_path(value: Any) -> bool:
 class Source(ExitStack):
     """A path, a URL or an object. A file that a look opens stays open until this is closed."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Any, key: str | None = None) -> None:
+        """`key` names one array in a container, which is then read whatever its layout."""
         super().__init__()
-        self.value = value
+        self.value, self.key = value, key
         #: The library that an object comes from.
         self.package = "" if is_path(value) else type(value).__module__.partition(".")[0]
 
@@ -49,8 +54,53 @@ class Source(ExitStack):
 
     @cached_property
     def kind(self) -> str | None:
-        """ "object", "file", "directory", or None for a path with nothing visible there."""
-        return self.location.kind() if is_path(self.value) else "object"
+        """ "object", "file", "directory", "pattern", or None for a path with nothing visible."""
+        if not is_path(self.value):
+            return "object"
+        return self.location.kind() or ("pattern" if self._matches else None)
+
+    @cached_property
+    def _matches(self) -> list[Location]:
+        place = self.location
+        if not re.search(r"[*?\[]" if place.is_local else r"^[^?]*[*\[]", place.path):
+            return []
+        found = patiently(lambda: place.fs.glob(place.path, detail=True), place)
+        return [
+            Location(place.fs, path) for path, info in found.items() if info["type"] != "directory"
+        ]
+
+    @cached_property
+    def parts(self) -> list[Location]:
+        """The files of a folder or a pattern, less the hidden ones and those like `_SUCCESS`."""
+        if self.kind == "directory":
+            return in_natural_order(
+                [self.location / name for name in self._listing if not _HIDDEN.search(name)]
+            )
+        matches = self._matches if self.kind == "pattern" else []
+        return in_natural_order([place for place in matches if not _HIDDEN.search(place.name)])
+
+    @cached_property
+    def _listing(self) -> list[str]:
+        return (
+            list(self.location.listing()) if self.kind == "directory" and self.zarr is None else []
+        )
+
+    def has_folder(self, name: str) -> bool:
+        return any(entry.startswith(f"{name}/") for entry in self._listing)
+
+    @property
+    def files(self) -> list[Location]:
+        """What stands for it in a version, and may not be overwritten."""
+        return self.parts if self.kind == "pattern" else [self.place] if self.place else []
+
+    def version(self) -> str:
+        versions = [place.version() for place in self.files]
+        return versions[0] if len(versions) == 1 else digest(versions)
+
+    @cached_property
+    def text(self) -> str:
+        """The start of a file as text, decompressed, with plain line ends; "" if that fails."""
+        return first_text(self.location) if self.kind == "file" else ""
 
     @cached_property
     def start(self) -> bytes:
@@ -62,14 +112,14 @@ class Source(ExitStack):
     @cached_property
     def zarr(self) -> Any:
         """The Zarr array or group that this is, or None."""
-        if self.kind in ("object", "file"):
+        if self.kind in ("object", "file", "pattern"):
             return self.value if isinstance(self.value, zarr.Array | zarr.Group) else None
         marked = any((self.location / marker).kind() for marker in METADATA[:3])
         return open_node(self.location) if marked else None
 
     @property
     def is_hdf5(self) -> bool:
-        return self.package == "h5py" or self.start.startswith(b"\x89HDF")
+        return self.package == "h5py" or b"\x89HDF\r\n" in (self.start[:6], self.start[512:518])
 
     @cached_property
     def hdf5(self) -> Any:
@@ -86,6 +136,16 @@ class Source(ExitStack):
     def node(self) -> Any:
         """`zarr` or `hdf5`, for the formats that come in either."""
         return self.hdf5 if self.zarr is None else self.zarr
+
+    @property
+    def file(self) -> Location | None:
+        """The HDF5 file that `node` lies in; None for Zarr."""
+        return self.location if self.is_hdf5 else None
+
+    def holds(self, *names: str) -> bool:
+        """Whether it is a group with these members, and the user has not named an array of it."""
+        group = self.key is None and self.node is not None and not hasattr(self.node, "shape")
+        return group and all(name in self.node for name in names)
 
     def check_exists(self) -> None:
         if self.kind is None and self.zarr is None:  # A server may show a store's files only.

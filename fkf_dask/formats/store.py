@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from zarr.codecs import TransposeCodec
 
-from fkf_dask.data.dataset import Dataset, Reading, as_names
+from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.levels import Levels, encode
 from fkf_dask.data.matrix import CompressedColumns, Matrix
 from fkf_dask.errors import require
 from fkf_dask.formats.containers.sealed import HEADER, Sealed, create_array, seal, write_array
 from fkf_dask.formats.source import Source
+from fkf_dask.response import MOST_CLASSES, numbers_in
 from fkf_dask.storage.locations import fill, patiently
 
 CHUNK_BYTES = 2**23
@@ -66,7 +67,10 @@ def finish_store(path: str, dataset: Dataset, **more: Any) -> None:
             write_array(path, name, labels, (name,))
     columns = []
     for index, (name, column) in enumerate(dataset.sample_columns.items()):
-        values, levels = encode(column.rename(name))
+        # Stored as labels, numbers held as text would come back as so many classes.
+        plain = column.dtype != "category" and column.nunique() > MOST_CLASSES
+        numbers = numbers_in(column) if plain else None
+        values, levels = encode((column if numbers is None else numbers).rename(name))
         write_array(path, f"column_{index}", values, ("sample",), attributes={"long_name": name})
         columns.append({"name": name, "levels": levels and vars(levels)})
     coded: dict[Levels, list[int]] = {}
@@ -75,6 +79,8 @@ def finish_store(path: str, dataset: Dataset, **more: Any) -> None:
     contents = {
         "shape": dataset.matrix.shape,
         "numbered": dataset.numbered,
+        "id_name": dataset.id_name,
+        "order_is_ours": dataset.order_is_ours,
         "columns": columns,
         "response": dataset.default_response,
         "coded": [{"features": features, "levels": vars(key)} for key, features in coded.items()],
@@ -97,14 +103,13 @@ def read(source: Source, reading: Reading) -> Dataset:
     coded: dict[int, Levels] = {}
     for group in header["coded"]:
         coded |= dict.fromkeys(group["features"], Levels(**group["levels"]))
-    ids, numbered = store.read("sample"), header["numbered"]
-    if reading.options.id_column in columns:
-        ids, numbered = as_names(columns[reading.options.id_column]), False
     return Dataset(
         matrix,
         feature_names=store.read("feature"),
-        sample_ids=ids,
-        numbered=numbered,
+        sample_ids=store.read("sample"),
+        numbered=header["numbered"],
+        id_name=header.get("id_name", ""),
+        order_is_ours=header.get("order_is_ours", False),
         sample_columns=columns,
         levels=coded,
         default_response=header["response"],
@@ -165,7 +170,12 @@ class _SparseStore(CompressedColumns):
     def __init__(self, store: Sealed) -> None:
         require("scipy.sparse", "sparse", "A sparse store")
         self._data, self._indices = _Chunks(store, "X_data"), _Chunks(store, "X_indices")
-        super().__init__(tuple(store.header["shape"]), self._data.dtype, store.read("X_indptr"))
+        super().__init__(
+            tuple(store.header["shape"]),
+            self._data.dtype,
+            store.read("X_indptr"),
+            store.arrays["X_data"].shape[0],
+        )
         self.location, self.read_copies = store.location, 2
         self.chunk_bytes += 3 * _SPARSE_CHUNK * (self.dtype.itemsize + 4)
 

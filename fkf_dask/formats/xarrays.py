@@ -1,11 +1,15 @@
 """xarray's DataArray and Dataset, with their coordinates as names, ids and responses."""
 
-import pandas as pd
+from typing import Any
+
+import numpy as np
 
 from fkf_dask.data.arrays import check_array
-from fkf_dask.data.dataset import Dataset, Reading, as_names, ids_of
+from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.data.matrix import Matrix
 from fkf_dask.formats.arrays import matrix_of
-from fkf_dask.formats.containers.groups import choose
+from fkf_dask.formats.containers import groups
+from fkf_dask.formats.containers.variables import Variable
 from fkf_dask.formats.source import Source
 
 
@@ -13,27 +17,33 @@ def recognises(source: Source) -> bool:
     return source.package == "xarray"
 
 
-def read(given: Source, reading: Reading) -> Dataset:
-    source = given.value
-    if hasattr(source, "data_vars"):
-        array = source[choose(source.data_vars, reading.options.key, "The xarray Dataset")]
-        variables = source.variables
-    else:
-        array, variables = source, source.coords
-    check_array(array.shape, array.dtype)
-    if array.chunks is None and "source" in array.encoding | source.encoding:
-        array = array.chunk(array.encoding.get("preferred_chunks") or "auto")  # It lies in a file.
-    if reading.options.features_in_rows:
-        array = array.T
-    samples, features = array.dims
-    columns = {
-        str(name): pd.Series(variable.values)
-        for name, variable in variables.items()
-        if variable.dims == (samples,)
+def read(source: Source, reading: Reading) -> Dataset:
+    given, in_file = source.value, "source" in source.value.encoding
+    whole = hasattr(given, "data_vars")
+    members = given.variables if whole else {**given.coords.variables, "": given.variable}
+    variables = {
+        str(name) or "/": _Variable(member, in_file, reading)
+        for name, member in members.items()
+        if member.ndim < 2 or name not in given.coords or name == reading.options.key
     }
-    id_column = columns.get(reading.options.id_column or str(samples))
-    ids = None if id_column is None else ids_of(pd.Index(id_column))[0]
-    names = as_names(array.indexes[features]) if features in array.indexes else None
-    return Dataset(
-        matrix_of(array.data, reading), feature_names=names, sample_ids=ids, sample_columns=columns
-    )
+    return groups.read(variables, reading, "The xarray Dataset", None if whole else "/")
+
+
+class _Variable(Variable):
+    def __init__(self, variable: Any, in_file: bool, reading: Reading) -> None:
+        self._variable, self._reading = variable, reading
+        self._in_file = in_file or "source" in variable.encoding
+        self.shape, self.dims = variable.shape, tuple(map(str, variable.dims))
+        self.dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)
+        self.attributes = {**variable.encoding, **variable.attrs}
+
+    def load(self) -> np.ndarray:
+        return np.asarray(self._variable.values)
+
+    def matrix(self, axis: int) -> Matrix:
+        variable, n = self._variable, self.shape[axis] if self.shape else 0
+        check_array(self.shape[:2], self.dtype)
+        if variable.chunks is None and self._in_file:
+            variable = variable.chunk(variable.encoding.get("preferred_chunks") or "auto")
+        values = variable.transpose(variable.dims[axis], ...).data
+        return matrix_of(values if values.ndim == 2 else values.reshape((n, -1)), self._reading)

@@ -21,10 +21,10 @@ from fkf_dask.formats.store import (
     create_dense,
     finish_store,
 )
+from fkf_dask.inputs import Paired, open_features, open_paired
 from fkf_dask.kernels.values import as_numbers
 from fkf_dask.messages import progress as show_progress
 from fkf_dask.options import ReadOptions, RunOptions, Settings, check_names, specs
-from fkf_dask.pairing import Paired, open_features, open_paired
 from fkf_dask.storage.atomic import check_apart, check_target, staged
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.scratch import Scratch

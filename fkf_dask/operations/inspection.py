@@ -12,16 +12,16 @@ from fkf_dask.execution.runtime import Runtime, reading_for
 from fkf_dask.formats import store
 from fkf_dask.formats.opening import recognise
 from fkf_dask.formats.source import Source
+from fkf_dask.inputs import open_features
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.options import Settings
-from fkf_dask.pairing import open_features
 from fkf_dask.slicing import slice_response
 
 _SMALL = 2**26
 
 
 def inspect(path: str, settings: Settings) -> dict[str, Any]:
-    with Source(path) as source:
+    with Source(path, settings.read.key) as source:
         found, ours = recognise(source), store.recognises(source)
         slow = found.parsed or source.is_hdf5
     with reading_for(settings) as reading:

@@ -12,10 +12,10 @@ from fkf_dask.data.views import PickedColumns
 from fkf_dask.errors import InputError, size_text
 from fkf_dask.execution.runtime import reading_for
 from fkf_dask.formats.opening import files_of
+from fkf_dask.inputs import Paired, open_paired
 from fkf_dask.operations.conversion import with_response, write_store
 from fkf_dask.operations.tables import output_format, write_table
 from fkf_dask.options import ReadOptions, RunOptions, Settings, check_names, specs
-from fkf_dask.pairing import Paired, open_paired
 from fkf_dask.result import ScreeningResult
 from fkf_dask.storage.atomic import check_apart, check_target, staged
 from fkf_dask.storage.locations import Location

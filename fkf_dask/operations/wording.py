@@ -39,11 +39,13 @@ def _data(result: ScreeningResult) -> Iterator[str]:
     if run.get("response", "response") != "response" or options.get("response_file"):
         file = f", from {options['response_file']}" if options.get("response_file") else ""
         yield f"The response is {run['response']!r}{file}."
+    if "pairing" in run:
+        yield run["pairing"]
     if options.get("features_in_rows"):
         yield "Features were read from its rows."
     if excluded := options.get("exclude"):
         yield f"Left out on request: {listed(excluded, 20)}."
-    told = ("response_file", "features_in_rows", "exclude")
+    told = ("response_file", "match", "features_in_rows", "exclude")
     others = [
         f"{name.replace('_', ' ')} {_value(options[name])}"
         for name, spec in specs(ReadOptions).items()
@@ -72,6 +74,8 @@ def _scores(result: ScreeningResult) -> Iterator[str]:
         yield f"Any slice of fewer than {counted(least, 'row')} was {fate}."
     if method == "fkf":
         yield _MISSING[options["missing"]]
+    if options.get("label_order") == "response":
+        yield f"Labels were ordered by the response of other rows, with seed {options['seed']}."
     if options["fdr"] is not None:
         yield f"Features with a q-value of {options['fdr']:g} or less were kept."
     elif options["d"] is not None:

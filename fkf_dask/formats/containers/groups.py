@@ -1,91 +1,228 @@
-"""Choose the matrix in a Zarr group or an HDF5 file, and find its labels."""
+"""Among a container's arrays, find the matrix, its dimension of samples, and its labels."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.dataset import Dataset, Reading, as_names
-from fkf_dask.data.matrix import Matrix
+from fkf_dask.data.dataset import Dataset, Reading, alike, as_ids, as_names
+from fkf_dask.data.keys import Key
 from fkf_dask.errors import InputError, listed, suggestion
-from fkf_dask.formats.containers.zarr_arrays import (
-    Conventions,
-    warn_of_absent_chunks,
-)
-from fkf_dask.storage.locations import explained
+from fkf_dask.formats.containers.conventions import as_times
+from fkf_dask.formats.containers.variables import Variable
+from fkf_dask.messages import note, warn
+
+Variables = Mapping[str, Variable]
+# Where single-cell formats keep embeddings and graphs; and the usual names of cell boundaries.
+_NO_DATA = re.compile(r"(^|/)(obsm|varm|obsp|varp|uns|reductions|graphs)/|_(bnds|bounds)$")
+_TIMES = ("time", "t")
+_ID_NAMES = ("sample_ids", "samples")
 
 
-def choose(arrays: Mapping[str, Any], key: str | None, source: object) -> str:
-    """The name of the array to screen: `key`, or else the only matrix there is."""
-    matrices = [name for name, array in arrays.items() if len(array.shape or ()) == 2]
-    if key is not None:
-        if (key := key.strip("/")) not in arrays:
-            raise InputError(f"{source} has no array {key!r}. {suggestion(key, matrices)}")
-        return key
-    if len(matrices) == 1:
-        return matrices[0]
-    if "X" in matrices:
-        return "X"
-    found = f"several matrices ({listed(matrices)})" if matrices else "no two-dimensional array"
-    raise InputError(f"{source} holds {found}. Name the one to screen with key (--key).")
-
-
-def describe(
-    matrix: Matrix, name: str, arrays: Mapping[str, Any], reading: Reading, source: object
+def read(
+    variables: Variables, reading: Reading, source: object, name: str | None = None
 ) -> Dataset:
-    """Label a matrix from the vectors beside it: its coordinates, and candidate responses."""
-    folder = name.rpartition("/")[0]
+    """`name` is the matrix's, if that is settled already."""
+    name = name or _choose(variables, reading, source)
+    array, folder = variables[name], name.rpartition("/")[0]
     vectors = {
-        other.rpartition("/")[2]: array
-        for other, array in arrays.items()
-        if other.rpartition("/")[0] == folder and len(array.shape or ()) == 1
+        other.rpartition("/")[2]: variable
+        for other, variable in sorted(variables.items(), key=lambda item: len(item[0]))
+        # netCDF keeps a dimension's coordinate in the group that defines it, which may be above.
+        if other != name
+        and variable.length is not None
+        and (other.rpartition("/")[0] == folder or (variable.dims and "/" not in other))
     }
-    samples, features = _dimensions(arrays[name]) or (None, None)
-    dataset = Dataset(matrix)
-    if reading.options.features_in_rows:
-        dataset, samples, features = dataset.transposed(), features, samples
-    n, p = dataset.matrix.shape
-    with explained(source):
-        columns = {
-            other: pd.Series(_values(array))
-            for other, array in vectors.items()
-            if array.shape == (n,)
-            and (array.dtype.names is None)
-            and _dimensions(array) in (None, (samples,))
-        }
-        named = (
-            (features, "feature_names", "features") if features or n != p else ("feature_names",)
-        )
-        names = next((vectors[o] for o in named if o in vectors and vectors[o].shape == (p,)), None)
-        identified = (reading.options.id_column, samples, "sample_ids", "samples")
-        ids = next((columns[other] for other in identified if other in columns), None)
-        return Dataset(
-            dataset.matrix,
-            feature_names=None if names is None else as_names(_values(names)),
-            sample_ids=None if ids is None else as_names(ids),
-            sample_columns=columns,
-        )
+    axis = _sample_axis(array, vectors, reading)
+    matrix, dim = array.matrix(axis), array.dims and array.dims[axis]
+    columns = {}
+    for other, variable in vectors.items():
+        if _lies_along(variable, array, axis):
+            columns[other] = values = vector(variable)
+            if other == dim and values.dtype.kind in "MO" and variable.dtype.kind in "iuf":
+                columns[f"{other} as stored"] = vector(variable, times=False)
+    ids = next((other for other in (dim, *_ID_NAMES) if other in columns), "")
+    return Dataset(
+        matrix,
+        feature_names=_feature_names(array, axis, vectors, reading.options.name_column),
+        sample_ids=as_ids(columns[ids]) if ids else None,
+        id_name=ids or "",
+        sample_columns=columns,
+    )
 
 
-def _dimensions(array: Any) -> tuple[str, ...] | None:
-    if hasattr(array, "dims"):  # h5py, where netCDF attaches each dimension's coordinate.
-        names = [dim[0].name.rpartition("/")[2] if len(dim) else None for dim in array.dims]
-    else:
-        names = array.attrs.get("_ARRAY_DIMENSIONS") or getattr(
-            array.metadata, "dimension_names", 0
-        )
-    return tuple(map(str, names)) if names and all(names) else None
-
-
-def _values(array: Any) -> Any:
-    values = np.asarray(array[...])
-    if values.dtype.kind in "SOUT":
-        return pd.Series([text or None for text in as_names(values)], dtype=object)
-    if hasattr(array, "metadata"):
-        warn_of_absent_chunks(array)
+def vector(variable: Variable, times: bool = True) -> pd.Series:
+    values: Any = variable.load()
+    if values.ndim == 2 and values.dtype == "S1":
+        values = np.ascontiguousarray(values).view(f"S{values.shape[1]}")
+    values = values.reshape(-1)
+    if values.dtype.kind in "SUT" or (
+        values.dtype == object and pd.api.types.infer_dtype(values) in ("string", "bytes")
+    ):
+        return pd.Series([text.strip() or None for text in as_names(values).tolist()], dtype=object)
     values = values.astype(values.dtype.newbyteorder("="))
-    decoded = Conventions(array).apply(values)
-    if np.ma.is_masked(decoded):
-        return pd.Series(pd.array(values)).mask(np.ma.getmask(decoded))
-    return np.asarray(decoded)
+    if np.ma.is_masked(values):
+        return pd.Series(pd.array(values.data)).mask(values.mask)
+    dates = (
+        as_times(np.asarray(values), variable.attributes)
+        if times and values.dtype.kind in "iuf"
+        else None
+    )
+    return pd.Series(np.asarray(values) if dates is None else dates)
+
+
+def _words(variables: Variables, *attributes: str) -> set[str]:
+    texts = (
+        variable.attributes.get(name, "") for variable in variables.values() for name in attributes
+    )
+    return {word for text in as_names(texts).tolist() for word in text.split()}
+
+
+def _response_dims(variables: Variables, reading: Reading) -> list[str]:
+    """The dimensions that the response or the ids are said to lie along."""
+    wanted = [name for name in (reading.response, reading.options.id_column) if name]
+    dims = [
+        variable.dims[0]
+        for name in wanted
+        for other, variable in variables.items()
+        if variable.dims and variable.length is not None and alike(other.rpartition("/")[2], name)
+    ]
+    return [*dims, *([reading.samples.axis] if reading.samples else [])]
+
+
+def _choose(variables: Variables, reading: Reading, source: object) -> str:
+    """The name of the array to screen: `key`, or else the only one that could be meant."""
+    arrays = [name for name, variable in variables.items() if len(variable.shape) > 1]
+    if (key := reading.options.key) is not None:
+        if (key := key.strip("/")) not in variables:
+            raise InputError(f"{source} has no array {key!r}. {suggestion(key, arrays)}")
+        return key
+    helpers = _words(variables, "bounds", "climatology", "coordinates")
+    found = [
+        name
+        for name in arrays
+        if name.rpartition("/")[2] not in helpers
+        and not _NO_DATA.search(name)
+        and variables[name].dtype.kind not in "SOUTV"
+    ]
+    found = [name for name in found if variables[name].length is None] or found
+    along = set(_response_dims(variables, reading))
+    found = [name for name in found if along & set(variables[name].dims or ())] or found
+    found = [
+        name for name in found if not _is_a_map(variables[name], map(variables.__getitem__, found))
+    ]
+    if "X" in found:
+        return "X"
+    if sparse := [
+        name.rpartition("/")[0] or "/"
+        for name in variables
+        if name.endswith("indptr") and not _NO_DATA.search(name)
+    ]:
+        raise InputError(
+            f"{source} holds a sparse matrix ({listed(sparse)}) in a layout that fkf-dask does not "
+            "know. Save it as .h5ad or .npz, or name a dense array with key (--key)."
+        )
+    flat = [name for name in found if len(variables[name].shape) == 2]
+    if len(flat) == 1 < len(found):
+        others = listed(name for name in found if name != flat[0])
+        warn(f"{flat[0]!r} was screened, and not {others}. To choose, pass key (--key).")
+        return flat[0]
+    if len(found) != 1:
+        problem = f"several matrices ({listed(found)})" if found else "no matrix of data"
+        raise InputError(f"{source} holds {problem}. Name the one to screen with key (--key).")
+    return found[0]
+
+
+def _is_a_map(array: Variable, others: Iterable[Variable]) -> bool:
+    """Whether it describes another array's features, as a land mask does, and has no samples."""
+    own = set(array.dims or ())
+    return bool(own) and any(
+        own <= set((other.dims or ())[1:]) and not own & set(_TIMES) for other in others
+    )
+
+
+def _sample_axis(array: Variable, vectors: Variables, reading: Reading) -> int:
+    dims, samples, flat = array.dims or (), reading.samples, len(array.shape) <= 2
+    if reading.options.features_in_rows and flat:
+        return len(array.shape) - 1
+    if named := [dim for dim in _response_dims(vectors, reading) if dim in dims]:
+        return dims.index(named[0])
+    if flat and not dims:
+        return 0
+    if samples is not None and samples.ids is not None:
+        theirs = Key("", samples.ids)
+        for axis, dim in enumerate(dims):
+            # Whole numbers would fit any dimension that counts.
+            ours = (
+                Key(dim, as_ids(vector(vectors[dim])))
+                if dim in vectors and not theirs.is_whole
+                else None
+            )
+            if ours and 2 * ours.values.isin(theirs.values).sum() > min(
+                len(ours.ids), samples.count
+            ):
+                return axis
+    response = vectors.get(reading.response or "")
+    count = samples.count if samples else response and response.length
+    fitting = [axis for axis, size in enumerate(array.shape) if size == count] or range(
+        len(array.shape)
+    )
+    timed = [axis for axis in fitting if not flat and dims and dims[axis].lower() in _TIMES]
+    axis = (timed or fitting)[0]
+    if axis or not flat:
+        doubt = count is not None and len(fitting) > 1
+        (warn if doubt else note)(
+            f"The samples were taken to lie along {repr(dims[axis]) if dims else f'axis {axis}'}. "
+            "To choose another dimension, name its coordinate as id_column."
+        )
+    return axis
+
+
+def _lies_along(variable: Variable, array: Variable, axis: int) -> bool:
+    if variable.dims and array.dims and variable.dims[0] != array.dims[axis]:
+        return False
+    return variable.length == array.shape[axis]
+
+
+def _feature_names(
+    array: Variable, axis: int, vectors: Variables, wanted: str | None
+) -> np.ndarray | None:
+    """A cube's features are named by their coordinates, as in `lat=10.5, lon=20`."""
+    others = [other for other in range(len(array.shape)) if other != axis]
+    dims = array.dims or [f"dim_{at}" for at in range(len(array.shape))]
+    along = {at: [n for n, v in vectors.items() if _lies_along(v, array, at)] for at in others}
+    if wanted is not None and not any(wanted in names for names in along.values()):
+        hint = suggestion(wanted, (name for names in along.values() for name in names))
+        raise InputError(f"The features have no annotation {wanted!r} to name them by. {hint}")
+
+    def labels(at: int, *names: str | None) -> np.ndarray | None:
+        name = next((name for name in names if name in along[at]), None)
+        return None if name is None else _as_labels(vector(vectors[name]))
+
+    if len(others) == 1:
+        doubtful = array.dims is None and len(set(array.shape)) == 1
+        return labels(
+            others[0], wanted, dims[others[0]], "feature_names", None if doubtful else "features"
+        )
+    parts = []
+    for at in others:
+        found = labels(at, wanted, dims[at])
+        parts.append(
+            np.strings.add(
+                f"{dims[at]}=", as_names(np.arange(array.shape[at])) if found is None else found
+            )
+        )
+    return reduce(
+        lambda a, b: np.strings.add(np.strings.add(a, ", ")[:, None], b).reshape(-1), parts
+    )
+
+
+def _as_labels(values: pd.Series) -> np.ndarray:
+    """NumPy's own spelling, so that a float32 of 0.1 stays 0.1."""
+    plain = isinstance(values.dtype, np.dtype) and values.dtype.kind == "f"
+    return as_names(
+        values.to_numpy() if plain else values.fillna("") if values.dtype == object else values
+    )

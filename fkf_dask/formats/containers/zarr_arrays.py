@@ -11,10 +11,10 @@ import numpy as np
 import zarr
 from zarr.storage import FsspecStore, LocalStore
 
-from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import counted
+from fkf_dask.formats.containers.variables import Box, Stored
 from fkf_dask.messages import warn
-from fkf_dask.storage.locations import Location, digest, explained, patiently
+from fkf_dask.storage.locations import Location, patiently
 
 METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 _READ_AT_ONCE = 2**23
@@ -59,7 +59,7 @@ def absent_chunks(array: Any, present: Iterable[str]) -> tuple[int, str]:
     return len(absent), absent[0] if absent else ""
 
 
-def warn_of_absent_chunks(array: Any) -> None:
+def _warn_of_absent_chunks(array: Any) -> None:
     if (location := locate(array)) is None:
         return
     if not (present := location.listing()):
@@ -72,90 +72,54 @@ def warn_of_absent_chunks(array: Any) -> None:
         )
 
 
-class Conventions:
-    """An array's declared missing values and scale, as xarray and netCDF write them."""
-
+class ZarrArray(Stored):
     def __init__(self, array: Any) -> None:
-        attributes, dtype = dict(array.attrs), array.dtype
-        # A plain fill value is no sentinel, but xarray keeps _FillValue there in Zarr 2.
+        self.array, self.location = array, locate(array)
+        self.shape, self.dtype, self.chunks = array.shape, np.dtype(array.dtype), array.chunks
+        self.attributes = attributes = dict(array.attrs)
+        names = attributes.get("_ARRAY_DIMENSIONS") or getattr(
+            array.metadata, "dimension_names", None
+        )
+        self.dims = tuple(map(str, names)) if names and all(names) else None
+        # A plain fill value marks nothing as missing. But in Zarr 2, xarray keeps _FillValue there;
+        # and in Zarr 3, it writes that of floats in base64.
         if "_ARRAY_DIMENSIONS" in attributes and array.metadata.zarr_format == 2:
             attributes["_FillValue"] = array.metadata.fill_value
-        declared = [attributes.get(name) for name in ("_FillValue", "missing_value")]
-        values = [v for item in declared if item is not None for v in np.ravel(item).tolist()]
-        numbers = [_number(value) for value in values]
-        self.sentinels = [number for number in numbers if number == number]
-        self.scale = float(np.ravel(attributes.get("scale_factor", 1))[0])
-        self.offset = float(np.ravel(attributes.get("add_offset", 0))[0])
-        self.packed = (self.scale, self.offset) != (1, 0)
-        self.dtype = np.dtype(np.float64) if self.packed else dtype
-        masks = self.sentinels and self.dtype.kind != "f"
-        self.sentinel = int(self.sentinels[0]) if masks else None
-        self.copies = (
-            2 * self.dtype.itemsize / dtype.itemsize if self.sentinels or self.packed else 0
+        elif str(attributes.get("_FillValue")).endswith("="):
+            (attributes["_FillValue"],) = struct.unpack(
+                "<d", base64.b64decode(attributes["_FillValue"])
+            )
+        self._chunk_bytes = max(1, math.prod(self.chunks) * self.dtype.itemsize)
+        self.overhead = 3 * max(
+            self._chunk_bytes, min(_READ_AT_ONCE, math.prod(self.shape) * self.dtype.itemsize)
         )
 
-    def apply(self, stored: np.ndarray) -> np.ndarray:
-        values = stored * np.float64(self.scale) + self.offset if self.packed else stored
-        if not self.sentinels:
-            return values
-        missing = np.logical_or.reduce([stored == sentinel for sentinel in self.sentinels])
-        if values.dtype.kind == "f":
-            return np.where(missing, np.nan, values)
-        return np.ma.array(values, mask=missing)
+    def check(self) -> None:
+        if self.dtype.kind not in "SOUT":  # Chunks of empty text are often left out.
+            _warn_of_absent_chunks(self.array)
 
-
-def _number(value: Any) -> int | float:
-    if not isinstance(value, str | bytes):
-        return value
-    try:
-        return float(value)
-    except ValueError:  # In Zarr 3, xarray writes a float's bytes in base64.
-        return struct.unpack("<d", base64.standard_b64decode(value))[0]
-
-
-class ZarrMatrix(Matrix):
-    def __init__(self, array: Any) -> None:
-        self.array, self.shape, self.location = array, array.shape, locate(array)
-        with explained(self.location or "the Zarr array"):
-            self.conventions = Conventions(array)
-        self.dtype, self.read_copies = self.conventions.dtype, 1 + self.conventions.copies
-        self.sentinel = self.conventions.sentinel
-        self.chunks = (min(array.chunks[0], self.shape[0]), min(array.chunks[1], self.shape[1]))
-        stored = math.prod(array.chunks) * array.dtype.itemsize
-        self.chunk_bytes = 3 * max(stored, min(_READ_AT_ONCE, array.nbytes))
-        warn_of_absent_chunks(array)
-
-    def read(self, rows: slice, columns: slice) -> np.ndarray:
+    def get(self, box: Box) -> np.ndarray:
         # Zarr decodes the chunks of one request together, so ask for a bounded few at a time.
-        height, width = self.array.chunks
-        count = max(1, _READ_AT_ONCE // (height * width * self.array.dtype.itemsize))
-        down = min(count, -(-(rows.stop - rows.start) // height))
-        parts = list(product(_spans(rows, down * height), _spans(columns, count // down * width)))
-        if len(parts) == 1:
-            block = self._part(rows, columns)
+        count, spans = max(1, _READ_AT_ONCE // self._chunk_bytes), []
+        for span, size in zip(box, self.chunks, strict=True):
+            taken = max(1, min(count, -(-(span.stop - span.start) // size)))
+            spans.append(_spans(span, taken * size))
+            count //= taken
+        if len(parts := list(product(*spans))) == 1:
+            values = self._part(box)
         else:
-            block = np.empty(
-                (rows.stop - rows.start, columns.stop - columns.start), self.array.dtype
-            )
-            for down_, across in parts:
-                block[_within(down_, rows), _within(across, columns)] = self._part(down_, across)
+            values = np.empty([span.stop - span.start for span in box], self.dtype)
+            for part in parts:
+                values[tuple(map(_within, part, box))] = self._part(part)
         if self.location is not None:
             # Where the store is not mounted, every chunk would read as the fill value.
             name = "zarr.json" if self.array.metadata.zarr_format == 3 else ".zarray"
             (self.location / name).read(0, 1)
-        return self.conventions.apply(block)
+        return values
 
-    def _part(self, rows: slice, columns: slice) -> np.ndarray:
-        span = f"columns {columns.start:,} to {columns.stop - 1:,}"
-        where = f"{self.location or 'the Zarr array'} ({span})"
-        return patiently(lambda: self.array[rows, columns], where)
-
-    def version(self) -> str:
-        if self.location is not None:
-            return super().version()
-        rows, columns = (pairwise(edges.tolist()) for edges in self.tiles(_READ_AT_ONCE))
-        parts = product(rows, columns)
-        return digest(*(digest(self._part(slice(*down), slice(*across))) for down, across in parts))
+    def _part(self, box: Box) -> np.ndarray:
+        span = ", ".join(f"{part.start}:{part.stop}" for part in box)
+        return patiently(lambda: self.array[box], f"{self.location or 'the Zarr array'} [{span}]")
 
 
 def _spans(whole: slice, step: int) -> list[slice]:

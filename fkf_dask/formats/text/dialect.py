@@ -4,7 +4,9 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from fkf_dask.data.building import check_width, is_id_name
+from fkf_dask.data.building import check_width
+from fkf_dask.data.dataset import Reading, alike
+from fkf_dask.data.identifiers import is_id_name
 from fkf_dask.errors import InputError
 from fkf_dask.formats.text.fields import (
     COMMA_NUMBER,
@@ -12,6 +14,7 @@ from fkf_dask.formats.text.fields import (
     POINT_NUMBER,
     Record,
     is_comment,
+    is_grouped,
     number_in,
     records_of,
 )
@@ -23,10 +26,15 @@ _JUDGED_FIELDS = 300
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
+class NoRows(InputError):
+    pass
+
+
 @dataclass(frozen=True)
 class Dialect:
     delimiter: str
     decimal: str | None  # None while no number has shown one.
+    grouped: bool  # Whether numbers are known to mark their thousands.
     names: list[str] | None  # One for each field; R's absent row-name header becomes "".
     rows: list[Record]  # The first records of data.
 
@@ -35,7 +43,8 @@ class Dialect:
         return len(self.names or self.rows[0].fields)
 
 
-def detect(head: Batch, options: ReadOptions, source: object) -> Dialect:
+def detect(head: Batch, reading: Reading, source: object) -> Dialect:
+    options = reading.options
     declared = re.match(rb'"?sep=(.)"?\n', head.text)  # Excel's own hint.
     if declared:
         head = Batch(head.text[declared.end() :], head.line + 1)
@@ -49,15 +58,20 @@ def detect(head: Batch, options: ReadOptions, source: object) -> Dialect:
     )
     records = list(records_of(head, delimiter, source))
     if all(is_comment(record.fields) for record in records):
-        raise InputError(f"{source} is empty. Check the path.")
-    names, rows = _split_header(records, options, source)
+        raise NoRows(f"{source} is empty. Check the path.")
+    names, rows = _split_header(records, reading, source)
     if not rows:
-        raise InputError(f"{source} has a header but no rows, so the matrix is empty. Check it.")
-    return Dialect(delimiter, options.decimal or _decimal(rows, delimiter, source), names, rows)
+        raise NoRows(f"{source} has a header but no rows, so the matrix is empty. Check it.")
+    decimal, grouped = (
+        (options.decimal, True) if options.decimal else _decimal(rows, delimiter, source)
+    )
+    return Dialect(delimiter=delimiter, decimal=decimal, grouped=grouped, names=names, rows=rows)
 
 
 def _holds_number(field: str) -> bool:
-    return number_in(field, ".") is not None or COMMA_NUMBER.fullmatch(field.strip()) is not None
+    if number_in(field, ".") is not None:
+        return True
+    return COMMA_NUMBER.fullmatch(field.strip()) is not None or is_grouped(field.strip(), ",")
 
 
 def _usual_width(records: list[Record]) -> int:
@@ -133,9 +147,9 @@ def _pattern(fields: list[str]) -> list[bool]:
 
 
 def _split_header(
-    records: list[Record], options: ReadOptions, source: object
+    records: list[Record], reading: Reading, source: object
 ) -> tuple[list[str] | None, list[Record]]:
-    width = _usual_width(records)
+    options, width = reading.options, _usual_width(records)
     filled = [sum(bool(field.strip()) for field in record.fields) for record in records]
     fullest = max(n for n, r in zip(filled, records, strict=True) if len(r.fields) == width)
 
@@ -153,22 +167,11 @@ def _split_header(
             break
         at += 1  # A title that happens to be one field short: the header follows it.
     first, rest = records[at], records[at + 1 :]
-    above = records[at - 1] if at else None
     same_kind = (
         len(first.fields) == width and _pattern(first.fields) == like_data and any(like_data)
     )
-    if (
-        options.header != "no"
-        and same_kind
-        and above
-        and len(above.fields) >= width
-        and is_comment(above.fields)
-    ):
-        # NumPy's savetxt, among others, writes the header as a comment.
-        names = [above.fields[0].lstrip("# "), *above.fields[1:]]
-        names = names[1:] if len(names) > width and not names[0] else names
-        if len(names) == width:
-            return [name.strip() for name in names], records[at:]
+    if options.header != "no" and (names := _commented_header(records, at, same_kind, reading)):
+        return names, records[at:]
     if options.header == "no" or (options.header == "auto" and _is_data(first, rest, width)):
         for skipped in records[:at]:
             lost = any(_pattern([field for field in skipped.fields if field.strip()]))
@@ -194,6 +197,40 @@ def _split_header(
     if len(names) != width:
         raise uneven(first, width, source)
     return names, rest
+
+
+def _commented_header(
+    records: list[Record], at: int, same_kind: bool, reading: Reading
+) -> list[str] | None:
+    """A header that begins with #, as NumPy, QIIME and BIOM write it, above the record `at`."""
+    first = [field.strip() for field in records[at].fields]
+
+    def is_header(names: list[str]) -> bool:
+        wanted = [name for name in (reading.response, reading.options.id_column) if name]
+        return any(
+            is_id_name(name) or any(alike(name, w) for w in wanted)
+            for name in names[:_JUDGED_FIELDS]
+        )
+
+    found = []
+    for record in (record for record in records[:at] if is_comment(record.fields)):
+        names = [record.fields[0].lstrip("#/ "), *(name.strip() for name in record.fields[1:])]
+        names = names[1:] if len(names) > len(first) and not names[0] else names
+        if len(names) == len(first):
+            found.append([name.strip() for name in names])
+    if (
+        not found
+        or is_header(first)
+        or (any(_pattern(records[-1].fields)) and not same_kind and not any(_pattern(first)))
+    ):
+        return None
+    if len(first) > 1 and (named := next(filter(is_header, found), None)):
+        return named
+    below = [record.fields for record in records[at + 1 :] if len(record.fields) == len(first)]
+    repeats = len(first) > 1 and any(
+        a == b.strip() != "" for row in below for a, b in zip(first, row, strict=True)
+    )
+    return found[-1] if same_kind or repeats else None
 
 
 def _completed(names: list[str], rows: list[Record], source: object) -> list[str]:
@@ -238,16 +275,21 @@ def uneven(record: Record, width: int, source: object) -> InputError:
     )
 
 
-def _decimal(rows: list[Record], delimiter: str, source: object) -> str | None:
+def _decimal(rows: list[Record], delimiter: str, source: object) -> tuple[str | None, bool]:
+    """The decimal mark, and whether thousands are marked too."""
     fields = [(row.line, f.strip()) for row in rows for f in row.fields[: 10 * _JUDGED_FIELDS]]
     commas = [(line, field) for line, field in fields if COMMA_NUMBER.fullmatch(field)]
     points = [(line, field) for line, field in fields if POINT_NUMBER.fullmatch(field)]
+    for mark, against in ((".", commas), (",", points)):
+        plain = all(_GROUPED.fullmatch(field) for _, field in against)
+        if plain and any(is_grouped(field, mark) for _, field in fields):
+            return mark, True
     mark, shown = (",", commas) if len(commas) > len(points) else (".", points)
     if not shown:
-        return None
+        return None, False
     if mark == "," or delimiter == ";":
         check_not_grouped(shown, source)
-    return mark
+    return mark, False
 
 
 def check_not_grouped(numbers: list[tuple[int, str]], source: object) -> None:
@@ -255,5 +297,5 @@ def check_not_grouped(numbers: list[tuple[int, str]], source: object) -> None:
         line, field = numbers[0]
         raise InputError(
             f"{source}, line {line}: in {field!r}, {field[-4]!r} may be a decimal mark or may "
-            f"group thousands. Pass decimal {field[-4]!r}, or save the file without grouping."
+            f"group thousands. Pass decimal, with the mark that this file uses for fractions."
         )

@@ -17,6 +17,7 @@ MISSING_NUMBER = frozenset(
 )
 COMMA_NUMBER = re.compile(r"[-+\u2212]?\d*,\d+([eE][-+]?\d+)?")
 POINT_NUMBER = re.compile(r"[-+\u2212]?\d*\.\d+([eE][-+]?\d+)?")
+_GROUPS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
 SWAP_MARKS = str.maketrans(",.", ".,")
 
 
@@ -48,16 +49,28 @@ def is_comment(fields: list[str]) -> bool:
     return first.startswith(("#", "//")) and first.lower() not in MISSING_NUMBER
 
 
-def number_in(field: str, decimal: str | None, missing: Iterable[str] = ()) -> float | None:
-    """The field's number, NaN if it is missing, or None if it is a word."""
+def is_grouped(field: str, decimal: str | None) -> bool:
+    """Whether this can only be a number with its thousands marked: 1,509.7 or 1,509,700."""
+    field = field.translate(SWAP_MARKS) if decimal == "," else field
+    return field.count(",") + field.count(".") > 1 and _GROUPS.fullmatch(field) is not None
+
+
+def number_in(
+    field: str, decimal: str | None, missing: Iterable[str] = (), grouped: bool = False
+) -> float | None:
+    """The field's number, NaN if it is missing, or None if it is a word.
+
+    `grouped` says that the file marks its thousands, so that 1,509 is no fraction.
+    """
     field = field.strip()
     if field in missing or field.lower() in MISSING_NUMBER:
         return float("nan")
     if "_" in field:
         return None
+    field = field.translate(SWAP_MARKS) if decimal == "," else field
+    if "," in field and (_GROUPS.fullmatch(field) if grouped else is_grouped(field, ".")):
+        field = field.replace(",", "")
     try:
-        return float(
-            (field.translate(SWAP_MARKS) if decimal == "," else field).replace("\u2212", "-")
-        )
+        return float(field.replace("\u2212", "-"))
     except ValueError:
         return None

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from fkf_dask.data.dates import is_date
 from fkf_dask.data.levels import Levels
 from fkf_dask.data.matrix import Matrix
-from fkf_dask.formats.text.columns import ISO_DATE
 from fkf_dask.formats.text.fields import MISSING
 from fkf_dask.storage.locations import digest
 
-# A number, or one dressed up: 12%, $1,200, 1 234,5, <0.01, 01/02/2024. As text it would sort wrong.
+# A number, or one dressed up: 12%, $1,200, 1 234,5, <0.01, 01/02/24. As text it would sort wrong.
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _NUMERIC = re.compile(
     rf"[\W_]*\d[\d\W]*(e[-+]?\d+)?|\d+\W{_MONTH}\W+\d+|{_MONTH}\W+\d+\W+\d+", re.IGNORECASE
@@ -24,21 +24,19 @@ class Vocabulary:
     def __init__(self, missing: Iterable[str]) -> None:
         self._codes: dict[str, float] = dict.fromkeys([*MISSING, *missing], np.nan)
         self._words: list[str] = []
-        self._numeric: set[str] = set()
+        self.dates: set[str] = set()
+        self.numeric: set[str] = set()
 
     def code(self, fields: list[str]) -> np.ndarray:
         for word in dict.fromkeys(fields):
             if word not in self._codes:
                 self._codes[word] = len(self._words)
                 self._words.append(word)
-                if _NUMERIC.fullmatch(word) and not ISO_DATE.fullmatch(word):
-                    self._numeric.add(word)
+                if is_date(word):
+                    self.dates.add(word)
+                elif _NUMERIC.fullmatch(word):
+                    self.numeric.add(word)
         return np.array([self._codes[field] for field in fields], float)
-
-    def first_numeric(self, fields: list[str]) -> int | None:
-        if self._numeric.isdisjoint(fields):
-            return None
-        return next(at for at, field in enumerate(fields) if field in self._numeric)
 
     def sorted(self) -> tuple[np.ndarray, Levels]:
         """Each provisional code's place in the sorted words, and those words."""

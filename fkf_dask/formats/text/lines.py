@@ -4,8 +4,10 @@ import bz2
 import codecs
 import gzip
 import lzma
+import re
 import zipfile
 from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing, suppress
 from typing import Any, NamedTuple
 
 import fsspec.compression
@@ -16,6 +18,8 @@ from fkf_dask.messages import warn
 from fkf_dask.storage.locations import Location, explained
 
 LONGEST_LINE = 2**27
+_FIRST_BYTES = 2**14
+_QUOTED_FIELD = re.compile(rb'((?<![^,;|\t \r\n])"(?:[^"]++|"")*+"(?![^,;|\t \r\n]))')
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -35,7 +39,7 @@ def read_pieces(
 ) -> Generator[bytes, None, None]:
     """The file's bytes, decompressed, and recoded if its encoding is declared or wide."""
     with location.open() as raw, explained(location):
-        file, position = _decompressed(raw, location), 0
+        file, position = decompressed(raw, location), 0
         piece = file.read(size)
         encoding = _encoding(piece, encoding)
         decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
@@ -52,7 +56,20 @@ def read_pieces(
             ) from None
 
 
-def _decompressed(raw: Any, location: Location) -> Any:
+def first_text(location: Location) -> str:
+    """Enough of a file to tell its format by. If this fails, the reader will say why."""
+    with suppress(InputError), closing(read_pieces(location, None, _FIRST_BYTES, id)) as pieces:
+        return next(_plain_line_ends(pieces), b"").decode(errors="replace")
+    return ""
+
+
+def whole_text(location: Location, encoding: str | None) -> str:
+    """For the libraries that read a file at once."""
+    batches = batches_of(read_pieces(location, encoding, 2**21, id), location)
+    return b"".join(batch.text for batch in batches).decode()
+
+
+def decompressed(raw: Any, location: Location) -> Any:
     start = raw.read(10)
     raw.seek(0)
     if start.startswith(b"PK\x03\x04"):
@@ -111,13 +128,24 @@ def batches_of(pieces: Iterable[bytes], source: object) -> Iterator[Batch]:
 
 
 def _plain_line_ends(pieces: Iterable[bytes]) -> Iterator[bytes]:
-    after_return = False
+    """Line ends become line feeds. A carriage return inside a quoted field is part of it."""
+    after_return, quotes = False, 0
     for piece in filter(None, pieces):
         ends_in_return = piece.endswith(b"\r")
         if after_return and piece.startswith(b"\n"):
             piece = piece[1:]
-        after_return = ends_in_return
-        yield piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in piece else piece
+        after_return, parts = ends_in_return, [piece]
+        if b"\r" in piece and b'"' in piece:
+            raw = np.frombuffer(piece, np.uint8)
+            before = np.searchsorted(np.flatnonzero(raw == 34), np.flatnonzero(raw == 13))
+            if (
+                (quotes + before) % 2
+            ).any():  # Or a stray quote, such as an inch mark, came before.
+                parts = _QUOTED_FIELD.split(piece)
+        quotes += piece.count(b'"') if b'"' in piece else 0
+        if b"\r" in piece:
+            parts[::2] = [part.replace(b"\r\n", b"\n").replace(b"\r", b"\n") for part in parts[::2]]
+        yield b"".join(parts)
 
 
 def _whole_records(pieces: Iterable[bytes], source: object) -> Iterator[bytes]:

@@ -170,7 +170,9 @@ class Parser:
                 return np.array(list(map(float, fields)))
             except ValueError:
                 pass
-        values = [number_in(field, decimal, options.na_values) for field in fields]
+        values = [
+            number_in(field, decimal, options.na_values, self.dialect.grouped) for field in fields
+        ]
         if None not in values and not declared:
             return np.array(values, float)
         if options.features_in_rows:

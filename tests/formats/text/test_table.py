@@ -142,7 +142,7 @@ def test_what_turns_up_late(tmp_path, text, options, row):
         ("a;b\n1,5;5,5\n2.5;6\n", "line 3, column 1"),
         ("a\n1,5\n2,5\n", "one number or two fields"),
         ("a,b,c\nr1,1,2,\nr2,3,4,\n", "which column lacks a name"),
-        ("a,b\n1,9 Jan 2020\n2,9 Feb 2020\n", "line 2, column 2"),
+        ("a,b\n1,9 Jan 20\n2,9 Feb 20\n", "line 2, column 2"),
         ("a,b\n1,900\n2,1 200\n3,1 300\n", "line 3, column 2"),
         (long_table("1,2,3\n1,oops,3", first="1,,1"), "line 30003, column 2"),
         ("a\ns1 1,5\ns2 2,5\n", "one number or two fields"),

@@ -1,0 +1,39 @@
+"""Arrow's own files and streams; Feather is the same format."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.formats.arrow_tables import read_columns
+from fkf_dask.formats.source import Source
+from fkf_dask.storage.locations import explained
+
+
+def recognises(source: Source) -> bool:
+    return source.start.startswith((b"ARROW1\0\0", b"FEA1\0", b"\xff\xff\xff\xff"))
+
+
+def read(source: Source, reading: Reading) -> Dataset:
+    from pyarrow import feather, ipc
+
+    if source.start.startswith(b"FEA1"):  # Version 1 cannot be read in part.
+        with source.location.open() as file, explained(source):
+            table = feather.read_table(file)
+        return read_columns(table.schema, len(table), table.select, source, reading)
+
+    @contextmanager
+    def opened(positions: list[int]) -> Iterator[Any]:
+        start = ipc.open_file if source.start.startswith(b"ARROW1") else ipc.open_stream
+        with source.location.open() as file, explained(source):
+            yield start(
+                file, options=ipc.IpcReadOptions(included_fields=positions, use_threads=False)
+            )
+
+    def fetch(positions: list[int]) -> Any:
+        with opened(positions) as reader:
+            return reader.read_all()
+
+    with opened([]) as reader:
+        schema = reader.schema
+    return read_columns(schema, len(fetch([0])), fetch, source, reading)

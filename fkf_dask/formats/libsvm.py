@@ -1,0 +1,33 @@
+"""The sparse text format of libsvm and SVMlight, through scikit-learn."""
+
+import io
+import re
+
+import pandas as pd
+
+from fkf_dask.data.arrays import SparseMatrix
+from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.formats.source import Source
+from fkf_dask.formats.text.lines import whole_text
+from fkf_dask.storage.locations import explained
+
+# A label, and two pairs of index and value: one alone could be a time of day.
+_ROW = re.compile(r"^[-+.\deE,]+( +qid:\d+)?([ \t]+\d+:[-+.\deE]+){2}", re.MULTILINE)
+_HEADER = re.compile(r"(\s*#.*\n)*\s*[^-+.\d\s#]")
+
+
+def recognises(source: Source) -> bool:
+    shaped = _ROW.search(source.text) is not None and _HEADER.match(source.text) is None
+    return shaped or source.is_named(".svm", ".libsvm", ".svmlight")
+
+
+def read(source: Source, reading: Reading) -> Dataset:
+    """A feature is named by its index in the file, whether those count from 0 or from 1."""
+    from sklearn.datasets import load_svmlight_file
+
+    with explained(source):
+        text = io.BytesIO(whole_text(source.location, reading.options.encoding).encode())
+        values, labels = load_svmlight_file(text, zero_based=True)
+    columns = {"label": pd.Series(labels)}
+    dataset = Dataset(SparseMatrix(values), sample_columns=columns, default_response="label")
+    return dataset if (values.indices == 0).any() else dataset.without([0])

@@ -1,0 +1,76 @@
+"""Matrix Market files, and the folders of three files that 10x Genomics writes around one."""
+
+import re
+from typing import Any
+
+import pandas as pd
+
+from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix
+from fkf_dask.data.dataset import Dataset, Reading, as_names, names_from
+from fkf_dask.errors import InputError, listed
+from fkf_dask.formats.source import Source
+from fkf_dask.formats.text.lines import decompressed
+from fkf_dask.storage.locations import Location, explained
+
+_MATRIX = re.compile(r"(.*)matrix\.mtx(\.gz)?")
+
+
+def recognises(source: Source) -> bool:
+    return source.text.lower().startswith("%%matrixmarket") or bool(_in_folder(source))
+
+
+def _in_folder(source: Source) -> list[Location]:
+    here = (part for part in source.parts if source.location / part.name == part)
+    return [part for part in here if _MATRIX.fullmatch(part.name)]
+
+
+def companions(matrix: Location) -> list[Location]:
+    """The files of barcodes and of features. GEO gives all three a common prefix."""
+    if (named := _MATRIX.fullmatch(matrix.name)) is None:
+        return []
+    found = []
+    for stems in (["barcodes"], ["features", "genes"]):
+        names = (f"{named[1]}{stem}.tsv{ending}" for stem in stems for ending in (".gz", ""))
+        found += [place for place in map(matrix.beside, names) if place.kind()][:1]
+    return found
+
+
+def read(source: Source, reading: Reading) -> Dataset:
+    from scipy.io import mmread
+
+    places = _in_folder(source) or [source.location]
+    if len({place.name.removesuffix(".gz") for place in places}) > 1:
+        raise InputError(
+            f"{source} holds several matrices ({listed(p.name for p in places)}). Name one."
+        )
+    labels = companions(places[0])
+    if len(labels) != 2 and (labels or source.kind == "directory"):
+        raise InputError(
+            f"{places[0]} needs its barcodes.tsv and its features.tsv or genes.tsv beside it. "
+            "Keep the three files together."
+        )
+    with places[0].open() as file, explained(places[0]):
+        values = mmread(decompressed(file, places[0]))
+    values = values.T if labels or reading.options.features_in_rows else values
+    matrix = SparseMatrix(values) if hasattr(values, "nnz") else ArrayMatrix(values)
+    if not labels:
+        names_from({}, as_names([]), reading.options.name_column)  # Refuses any.
+        return Dataset(matrix)
+    barcodes, table = map(_table, labels)
+    features = dict(
+        zip(("id", "name", "feature_type"), (c for _, c in table.items()), strict=False)
+    )
+    names = as_names(features.get("name", features["id"]))
+    return Dataset(
+        matrix,
+        feature_names=names_from(features, names, reading.options.name_column),
+        sample_ids=as_names(barcodes[0]),
+        id_name="barcode",
+    )
+
+
+def _table(place: Location) -> Any:
+    with place.open() as file, explained(place):
+        return pd.read_csv(
+            decompressed(file, place), sep="\t", header=None, dtype=str, na_filter=False
+        )

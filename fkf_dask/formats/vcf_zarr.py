@@ -1,0 +1,65 @@
+"""VCF Zarr, as bio2zarr and sgkit write it. A feature is a variant's dosage of other alleles."""
+
+from typing import Any
+
+import numpy as np
+
+from fkf_dask.data.dataset import Dataset, Reading, as_ids, as_names
+from fkf_dask.data.matrix import Matrix
+from fkf_dask.formats.containers.groups import vector
+from fkf_dask.formats.containers.zarr_arrays import ZarrArray
+from fkf_dask.formats.source import Source
+from fkf_dask.storage.locations import digest, explained
+
+_MISSING, _NO_ALLELE = -1, -2  # The second pads a call of lower ploidy.
+
+
+def recognises(source: Source) -> bool:
+    return source.zarr is not None and source.holds("call_genotype", "sample_id")
+
+
+def read(source: Source, reading: Reading) -> Dataset:
+    root = source.zarr
+    with explained(source):
+        arrays = {name: ZarrArray(array) for name, array in sorted(root.arrays())}
+        columns = {
+            name: vector(array) for name, array in arrays.items() if array.dims == ("samples",)
+        }
+        return Dataset(
+            _Dosages(arrays["call_genotype"]),
+            feature_names=_variant_names(root),
+            sample_ids=as_ids(vector(arrays["sample_id"])),
+            id_name="sample_id",
+            sample_columns=columns,
+        )
+
+
+def _variant_names(root: Any) -> np.ndarray:
+    """A variant without an id is called contig:position."""
+    contigs = as_names(root["contig_id"][...] if "contig_id" in root else root.attrs["contigs"])
+    places = np.strings.add(contigs, ":")[root["variant_contig"][...]]
+    places = np.strings.add(places, as_names(root["variant_position"][...]))
+    ids = as_names(root["variant_id"][...]) if "variant_id" in root else places
+    return np.where((ids == ".") | (ids == ""), places, ids)
+
+
+class _Dosages(Matrix):
+    sentinel = _MISSING
+
+    def __init__(self, calls: ZarrArray) -> None:
+        calls.check()
+        self._calls, self.location, self.dtype = calls, calls.location, np.dtype(np.int8)
+        p, n, self._ploidy = calls.shape
+        self.shape, self.chunks = (n, p), (min(n, calls.chunks[1]), min(p, calls.chunks[0]))
+        self.read_copies, self.chunk_bytes = self._ploidy * calls.dtype.itemsize + 4, calls.overhead
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        calls = self._calls.get((columns, rows, slice(0, self._ploidy)))
+        dosages, missing = np.zeros(calls.shape[:2], np.int8), calls[:, :, 0] == _NO_ALLELE
+        for copy in np.moveaxis(calls, 2, 0):
+            dosages += copy > 0
+            missing |= copy == _MISSING
+        return np.ma.array(dosages, mask=missing).T
+
+    def version(self) -> str:
+        return digest(super().version() if self.location else self._calls.load(), "dosages")

@@ -1,0 +1,94 @@
+"""PLINK's files and VCF Zarr."""
+
+import shutil
+
+import bed_reader
+import fsspec
+import numpy as np
+import pandas as pd
+import pytest
+import zarr
+
+import fkf_dask as fkf
+from tests.support import FIXTURES, same_ranking
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+rng = np.random.default_rng(0)
+X = rng.choice([0, 1, 2, np.nan], (42, 12), p=[0.4, 0.3, 0.2, 0.1])
+IDS, NAMES = [f"p{i}" for i in range(42)], [f"rs{j}" for j in range(12)]
+FAMILIES = [f"f{i // 3}" for i in range(42)]
+
+
+@pytest.fixture
+def bed(tmp_path):
+    bed_reader.to_bed(tmp_path / "g.bed", X, {"fid": FAMILIES, "iid": IDS, "sid": NAMES})
+    return tmp_path / "g.bed"
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ([1, 2, 0, -9, 2, 1], [1, 2, None, None, 2, 1]),
+        ([1, 0, 0, -9, 1, "NA"], [1, 0, 0, None, 1, None]),
+        ([0, 1, 2, 2.5, -9, "-9.0"], [0, 1, 2, 2.5, None, None]),
+        (
+            ["case", "control", "NA", -9, "case", "control"],
+            ["case", "control", None, None, "case", "control"],
+        ),
+    ],
+)
+@pytest.mark.parametrize("header", ["FID IID y\n", "#FID\tIID\ty\n", "#IID y\n", "", "fam"])
+def test_phenotypes(bed, tmp_path, header, written, meant):
+    rows = list(zip(FAMILIES, IDS, written * 7, strict=True))
+    name, options = "y" if header else "x2", {"response_file": tmp_path / "pheno"}
+    if header == "fam":
+        (tmp_path / "g.fam").write_text("".join(f"{f} {i} 0 0 NA {y}\n" for f, i, y in rows))
+        name, options = "phenotype", {}
+    if not header and "case" in written:  # Nothing marks the file as PLINK's while it is read.
+        options["na_values"] = "-9"
+    gap = "\t" if "\t" in header else " "
+    lines = (gap.join(map(str, row[header.startswith("#I") :])) for row in rows[::-1])
+    (tmp_path / "pheno").write_text(header + "\n".join(lines))
+    same_ranking(bed, name, X, meant * 7, tmp_path, NAMES, **options)
+
+
+def test_companions_with_spaces_dots_and_unknown_sex(bed, tmp_path):
+    (tmp_path / "g.bim").write_text("".join(f" 1  {name} 0 5 A C\n" for name in NAMES))
+    sexes = ["1", "2", "-9", "NA", "0", "2"] * 7
+    (tmp_path / "g.fam").write_text(
+        "".join(f"0\t{i} 0 0 {s} .\n" for i, s in zip(IDS, sexes, strict=True))
+    )
+    same_ranking(bed, "sex", X, [1, 2, None, None, None, 2] * 7, tmp_path, NAMES)
+
+
+def test_a_bed_by_url_is_read_through_fsspec(bed, tmp_path):
+    for ending in ("bed", "bim", "fam"):
+        fsspec.filesystem("memory").put_file(str(tmp_path / f"g.{ending}"), f"/plink/g.{ending}")
+    y = rng.normal(size=42)
+    same_ranking("memory://plink/g.bed", y, bed_reader.open_bed(bed).read(), y, tmp_path, NAMES)
+
+
+def test_a_converted_set_still_matches_by_family(tmp_path):
+    folder = FIXTURES / "cases/plink-families"
+    fkf.convert(folder / "g.bed", tmp_path / "s.zarr")
+    result = fkf.screen(tmp_path / "s.zarr", "trait", response_file=folder / "pheno.txt")
+    assert result.selected_names[0] == "snp3" and "FID and IID" in result.run["pairing"]
+
+
+def test_raw_dosages(tmp_path):
+    table = pd.read_csv(raw := FIXTURES / "cases/plink-raw/g.raw", sep=" ")
+    y = table["PHENOTYPE"].mask(table["PHENOTYPE"] == -9)
+    same_ranking(raw, "PHENOTYPE", table.iloc[:, 6:], y, tmp_path, table.columns[6:])
+
+
+def test_vcf_zarr_as_dosages(tmp_path, client):
+    path = shutil.copytree(FIXTURES / "cases/vcf-zarr/g.vcz", tmp_path / "g.vcz")
+    group = zarr.open_group(path, mode="r+", use_consolidated=False)
+    calls = group["call_genotype"][...]
+    calls[0, :4] = [[-1, -1], [1, -1], [1, -2], [2, 1]]
+    group["call_genotype"][...], group["variant_id"][1] = calls, "."
+    dosages = (calls > 0).sum(axis=2).T.astype(float)
+    dosages[:4, 0] = [np.nan, np.nan, 1, 2]
+    y = pd.Series(rng.normal(size=40), group["sample_id"][...].tolist())
+    result = same_ranking(path, y[::-1], dosages, y, tmp_path, client=client)
+    assert result.feature_names[1] == f"{group['contig_id'][0]}:{group['variant_position'][1]}"
