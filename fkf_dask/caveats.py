@@ -52,7 +52,9 @@ def _are_codes(values: np.ndarray, counts: np.ndarray) -> bool:
         values[0] in (0, 1) and values[-1] < 1.25 * len(values) + 1 and (values % 1 == 0).all()
     ):
         return False
-    tails_off = counts[-1] < 2 * SMALL_SLICE and 4 * counts[-1] <= counts.max()
+    last = counts[-4:]
+    dwindles = last[-1] < 2 * SMALL_SLICE or (last[:-1] >= 1.5 * last[1:]).all()
+    tails_off = dwindles and 4 * last[-1] <= counts.max()
     return len(values) > 2 and np.median(counts) >= 2 and counts[-1] > 1 and not tails_off
 
 

@@ -120,11 +120,13 @@ def _open_beside(source: Any, outside: Outside, reading: Reading) -> Dataset:
 def _ids_are_the_header(dataset: Dataset, response: Side) -> bool:
     if dataset.feature_names is None:
         return False
-    for key in (key for key in response.keys if not key.is_whole):
+    for key in (key for key in response.keys if key.declared and not key.is_whole):
         ids = set(key.ids.tolist())
         if dataset.sample_ids is not None and not ids.isdisjoint(dataset.sample_ids):
             return False
-        if 2 * len(ids.intersection(dataset.feature_names)) > min(
+        # Whatever the letter case, so that an error about that compares the right names.
+        names = map(str.casefold, dataset.feature_names)
+        if 2 * len(set(map(str.casefold, ids)).intersection(names)) > min(
             len(ids), dataset.matrix.shape[1]
         ):
             return True

@@ -66,8 +66,13 @@ def _refuse_stray_word(words: pd.Series) -> None:
     if numeric.sum() > max(MOST_CLASSES, 2 * (~numeric).sum()):
         bare = _is_number(distinct)
         odd = distinct[~numeric] if not numeric.all() else distinct[~bare]
-        # Labels such as 007 and 12a are no measurements, but 12 kg is one.
-        if bare.any() or distinct[numeric].astype(object).str.contains(r"\d \w").all():
+        # Clusters 1, 2, 3, ... and labels such as 007 or 12a are no measurements, but 12 kg is one.
+        codes = set(distinct[bare]) <= set(map(str, range(bare.sum() + 1))) and 2 * len(
+            distinct
+        ) <= len(words)
+        if (bare.any() and not codes) or distinct[numeric].astype(object).str.contains(
+            r"\d \w"
+        ).all():
             raise InputError(
                 f"The response holds numbers as text, beside {listed(odd, 3)}. Give them all one "
                 "unit or none, and name a word for missing in na_values (--na-values). If they "

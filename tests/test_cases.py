@@ -1,6 +1,7 @@
 """Small files as their users have them, with the feature that must win and the rows to use."""
 
 import json
+import re
 
 import pandas as pd
 import pytest
@@ -8,7 +9,7 @@ from click.testing import CliRunner
 
 import fkf_dask as fkf
 from fkf_dask.cli.main import cli
-from tests.support import FIXTURES
+from tests.support import FIXTURES, ROOT
 
 CASES = FIXTURES / "cases"
 TABLE = pd.read_csv(CASES / "cases.tsv", sep="\t", index_col="folder")
@@ -72,3 +73,19 @@ def test_renamed_ids_are_shown_with_their_cause(monkeypatch):
 def test_a_geo_response_in_doubt_is_refused(folder, response, message):
     with pytest.raises(fkf.InputError, match=message):
         fkf.screen(CASES / folder / "series_matrix.txt", response)
+
+
+def test_the_manuals_recipes(monkeypatch):
+    pytest.importorskip("anndata")
+    recipes = (ROOT / "docs/inputs.md").read_text().split("## Recipes")[1].split("## ")[0]
+    folders = [
+        "plink-minus-nine",
+        "anndata-raw",
+        "summary-rows",
+        "geo-two-channels",
+        "cube",
+        "kaggle-id",
+    ]
+    for line, folder in zip(re.findall("fkf-dask (.*)", recipes), folders, strict=True):
+        monkeypatch.chdir(CASES / folder)
+        assert invoke(*line.split())["rows"] == TABLE.loc[folder, "rows"]

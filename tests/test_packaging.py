@@ -19,7 +19,9 @@ SCREEN = [
     "--exclude",
     "protein",
 ]
-EXTRAS = "numba scipy pyarrow openpyxl h5py xarray anndata bed_reader sklearn matplotlib s3fs"
+EXTRAS = (
+    "numba scipy pyarrow openpyxl h5py cftime deltalake anndata bed_reader sklearn matplotlib s3fs"
+)
 
 
 def ranks_tecator(*program, **options):

@@ -203,6 +203,14 @@ def test_a_sheets_other_columns_may_hold_anything(tmp_path):
     check(fkf.screen(X, "y", response_file=tmp_path / "y.csv"), "position")
 
 
+@pytest.mark.parametrize("form", ["%.1f", "%.4e"])
+def test_whole_ids_that_were_saved_as_floats(tmp_path, form):
+    sheet = pd.DataFrame({"y": Y.astype(str), "mouse": np.arange(60.0) + 101}).iloc[ORDER]
+    sheet.to_csv(tmp_path / "y.csv", index=False, float_format=form)
+    data = FRAME.set_axis(pd.Index(range(101, 161), name="mouse"))
+    check(fkf.screen(data, "y", response_file=tmp_path / "y.csv"), "id")
+
+
 def test_a_column_whose_name_is_an_integer():
     for name in (8, "8"):
         check(fkf.screen(pd.DataFrame(np.c_[X, Y]), name), "column")

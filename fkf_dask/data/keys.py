@@ -19,6 +19,7 @@ _FIRST_ROWS = 64
 _OUTER_FEATURES = 16
 _MOST_FOUND = 8
 _FEWEST_SERIAL = 10
+_AS_FLOAT = re.compile(r"\d+\.0+|\d(\.\d+)?[eE]\+\d+|\d\.\d+[eE]\d+")
 _MEASUREMENT = re.compile(r"[-+\d\s.,:/%eE]+")
 
 
@@ -33,6 +34,15 @@ class Key:
     #: Its position, if it stands among the features.
     feature: int | None = None
     with_family: bool = False
+
+    def __post_init__(self) -> None:
+        """A column of whole numbers that once had a gap is saved as 7.0, 8.0, ..."""
+        if _AS_FLOAT.fullmatch(next(filter(None, self.ids[:_FIRST_ROWS].tolist()), "")):
+            numbers = pd.to_numeric(pd.Series(self.ids.astype(object)), errors="coerce")[
+                self.ids != ""
+            ]
+            if ((numbers % 1 == 0) & (numbers < 2**53)).all():
+                object.__setattr__(self, "ids", as_ids(numbers.reindex(range(len(self.ids)))))
 
     def __str__(self) -> str:
         if self.numbers_rows:

@@ -11,8 +11,8 @@ from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.lines import whole_text
 from fkf_dask.storage.locations import explained
 
-# A label, and two pairs of index and value: one alone could be a time of day.
-_ROW = re.compile(r"^[-+.\deE,]+( +qid:\d+)?([ \t]+\d+:[-+.\deE]+){2}", re.MULTILINE)
+# A label, and two pairs of index and value that are no times of day.
+_ROW = re.compile(r"(?m)^[-+.\deE,]+( +qid:\d+)?([ \t]+\d+:(?![0-5]\d\s)[-+.\deE]+){2}")
 _HEADER = re.compile(r"(\s*#.*\n)*\s*[^-+.\d\s#]")
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import pandas as pd
 
 from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.errors import InputError
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.columns import Hints
 from fkf_dask.formats.text.lines import Batch
@@ -29,7 +30,13 @@ def read(source: Source, reading: Reading) -> Dataset:
         body=_without_hash,
         texts=("FID", "IID", "SID", *("PAT", "MAT", "SEX", "PHENOTYPE") * raw),
     )
-    table = read_files([source.location], source, reading, hints).identified_by("IID")
+    table = read_files([source.location], source, reading, hints)
+    if not {"IID", *("SEX", "PHENOTYPE") * raw} <= table.sample_columns.keys():
+        raise InputError(
+            f"{source} begins as a PLINK table does, but its header does not fit its rows. "
+            "Give each column one name, without spaces."
+        )
+    table = table.identified_by("IID")
     if raw:
         columns = table.sample_columns
         typed = {"SEX": sex_of(columns["SEX"]), "PHENOTYPE": phenotype(columns["PHENOTYPE"])}

@@ -75,6 +75,12 @@ def test_a_converted_set_still_matches_by_family(tmp_path):
     assert result.selected_names[0] == "snp3" and "FID and IID" in result.run["pairing"]
 
 
+def test_a_header_that_does_not_fit(bed, tmp_path):
+    (tmp_path / "p").write_text("FID IID body mass\n" + "".join(f"0 {i} 1.5\n" for i in IDS))
+    with pytest.raises(fkf.InputError, match="header does not fit"):
+        fkf.screen(bed, "mass", response_file=tmp_path / "p")
+
+
 def test_raw_dosages(tmp_path):
     table = pd.read_csv(raw := FIXTURES / "cases/plink-raw/g.raw", sep=" ")
     y = table["PHENOTYPE"].mask(table["PHENOTYPE"] == -9)

@@ -138,6 +138,13 @@ def test_a_large_archive_goes_through_disk_in_the_budget(tmp_path):
     same_ranking(tmp_path / "t.npz", Y, values, Y, tmp_path, memory="24MiB")
 
 
+def test_times_of_day_are_no_libsvm(tmp_path):
+    (tmp_path / "t.txt").write_text("".join(f"{value} 10:15 11:30\n" for value in Y))
+    assert (
+        len(fkf.screen(tmp_path / "t.txt", X[:, 0], header="no", exclude=["x1", "x2"]).scores) == 1
+    )
+
+
 def test_arff(tmp_path):
     frame = pd.DataFrame(scipy.io.arff.loadarff(OTHERS / "t.arff")[0])
     same_ranking(OTHERS / "t.arff", "y", frame.drop(columns="y"), frame["y"], tmp_path, "abcdef")
@@ -196,6 +203,7 @@ def test_whole_numbers_held_as_text_count_as_numbers(tmp_path):
     same_ranking(as_text.assign(y=y.astype(str)), "y", counts, y, tmp_path, NAMES)
     declared = fkf.screen(X, pd.Categorical(np.arange(60).astype(str)[np.arange(60) % 12]))
     assert len(declared.slicing.classes) == 12
+    assert len(fkf.screen(X, [*map(str, range(1, 15)), "other"] * 4).slicing.classes) == 15
     with pytest.raises(fkf.InputError, match="beside 'unknown'"):
         fkf.screen(X, ["unknown", *map(str, y[1:])])
 

@@ -30,6 +30,9 @@ def test_gct(version, tmp_path):
     same_ranking(
         path, y, X, Y, tmp_path, [str(j) for j in range(100, 108)], name_column="Description"
     )
+    saved = path.read_text().replace("\t", ";").replace("\n", "\n\n", 3).replace("#1.3", '"#1.3";;')
+    (tmp_path / "saved.csv").write_text(saved)
+    same_ranking(tmp_path / "saved.csv", y, X, Y, tmp_path, NAMES)
     path.write_text(path.read_text().removesuffix(rows[-1]))
     assert "declares 8 features" in fkf.screen(path, y).warnings[0]
 
