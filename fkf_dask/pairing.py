@@ -38,7 +38,8 @@ def pair(data: Side, response: Side, match: str, by_row_numbers: bool = True) ->
     if match == "id":
         possible = possible or [m for m in matches if m.count and m.is_declared]
     if possible:
-        return _by_match(possible, doubts=match == "auto")
+        doubt = _doubt_about(possible, data, response) if match == "auto" else None
+        return _by_match(possible[0], doubt)
     if match == "id" or (data.ids and response.ids):
         raise _nothing_in_common(data, response)
     # 5. Otherwise rows pair by position, with a warning if there is any reason for doubt.
@@ -133,6 +134,19 @@ class _Match:
             self.ours.declared + self.theirs.declared,
         )
 
+    def is_rivalled_by(self, other: "_Match") -> bool:
+        """Whether `other` pairs as many rows, differently, and on evidence as good."""
+        firm = self.is_declared and not (self.theirs.is_unnamed and self.theirs.is_whole)
+        weaker = (
+            (firm and not other.is_declared)
+            or (other.ours.is_whole and not self.ours.is_whole)
+            or (self.are_namesakes and not other.are_namesakes)
+            or (other.has_row_numbers and not self.theirs.is_unnamed)
+        )
+        return (
+            not weaker and other.count >= self.count and not np.array_equal(other.rows, self.rows)
+        )
+
 
 def _matches(data: Side, response: Side) -> list[_Match]:
     """Every way to read the two sides, best first."""
@@ -201,8 +215,7 @@ def _doubt(data: Side, response: Side, matches: list[_Match]) -> str | None:
     return None
 
 
-def _by_match(possible: list[_Match], doubts: bool) -> Pairing:
-    best = possible[0]
+def _by_match(best: _Match, doubt: str | None) -> Pairing:
     for key, owner in ((best.ours, "data"), (best.theirs, "response")):
         if len(key.repeats) and not best.is_row_by_row:
             raise InputError(
@@ -218,7 +231,6 @@ def _by_match(possible: list[_Match], doubts: bool) -> Pairing:
             f"{counted(lacking[1], 'response')} without data"
         )
     words += f". That compares {best}." if best.ours.name or best.theirs.name else "."
-    doubt = _doubt_about(best, possible[1:]) if doubts else None
     if any(lacking) or doubt:
         warn(" ".join(filter(None, [words, _unmatched(best), doubt])))
     else:
@@ -226,21 +238,24 @@ def _by_match(possible: list[_Match], doubts: bool) -> Pairing:
     return Pairing(by, words, None if best.is_row_by_row else best.rows, best.ours.feature)
 
 
-def _doubt_about(best: _Match, others: list[_Match]) -> str | None:
+def _doubt_about(possible: list[_Match], data: Side, response: Side) -> str | None:
+    best, *others = possible
     if best.has_row_numbers and not best.is_row_by_row:
         return f"Row numbers are no ids, and by position rows would pair differently. {_SAY_WHICH}"
     if best.ours.with_family or (best.are_namesakes and not best.ours.is_whole):
         return None
-    for other in others:
-        if other.ours.with_family:
-            return "Their FIDs differ, so IID alone was used."
-        # Named ids, and ids of text, are not put in doubt by numbers that happen to fit.
-        firm = best.is_declared and not (best.theirs.is_unnamed and best.theirs.is_whole)
-        equal = other.is_declared >= firm and other.ours.is_whole <= best.ours.is_whole
-        weighty = equal and not (other.has_row_numbers and not best.theirs.is_unnamed)
-        weighty = weighty and other.are_namesakes >= best.are_namesakes
-        if weighty and other.count >= best.count and not np.array_equal(other.rows, best.rows):
-            return f"Matching {other} would pair rows differently. {_SAY_WHICH}"
+    if (
+        data.ids
+        and response.ids
+        and best.ours.is_whole
+        and not (data.ids.is_whole or response.ids.is_whole)
+    ):
+        texts = _Match(data.ids, response.ids, False)
+        return f"Matching {texts} pairs {texts.count:,} only. {_unmatched(texts)} {_SAY_WHICH}"
+    if any(other.ours.with_family for other in others):
+        return "Their FIDs differ, so IID alone was used."
+    if rival := next(filter(best.is_rivalled_by, others), None):
+        return f"Matching {rival} would pair rows differently. {_SAY_WHICH}"
     if best.ours.is_whole and not (best.is_declared or best.are_namesakes or best.is_row_by_row):
         return f"Those may be no ids, and by position rows would pair differently. {_SAY_WHICH}"
     return None

@@ -1,16 +1,20 @@
 """What many tests share: the installed command, the example data, and waiting."""
 
 import json
+import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from distributed.utils import get_mp_context
 
 import fkf_dask as fkf
+from fkf_dask.cli.main import main
 from fkf_dask.operations.inspection import inspect
 from fkf_dask.options import PAIRING, Settings
 
@@ -41,6 +45,28 @@ def finish(process, status=0):
 def command(*arguments, status=0, **options):
     """Run the installed command. It must end with `status`, and without a traceback."""
     return finish(start(*arguments, **options), status)
+
+
+def forked(*arguments, status=0, cwd="."):
+    """As `command`, but in a process that forks from one that has done the imports."""
+    with tempfile.TemporaryDirectory() as folder:
+        task = (list(map(str, arguments)), os.path.abspath(cwd), dict(os.environ), folder)
+        process = get_mp_context().Process(target=_run_main, args=task)
+        process.start()
+        process.join(240)
+        process.kill()
+        out, err = (Path(folder, name).read_text() for name in "12")
+    assert process.exitcode == status and "Traceback" not in err, err
+    return subprocess.CompletedProcess(arguments, status, out, err)
+
+
+def _run_main(arguments, cwd, environment, folder):
+    for stream in (1, 2):
+        os.dup2(os.open(f"{folder}/{stream}", os.O_WRONLY | os.O_CREAT), stream)
+    os.chdir(cwd)
+    os.environ.update(environment)
+    sys.argv[1:] = arguments
+    main()
 
 
 def summary(done):

@@ -197,6 +197,15 @@ def test_two_columns_that_could_be_the_ids_draw_a_warning(tmp_path):
     check(fkf.screen(FRAME, "y", response_file=tmp_path / "y.csv"), "id", "'cage_mate' would pair")
 
 
+def test_numbers_that_match_do_not_hide_ids_that_do_not(tmp_path):
+    sheet = pd.DataFrame({"tube": [f"S{i}" for i in IDS], "lane": range(5, 65), "y": Y})
+    sheet.to_csv(tmp_path / "y.csv", index=False)
+    data = FRAME.rename("s{}".format).assign(lane=range(5, 65))
+    check(
+        fkf.screen(data, "y", response_file=tmp_path / "y.csv"), "id", "pairs 0 only.*letter case"
+    )
+
+
 def test_a_sheets_other_columns_may_hold_anything(tmp_path):
     stamps = [f"0{1 + i % 9}/02/2024 10:{i:02}" for i in range(60)]
     pd.DataFrame({"y": Y, "when": stamps, "cost": "$1,5"}).to_csv(tmp_path / "y.csv", index=False)

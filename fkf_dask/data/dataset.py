@@ -199,7 +199,9 @@ def as_ids(values: Any) -> np.ndarray:
 
 def counts_rows(ids: np.ndarray) -> bool:
     """Whether these are 0, 1, 2, ... or 1, 2, 3, ..., perhaps starting again in each part."""
-    if not len(ids) or ids[0] not in ("0", "1") or not np.strings.isdecimal(ids).all():
+    if not len(ids) or str(ids[0]) not in ("0", "1"):
+        return False
+    if ids.dtype.kind not in "iu" and not np.strings.isdecimal(ids).all():
         return False
     numbers = ids.astype(np.float64)
     counting, again = np.diff(numbers) == 1, numbers[1:] == numbers[0]
@@ -208,13 +210,13 @@ def counts_rows(ids: np.ndarray) -> bool:
 
 def labels_of(index: pd.Index) -> dict[str, Any]:
     """What a pandas index says of the samples, as keywords of `Dataset`."""
-    ids = as_ids(index.to_flat_index())
     levels = [index.get_level_values(at) for at in range(index.nlevels)]
     named = {str(level.name): pd.Series(level) for level in levels if level.name is not None}
     # Dask starts the default numbering again in each partition.
-    default = index.name is None and index.dtype.kind in "iu" and counts_rows(ids) and ids[0] == "0"
+    plain = index.name is None and isinstance(index.dtype, np.dtype) and index.dtype.kind in "iu"
+    default = bool(plain and counts_rows(index.to_numpy()) and index[0] == 0)
     return {
-        "sample_ids": as_names(np.arange(len(ids))) if default else ids,
+        "sample_ids": as_names(np.arange(len(index))) if default else as_ids(index.to_flat_index()),
         "numbered": default,
         "id_name": "" if index.name is None else str(index.name),
         "sample_columns": named,

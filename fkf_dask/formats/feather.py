@@ -15,7 +15,7 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, reading: Reading) -> Dataset:
-    from pyarrow import feather, ipc
+    from pyarrow import default_memory_pool, feather, ipc
 
     if source.start.startswith(b"FEA1"):  # Version 1 cannot be read in part.
         with source.location.open() as file, explained(source):
@@ -31,6 +31,8 @@ def read(source: Source, reading: Reading) -> Dataset:
             )
 
     def fetch(positions: list[int]) -> Any:
+        # Arrow reserves room for whole batches, and its allocator keeps each part that was used.
+        default_memory_pool().release_unused()
         with opened(positions) as reader:
             return reader.read_all()
 

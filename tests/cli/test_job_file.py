@@ -7,7 +7,7 @@ import pytest
 import fkf_dask as fkf
 from fkf_dask.cli.job_file import load_job
 from fkf_dask.cli.running import run_job
-from tests.support import FIXTURES, command, finish, problem, start, summary
+from tests.support import FIXTURES, finish, forked, problem, start, summary
 
 JOB = "data: s.zarr\noutputs:\n  output: out/top.csv\n  save: out/r.zarr\n"
 
@@ -66,13 +66,13 @@ def test_repeating_a_job(tmp_path):
     path, (X, y) = written(tmp_path, JOB), problem()
     fkf.convert(X, tmp_path / "s.zarr", y)
     assert run() == "done"
-    assert "finished already" in command("run", path).stderr
+    assert "finished already" in forked("run", path).stderr
     (tmp_path / "out/top.csv").unlink()
     assert (run(), run()) == ("done", "unchanged")
     (tmp_path / "out/top.csv").write_text("edited by hand")
     with pytest.raises(fkf.InputError, match=r"top\.csv exists"):
         run()
-    assert summary(command("run", path, "--force", "--json"))["status"] == "done"
+    assert summary(forked("run", path, "--force", "--json"))["status"] == "done"
     fkf.convert(-X[:, ::-1], tmp_path / "s.zarr", y, force=True)
     with pytest.raises(fkf.InputError, match="exists"):
         run()

@@ -17,7 +17,7 @@ import fkf_dask as fkf
 from fkf_dask.cli.flags import EVERY
 from fkf_dask.cli.main import cli
 from fkf_dask.errors import redacted
-from tests.support import TECATOR, command, finish, problem, start, summary
+from tests.support import TECATOR, command, finish, forked, problem, start, summary
 
 MEAT = [TECATOR / "tecator.csv", "--response", "fat", "--exclude", "water", "--exclude", "protein"]
 
@@ -92,7 +92,7 @@ def test_every_output_and_a_name_like_a_formula(tmp_path):
         "--json",
         "--pvalues",
     ]
-    told = summary(command(*base, "--output", "top.csv", *more, cwd=tmp_path))
+    told = summary(forked(*base, "--output", "top.csv", *more, cwd=tmp_path))
     assert (told["status"], told["features"], told["exit_status"]) == ("done", 40, 0)
     assert set(pd.read_csv(tmp_path / "top.csv")["name"]) == {"'=1+1", "g5"}
     assert pd.read_parquet(tmp_path / "sub.parquet")["=1+1"].tolist() == X[:, 3].tolist()
@@ -101,15 +101,15 @@ def test_every_output_and_a_name_like_a_formula(tmp_path):
         ("top.json", lambda p: pd.DataFrame(json.loads(p.read_text()))),
         ("top.parquet", pd.read_parquet),
     ):
-        command(*base, "--all", "--output", name, cwd=tmp_path)
+        forked(*base, "--all", "--output", name, cwd=tmp_path)
         expected = fkf.load_result(tmp_path / "r.zarr").to_frame(all=True).iloc[:, :4]
         assert read(tmp_path / name).to_dict("list") == expected.to_dict("list")
     assert not list(tmp_path.glob(".*"))
 
 
 def test_convert_and_inspect(tmp_path):
-    command("convert", MEAT[0], tmp_path / "s.zarr", *MEAT[1:])
-    text = command("inspect", tmp_path / "s.zarr").stdout
+    forked("convert", MEAT[0], tmp_path / "s.zarr", *MEAT[1:])
+    text = forked("inspect", tmp_path / "s.zarr").stdout
     for fact in ("215 x 100", "float64", "by default 'fat'", "1 block", "converted already"):
         assert fact in text
 
@@ -146,7 +146,7 @@ def test_bad_input_is_status_2(tmp_path, arguments, message):
         np.save(tmp_path / name, values)
     (tmp_path / "kept.csv").write_text("precious")
     (tmp_path / "link.csv").symlink_to("kept.csv")
-    done = command("screen", *arguments, "--json", cwd=tmp_path, status=2)
+    done = forked("screen", *arguments, "--json", cwd=tmp_path, status=2)
     assert message in done.stderr and message in summary(done)["error"]
     assert (tmp_path / "kept.csv").read_text() == "precious"
 
@@ -166,7 +166,7 @@ def test_a_corrupt_chunk_on_a_cluster_leaves_no_output(tmp_path, client):
     fkf.convert(problem()[0], tmp_path / "s.zarr", problem()[1])
     (tmp_path / "s.zarr/X/c/0/0").write_bytes(bytes(60 * 40 * 8 + 4))
     shared = ["--scheduler", client.scheduler.address]
-    done = command("screen", "s.zarr", *shared, "--output", "top.csv", cwd=tmp_path, status=2)
+    done = forked("screen", "s.zarr", *shared, "--output", "top.csv", cwd=tmp_path, status=2)
     assert "X/c/0/0" in done.stderr and os.listdir(tmp_path) == ["s.zarr"]
 
 

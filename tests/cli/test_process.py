@@ -14,7 +14,7 @@ import pytest
 
 import fkf_dask as fkf
 from fkf_dask.storage.scratch import Scratch
-from tests.support import SLOW, command, finish, start, summary, wait_for
+from tests.support import SLOW, command, finish, forked, start, summary, wait_for
 
 
 def blocks(folder):
@@ -116,7 +116,7 @@ def test_waiting_for_a_scheduler_ends(store, tmp_path):
         for where in (["--scheduler", address], ["--scheduler-file", tmp_path / "none.json"]):
             assert (
                 "scheduler"
-                in command("screen", store[0], *where, "--timeout", 0.5, status=75).stderr
+                in forked("screen", store[0], *where, "--timeout", 0.5, status=75).stderr
             )
 
 

@@ -20,7 +20,7 @@ from distributed.cli import dask_scheduler, dask_worker
 
 import fkf_dask as fkf
 from fkf_dask.cli.clusters import ClusterConfig
-from tests.support import BIN, ROOT, command, summary
+from tests.support import BIN, ROOT, command, forked, summary
 
 CONFIGS = ROOT / "cluster_configs"
 
@@ -62,7 +62,7 @@ def test_the_tls_cluster_refuses_a_client_without_a_certificate(certificates, st
             assert trusted.submit(abs, -1).result() == 1
         with pytest.raises(OSError):
             Client(address, security=Anonymous(), timeout=2, set_as_default=False)
-        done = command("screen", store[0], "--scheduler", address, "--timeout", 2, status=2)
+        done = forked("screen", store[0], "--scheduler", address, "--timeout", 2, status=2)
     assert "TLS" in done.stderr
 
 

@@ -144,3 +144,10 @@ print(len(fkf.screen({str(tmp_path / "c.h5")!r}, range(30)).scores))
         [sys.executable, "-c", script], text=True, env=plain
     ).splitlines()
     assert "pip install hdf5plugin" in lines[0] and lines[1] == "24"
+
+
+def test_dates_of_another_calendar_are_ids_and_a_response(tmp_path):
+    days = xr.date_range("2000-02-01", periods=30, calendar="360_day", use_cftime=True)
+    (cube := CUBE[["sst", "y"]].assign_coords(time=days)).to_netcdf(path := tmp_path / "c.nc")
+    same_ranking(path, cube["y"][::-1], X, Y, tmp_path)
+    same_ranking(path, "time", X, range(30), tmp_path)

@@ -145,6 +145,14 @@ def test_times_of_day_are_no_libsvm(tmp_path):
     )
 
 
+def test_labels_in_an_archive_of_their_own(tmp_path):
+    np.savez(tmp_path / "y.npz", y=Y, classes=[1, 2])
+    scipy.io.savemat(tmp_path / "y.mat", {"labels": Y})
+    for name, file in (("y", "y.npz"), (None, "y.mat")):
+        result = fkf.screen(X, name, response_file=tmp_path / file)
+        assert result.scores.tolist() == fkf.screen(X, Y).scores.tolist()
+
+
 def test_arff(tmp_path):
     frame = pd.DataFrame(scipy.io.arff.loadarff(OTHERS / "t.arff")[0])
     same_ranking(OTHERS / "t.arff", "y", frame.drop(columns="y"), frame["y"], tmp_path, "abcdef")

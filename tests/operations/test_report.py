@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import fkf_dask as fkf
-from tests.support import TECATOR, command, problem
+from tests.support import TECATOR, forked, problem
 
 HOSTILE = '<script>alert("$\\x^$")</script>'
 pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
@@ -18,7 +18,7 @@ def test_the_page_is_self_contained_and_escaped(tmp_path):
     labels = np.where(y > 0, HOSTILE, "plain").astype(object)
     labels[0] = "<i>lone"
     fkf.screen(pd.DataFrame(X).add_prefix(HOSTILE), labels).save(tmp_path / "r.zarr")
-    command("report", tmp_path / "r.zarr")
+    forked("report", tmp_path / "r.zarr")
     page = (tmp_path / "r.html").read_text()
     assert "<script" not in page and "<i>" not in page and "&lt;i&gt;lone" in page
     assert [link[:14] for link in re.findall(r'(?:src|href)="([^"]*)', page)] == [

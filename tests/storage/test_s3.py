@@ -14,7 +14,7 @@ from werkzeug.serving import make_server
 
 import fkf_dask as fkf
 from fkf_dask.storage import locations
-from tests.support import command, problem, summary
+from tests.support import command, forked, problem, summary
 
 X, Y = problem(100, 300)
 EXPECTED = fkf.screen(X, Y).scores
@@ -64,7 +64,7 @@ def test_a_job_whose_store_checkpoint_and_outputs_are_all_on_s3(bucket, tmp_path
         f"outputs: {{output: '{bucket}/top.csv', save: '{bucket}/r.zarr'}}\n"
     )
     done = command("run", tmp_path / "job.yaml")
-    assert summary(command("run", tmp_path / "job.yaml", "--json"))["status"] == "unchanged"
+    assert summary(forked("run", tmp_path / "job.yaml", "--json"))["status"] == "unchanged"
     again = fkf.screen(f"{bucket}/X.zarr", checkpoint=f"{bucket}/kept")
     assert again.run["blocks_scored"] == 0
     np.testing.assert_array_equal(fkf.load_result(f"{bucket}/r.zarr").scores, EXPECTED)

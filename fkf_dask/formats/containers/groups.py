@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.dataset import Dataset, Reading, alike, as_ids, as_names
+from fkf_dask.data.dataset import Dataset, Reading, alike, as_ids, as_names, without_features
 from fkf_dask.data.keys import Key
 from fkf_dask.errors import InputError, listed, suggestion
 from fkf_dask.formats.containers.conventions import as_times
@@ -26,6 +26,8 @@ def read(
     variables: Variables, reading: Reading, source: object, name: str | None = None
 ) -> Dataset:
     """`name` is the matrix's, if that is settled already."""
+    if reading.only_response and (labels := _only_vectors(variables, reading.response)):
+        return labels
     name = name or _choose(variables, reading, source)
     array, folder = variables[name], name.rpartition("/")[0]
     vectors = {
@@ -54,6 +56,19 @@ def read(
     )
 
 
+def _only_vectors(variables: Variables, response: str | None) -> Dataset | None:
+    """A file of labels, with no matrix: the vectors that are as long as the response."""
+    if any(len(v.shape) > 1 and v.length is None for v in variables.values()):
+        return None
+    vectors = {name: variable for name, variable in variables.items() if variable.length}
+    if not vectors:
+        return None
+    n = vectors.get(response or "", next(iter(vectors.values()))).length
+    columns = {name: vector(variable) for name, variable in vectors.items() if variable.length == n}
+    only = next(iter(columns)) if len(vectors) == 1 else None
+    return without_features(n or 0, sample_columns=columns, default_response=only)
+
+
 def vector(variable: Variable, times: bool = True) -> pd.Series:
     values: Any = variable.load()
     if values.ndim == 2 and values.dtype == "S1":
@@ -71,7 +86,10 @@ def vector(variable: Variable, times: bool = True) -> pd.Series:
         if times and values.dtype.kind in "iuf"
         else None
     )
-    return pd.Series(np.asarray(values) if dates is None else dates)
+    series = pd.Series(np.asarray(values) if dates is None else dates)
+    if len(series) and hasattr(series[0], "calendar"):  # cftime's dates, whose text is in order.
+        return series.astype(str).astype(pd.CategoricalDtype(ordered=True))
+    return series
 
 
 def _words(variables: Variables, *attributes: str) -> set[str]:
