@@ -125,10 +125,8 @@ def _ids_are_the_header(dataset: Dataset, response: Side) -> bool:
         if dataset.sample_ids is not None and not ids.isdisjoint(dataset.sample_ids):
             return False
         # Whatever the letter case, so that an error about that compares the right names.
-        names = map(str.casefold, dataset.feature_names)
-        if 2 * len(set(map(str.casefold, ids)).intersection(names)) > min(
-            len(ids), dataset.matrix.shape[1]
-        ):
+        shared = set(map(str.casefold, ids)).intersection(map(str.casefold, dataset.feature_names))
+        if 2 * len(shared) > min(len(ids), dataset.matrix.shape[1]):
             return True
     return False
 

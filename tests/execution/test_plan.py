@@ -20,6 +20,7 @@ from tests.support import annotated, problem
 
 X, Y = problem(1200, 12_000, dtype=np.float32)
 BUDGET = 48 * 2**20
+CSR = scipy.sparse.csr_matrix(X[:, :5400])  # With its indices, as large as the rest.
 LAYOUTS = {
     "columns": lambda p: zarr.create_array(p, data=X, chunks=(1200, 500), compressors=None),
     "tiles": lambda p: zarr.create_array(p, data=X, chunks=(300, 300)),
@@ -28,7 +29,7 @@ LAYOUTS = {
     "c.npy": lambda p: np.save(p, X) or p,
     "store": lambda p: fkf.convert(X, p) or p,
     "dask rows": lambda p: da.from_array(X, (50, 12_000)).map_blocks(np.copy),
-    "csr.h5ad": lambda p: annotated(scipy.sparse.csr_matrix(X)).write_h5ad(p) or p,
+    "csr.h5ad": lambda p: annotated(CSR).write_h5ad(p) or p,
 }
 
 
@@ -47,7 +48,8 @@ def test_the_peak_stays_in_the_budget(layout, tmp_path, expected):
     fkf.convert(source, tmp_path / "converted.zarr", Y, **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < BUDGET < X.nbytes
+    assert peak < BUDGET < min(X.nbytes, CSR.data.nbytes + CSR.indices.nbytes)
+    expected = expected[: CSR.shape[1]] if layout == "csr.h5ad" else expected
     np.testing.assert_array_equal(result.scores, expected)
     converted = fkf.screen(tmp_path / "converted.zarr", kernel="numba")
     np.testing.assert_array_equal(converted.scores, expected)
