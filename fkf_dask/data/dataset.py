@@ -39,6 +39,9 @@ class Reading:
     only_response: bool = False  # A sample sheet: its other columns may hold anything.
     samples: Samples | None = None
 
+    def is_response(self, name: str) -> bool:
+        return self.response is not None and alike(name, self.response)
+
 
 def as_names(labels: Iterable[Any]) -> np.ndarray:
     if isinstance(labels, np.ndarray) and labels.dtype.kind in "UTiu":
@@ -75,7 +78,7 @@ class Dataset:
     numbered: bool = False
     #: The column or index that the ids came from, if it has a name.
     id_name: str = ""
-    #: Such default row names, where a column of ids has taken their place.
+    #: The default row names, where a column of ids has taken their place.
     row_numbers: np.ndarray | None = None
     #: A pandas or Dask object's own index.
     index: pd.Index | None = None

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.dataset import Dataset, Reading, alike, as_ids, counts_rows, names_at
+from fkf_dask.data.dataset import Dataset, Reading, as_ids, counts_rows, names_at
 from fkf_dask.errors import listed
 from fkf_dask.messages import note
 
@@ -48,7 +48,7 @@ def with_identifiers(dataset: Dataset, reading: Reading, numeric: Iterable[int] 
     for at in sorted(candidates):
         name = names_at(dataset.feature_names, np.array([at]))[0]
         (column,) = dataset.features(np.array([at]))
-        if at in named or (_identifies(column) and not alike(name, reading.response or "\0")):
+        if at in named or (_identifies(column) and not reading.is_response(name)):
             found[at] = pd.Series(as_ids(column).astype(object), name=name)
     columns = {**dataset.sample_columns, **{str(c.name): c for c in found.values()}}
     dataset = replace(dataset.without(found), sample_columns=columns, is_table=True)

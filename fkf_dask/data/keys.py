@@ -1,7 +1,6 @@
 """The columns by which a dataset's rows could be matched with another's."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -134,7 +133,7 @@ class Side:
         if dataset.matrix.density is not None and not dataset.is_table:
             return []
         namesakes = [at for key in other.keys for at in dataset.find(key.name).tolist()]
-        found = list(self._distinct_at_first())
+        found = self._distinct_at_first
         # Where many columns look like ids, as ranks do, their looks say nothing.
         positions = np.unique(namesakes + (found if len(found) <= _MOST_FOUND else [])).astype(int)
         named = zip(
@@ -149,17 +148,21 @@ class Side:
             if key is not None
         ]
 
-    def _distinct_at_first(self) -> Iterator[int]:
+    @cached_property
+    def _distinct_at_first(self) -> list[int]:
+        """Kept, because finding them reads the whole table."""
         matrix, p = self.dataset.matrix, self.dataset.matrix.shape[1]
         rows, step = min(self.n, _FIRST_ROWS), max(1, int(2**22 // max(1, matrix.column_bytes)))
         spans = [slice(left, min(p, left + step)) for left in range(0, p, step)]
         if not self.dataset.is_table and p > 2 * _OUTER_FEATURES:
             spans = [slice(0, _OUTER_FEATURES), slice(p - _OUTER_FEATURES, p)]
+        found: list[int] = []
         for span in spans if matrix.dtype.kind in "iuf" and rows > 1 else []:
             head = np.asarray(dense(matrix.read(slice(0, rows), span)))
             whole = np.flatnonzero((head == np.floor(head)).sum(axis=0) > rows // 2)
             ordered = np.sort(head[:, whole], axis=0)
-            yield from (span.start + whole[(ordered[1:] != ordered[:-1]).all(axis=0)]).tolist()
+            found += (span.start + whole[(ordered[1:] != ordered[:-1]).all(axis=0)]).tolist()
+        return found
 
 
 def _key_in(name: str, column: pd.Series) -> Key | None:

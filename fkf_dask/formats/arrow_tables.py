@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask.data.building import TableBuilder, check_width, narrowest
-from fkf_dask.data.dataset import Dataset, Reading, alike, as_names
+from fkf_dask.data.dataset import Dataset, Reading, as_names
 from fkf_dask.errors import InputError
 from fkf_dask.formats.frames import labelled, place_columns
 from fkf_dask.formats.source import Source
@@ -61,7 +61,7 @@ def _unread(schema: Any, source: Source, reading: Reading) -> set[int]:
         if types.is_nested(getattr(kind, "storage_type", kind))
     }
     for name in (schema.field(at).name for at in sorted(nested)):
-        is_response = alike(name, reading.response or "\0")
+        is_response = reading.is_response(name)
         if is_response or not (reading.only_response or name in reading.options.exclude):
             raise InputError(
                 f"In {source}, column {name!r} is nested: it holds a list or a structure in each "

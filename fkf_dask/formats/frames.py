@@ -9,7 +9,7 @@ import pandas as pd
 
 from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix
 from fkf_dask.data.building import TableBuilder, narrowest
-from fkf_dask.data.dataset import Dataset, Reading, alike, as_names, labels_of
+from fkf_dask.data.dataset import Dataset, Reading, as_names, labels_of
 from fkf_dask.data.identifiers import is_id_name, with_identifiers
 from fkf_dask.data.levels import fits_float
 from fkf_dask.data.matrix import Matrix
@@ -84,7 +84,7 @@ def place_columns(builder: TableBuilder, frame: pd.DataFrame, left: int, reading
 
 def _checked(column: pd.Series, reading: Reading) -> pd.Series:
     """Numbers held as text become numbers. As text they would sort wrong, or pass for ids."""
-    name, is_response = str(column.name), alike(str(column.name), reading.response or "\0")
+    name, is_response = str(column.name), reading.is_response(str(column.name))
     unused = name == reading.options.id_column or (reading.only_response and not is_response)
     if unused or pd.api.types.infer_dtype(column) != "string":
         return column

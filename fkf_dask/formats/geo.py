@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from fkf_dask.data.dataset import Dataset, Reading, alike
+from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.errors import InputError, listed
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.annotations import typed
@@ -92,7 +92,6 @@ def _sample_columns(notes: bytes, n: int, reading: Reading) -> dict[str, pd.Seri
                 # A key may come twice for one sample, as GEO's own pages show it.
                 values[sample] = "; ".join(filter(None, [values[sample], value.strip()]))
     columns: dict[str, pd.Series] = {}
-    wanted = reading.response or "\0"
     for key, channels in found.items():
         first, *others = channels.values()
         named = {
@@ -100,9 +99,9 @@ def _sample_columns(notes: bytes, n: int, reading: Reading) -> dict[str, pd.Seri
         }
         if all(other == first for other in others):
             named = {key: first} | {
-                name: values for name, values in named.items() if alike(name, wanted)
+                name: values for name, values in named.items() if reading.is_response(name)
             }
-        elif alike(key, wanted) and key not in named:
+        elif reading.is_response(key) and key not in named:
             raise InputError(f"The response {key!r} is ambiguous: name one of {listed(named)}.")
         columns |= {
             name: typed(values, reading.options.na_values) for name, values in named.items()

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.data.dataset import Reading, alike
+from fkf_dask.data.dataset import Reading
 from fkf_dask.data.dates import is_date
 from fkf_dask.data.identifiers import is_id_name
 from fkf_dask.errors import InputError, listed, suggestion
@@ -125,7 +125,7 @@ def assign_roles(dialect: Dialect, reading: Reading, hints: Hints, strays: set[i
             continue
         if name in hints.texts:
             roles[column] = TEXTS
-        elif reading.response is not None and alike(name, reading.response):
+        elif reading.is_response(name):
             roles[column] = LABEL if name in declared else roles[column]
         elif name == options.id_column or (column == first and unnamed):
             roles[column] = ID
