@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import error_control, kernels, scale, stores, text
+from benchmarks import error_control, kernels, limits, scale, stores, text
 
 SUITES = {
     "kernels": kernels.targets,
@@ -20,6 +20,8 @@ SUITES = {
     "layouts": stores.layouts,
     "scale": scale.shapes,
     "csv": text.against_arrow,
+    "limits": limits.refusals,
+    "names": limits.names,
     "fdr": error_control.simulate,
     "big-csv": text.big,
     "beyond-ram": scale.beyond_ram,

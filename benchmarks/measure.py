@@ -33,14 +33,14 @@ class Run(NamedTuple):
     output: str
 
 
-def command(*arguments: object) -> Run:
+def command(*arguments: object, status: int = 0) -> Run:
     with tempfile.NamedTemporaryFile("r") as peak:
         program = [sys.executable, "-m", "fkf_dask", *map(str, arguments)]
         started = time.perf_counter()
         done = subprocess.run(
             [sys.executable, "-c", _WATCHER, peak.name, *program], capture_output=True, text=True
         )
-        if done.returncode:
+        if done.returncode != status:
             raise RuntimeError(done.stderr)
         unit = 1 if sys.platform == "darwin" else 1024
         return Run(time.perf_counter() - started, int(peak.read()) * unit / 1e6, done.stdout)

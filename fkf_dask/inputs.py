@@ -17,7 +17,6 @@ from fkf_dask.formats.responses import Outside, column_of
 from fkf_dask.messages import held_back, note, warn
 from fkf_dask.options import ReadOptions
 from fkf_dask.pairing import Pairing, pair
-from fkf_dask.storage.locations import Location
 
 #: What HTSeq and STAR count beside the genes.
 _SUMMARIES = {
@@ -50,6 +49,7 @@ def open_features(source: Any, reading: Reading) -> Dataset:
 def open_paired(source: Any, y: Any, reading: Reading, by_row_numbers: bool = True) -> Paired:
     """`y` is values, a column's name, or None for the data's own response."""
     options, whole = reading.options, isinstance(y, int | np.integer) and not isinstance(y, bool)
+    source = reading.located(source)
     name = str(y) if whole or isinstance(y, str) else None
     if options.response_file is not None:
         if y is not None and name is None:
@@ -57,12 +57,14 @@ def open_paired(source: Any, y: Any, reading: Reading, by_row_numbers: bool = Tr
                 "The response is given twice, as values and as response_file. Give one."
             )
         reading = replace(reading, response=name)
-        readings = responses.from_file(Location.of(options.response_file), reading)
+        readings = responses.from_file(reading.located(options.response_file), reading)
         return _with_outside(source, readings, reading, by_row_numbers)
     for option in {"response_id_column", "response_header"}.intersection(options.changed()):
         raise InputError(f"{option} describes the response_file, and none was given. Drop it.")
     if y is not None and name is None:
-        return _with_outside(source, iter([responses.from_values(y)]), reading, by_row_numbers)
+        return _with_outside(
+            source, iter([responses.from_values(y, reading)]), reading, by_row_numbers
+        )
     dataset = _side_of(open_dataset(source, replace(reading, response=name)), options).dataset
     if 0 in dataset.matrix.shape and not dataset.sample_columns:
         raise _empty(*dataset.matrix.shape)
@@ -81,7 +83,7 @@ def _with_outside(
         try:
             if options.response_file is not None:
                 outside = responses.fitted_to(
-                    data, outside, Location.of(options.response_file), reading
+                    data, outside, reading.located(options.response_file), reading
                 )
             with held_back() as said:
                 pairing = pair(data, outside.side, options.match, by_row_numbers)
@@ -102,7 +104,7 @@ def _with_outside(
 
 def _open_beside(source: Any, outside: Outside, reading: Reading) -> Dataset:
     """Open the data, knowing what the response says of its samples."""
-    takes = format_of(source, reading.options.key).options
+    takes = format_of(source, reading, reading.options.key).options
     spent = {name: getattr(ReadOptions(), name) for name in outside.took if name not in takes}
     reading = replace(
         reading, options=replace(reading.options, **spent), response=None, samples=outside.samples()

@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from types import FrameType
 
-from fkf_dask.errors import ScreeningWarning
+from fkf_dask.errors import ScreeningWarning, brief
 
 logger = logging.getLogger("fkf_dask")
 TIME_FORMAT = "%Y-%m-%dT%H:%M:%S%z"
@@ -58,6 +58,7 @@ def held_back() -> Iterator[Messages]:
 
 def note(message: str) -> None:
     """Log a choice that was made for the user."""
+    message = brief(message)
     if messages := _recording.get():
         messages.notes.append(message)
     if not (messages and messages.held):
@@ -66,6 +67,7 @@ def note(message: str) -> None:
 
 def warn(message: str) -> None:
     """Issue a `ScreeningWarning` from the user's own line."""
+    message = brief(message)
     if messages := _recording.get():
         messages.warnings.append(message)
     if messages and messages.held:

@@ -3,14 +3,17 @@
 This module imports nothing heavy, so that `--help` is quick.
 """
 
+import json
 import math
 import numbers
 import os
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import Field, dataclass, field, fields
+from functools import reduce
 from typing import Any
 
-from fkf_dask.errors import InputError, suggestion
+from fkf_dask.errors import InputError, redacted, suggestion
 
 METHODS = ("fkf", "sis", "rcs", "dcs", "nis", "qa", "els")
 
@@ -24,9 +27,13 @@ class Kind:
     metavar: str = ""
     from_text: Callable[[str], Any] = str
     repeated: bool = False
+    secret: bool = False  # Then no message may quote the value.
+
+    def complaint(self, value: Any) -> str:
+        return f"must be {self.expected}{'' if self.secret else f', not {redacted(repr(value))}'}."
 
 
-def _accept(value: Any, valid: bool) -> Any:
+def _accept(value: Any, valid: object) -> Any:
     if not valid:
         raise ValueError
     return value
@@ -53,7 +60,12 @@ def text(metavar: str) -> Kind:
 
 
 def location(metavar: str) -> Kind:
-    return Kind(LOCATION, lambda value: _accept(os.fspath(value), bool(value)), metavar)
+    def check(value: Any) -> str:
+        return _accept(
+            path := os.fspath(value), isinstance(path, str) and path and "\0" not in path
+        )
+
+    return Kind(LOCATION, check, metavar)
 
 
 def _several(value: Any) -> list[Any]:
@@ -100,6 +112,31 @@ def _delimiter(value: Any) -> str:
     return _accept(value, len(value) == 1 and value.isascii() and value not in '"\r\n')
 
 
+def _setting(words: str) -> dict[str, Any]:
+    """A JSON object, or `KEY=VALUE`, where dots nest the keys and the value is JSON or text."""
+    if words.lstrip().startswith("{"):
+        return json.loads(words)
+    keys, text = words.split("=", 1)
+    value: Any = {"True": True, "False": False}.get(text, text)
+    with suppress(ValueError):
+        value = json.loads(text)
+    for key in reversed(keys.split(".")):
+        value = {_accept(key, key and "/" not in key): value}
+    return value
+
+
+def _merged(first: Any, second: Any) -> Any:
+    if not (isinstance(first, Mapping) and isinstance(second, Mapping)):
+        return second
+    return {**first, **{key: _merged(first.get(key), value) for key, value in second.items()}}
+
+
+def _settings(value: Any) -> dict[str, Any]:
+    parts = value if isinstance(value, list | tuple) else [value]
+    valid = all(isinstance(p, Mapping) and all(isinstance(key, str) for key in p) for p in parts)
+    return reduce(_merged, _accept(parts, valid), {})
+
+
 LOCATION = "a path or URL"
 FLAG = Kind("true or false", _flag)
 NAMES = Kind("a name or a list of names", _names, "NAME", repeated=True)
@@ -109,6 +146,14 @@ SECONDS = Kind(
     lambda value: float(_accept(value, _is_number(value) and 0 < value < 1e9)),
     "SECONDS",
     float,
+)
+SETTINGS = Kind(
+    "keys and values: a mapping, or as text a JSON object or KEY=VALUE",
+    _settings,
+    "KEY=VALUE",
+    _setting,
+    repeated=True,
+    secret=True,
 )
 _SLICES = Kind(
     "whole numbers of slices, 2 or more each, such as 3,4,5",
@@ -142,10 +187,8 @@ class Options:
             else:
                 try:
                     value = kind.check(value)
-                except (TypeError, ValueError):
-                    raise InputError(
-                        f"{spec.name} must be {kind.expected}, not {value!r}."
-                    ) from None
+                except (TypeError, ValueError, OverflowError):
+                    raise InputError(f"{spec.name} {kind.complaint(value)}") from None
             object.__setattr__(self, spec.name, value)
 
     def changed(self) -> list[str]:
@@ -276,7 +319,15 @@ class RunOptions(Options):
     checkpoint: str | None = option(
         None, location("DIR"), "Keep finished blocks here, so that a rerun does only the rest."
     )
-    timeout: float = option(300.0, SECONDS, "How long to wait for a scheduler or for workers.")
+    storage_options: dict[str, Any] | None = option(
+        None,
+        SETTINGS,
+        "A setting for URLs, as fsspec takes it, such as anon=true; or JSON. Repeatable.",
+        added=True,
+    )
+    timeout: float = option(
+        300.0, SECONDS, "How long to wait for a scheduler, for workers, or for another run's lock."
+    )
     progress: bool = option(False, FLAG, "Show progress on standard error.")
 
 
@@ -290,6 +341,8 @@ class SimulationOptions(Options):
 
 #: The options for reading that need a response.
 PAIRING = ("response_file", "match", "response_id_column", "response_header")
+#: The options that any reading takes, besides `ReadOptions` and `memory`.
+PLACES = ("temp_dir", "storage_options")
 GROUPS = (ReadOptions, SliceOptions, ScoreOptions, SelectOptions, RunOptions)
 
 

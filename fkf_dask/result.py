@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask.data.dataset import names_at
-from fkf_dask.errors import counted
+from fkf_dask.errors import clipped, counted
 from fkf_dask.formats.containers.sealed import Sealed, seal, write_array
 from fkf_dask.kernels.ranking import top
 from fkf_dask.messages import printable
 from fkf_dask.slicing import Slicing
 from fkf_dask.storage.atomic import staged
-from fkf_dask.storage.locations import Location
+from fkf_dask.storage.failures import explained
+from fkf_dask.storage.locations import Location, StorageOptions
 
 _ARRAYS = {
     "scores": ("feature",),
@@ -27,6 +28,7 @@ _ARRAYS = {
     "top_values": ("sample", "top"),
 }
 _DETAILS = ("options", "versions", "run", "warnings", "notes")
+_WIDEST_CELL = 80
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,9 +78,15 @@ class ScreeningResult:
         """Rank (from 1), index, name and score of the selected columns, or of `all`, best first."""
         return rows_of(self, top(self.scores, len(self.scores)) if all else self.selected)
 
-    def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        force: bool = False,
+        storage_options: StorageOptions = None,
+    ) -> None:
         """Write a Zarr store that `load_result` reads. It replaces an earlier one with `force`."""
-        with staged(Location.of(path), force, folder=True) as draft:
+        with staged(Location.of(path, storage_options), force, folder=True) as draft:
             write_result(self, draft)
 
     def __repr__(self) -> str:
@@ -86,7 +94,8 @@ class ScreeningResult:
 
     def _repr_html_(self) -> str:
         lines = "".join(f"<p>{html.escape(line)}</p>" for line in headline(self))
-        table = rows_of(self, self.selected[:10]).to_html(index=False, border=0)
+        rows = rows_of(self, self.selected[:10])
+        table = rows.assign(name=rows["name"].map(_cell)).to_html(index=False, border=0)
         return f'<div class="tex2jax_ignore mathjax_ignore">{lines}{table}</div>'
 
 
@@ -114,6 +123,11 @@ def headline(result: ScreeningResult) -> list[str]:
     return [printable(f"Slicing: {result.slicing}."), f"{kept}."]
 
 
+def _cell(text: str) -> str:
+    """One long name would pad every row. The files that we write keep it whole."""
+    return clipped(printable(clipped(text, _WIDEST_CELL)), _WIDEST_CELL)
+
+
 def table_lines(frame: pd.DataFrame, header: bool = True) -> list[str]:
     if frame.empty:
         return []
@@ -126,7 +140,7 @@ def table_lines(frame: pd.DataFrame, header: bool = True) -> list[str]:
             if values.dtype.kind == "f"
             else "{}"
         )
-        cells = [str(name), *(printable(form.format(value)) for value in values.tolist())]
+        cells = [str(name), *(_cell(form.format(value)) for value in values.tolist())]
         width = max(map(len, cells))
         columns.append(
             [cell.ljust(width) if name == "name" else cell.rjust(width) for cell in cells]
@@ -146,9 +160,15 @@ def write_result(result: ScreeningResult, path: str) -> None:
     seal(path, "result", {"slicing": described} | {key: getattr(result, key) for key in _DETAILS})
 
 
-def load_result(path: str | os.PathLike[str]) -> ScreeningResult:
+def load_result(
+    path: str | os.PathLike[str], *, storage_options: StorageOptions = None
+) -> ScreeningResult:
     """Read a result that `ScreeningResult.save` or ``--save`` wrote, in any release so far."""
-    store = Sealed(Location.of(path), "result")
+    with explained(place := Location.of(path, storage_options)):
+        return _loaded(Sealed(place, "result"))
+
+
+def _loaded(store: Sealed) -> ScreeningResult:
     described = store.header["slicing"]
     slicing = Slicing(
         response_type=described["response_type"],
@@ -158,6 +178,16 @@ def load_result(path: str | os.PathLike[str]) -> ScreeningResult:
         cells=store.read("cells"),
     )
     arrays = {name: store.read(name) for name in _ARRAYS}
+    if len(slicing.cells) and not _fits_its_rows(slicing):
+        raise ValueError("its slices do not fit its rows")
     return ScreeningResult(
         slicing=slicing, **arrays, **{key: store.header[key] for key in _DETAILS}
     )
+
+
+def _fits_its_rows(slicing: Slicing) -> bool:
+    """The kernels trust a slicing, and a loaded one may be given to them."""
+    borders = np.unique(np.concatenate([np.cumsum((0, *sizes)) for sizes in slicing.sizes]))
+    counts = np.unique(slicing.cells[slicing.used], return_counts=True)
+    alike = min(map(min, slicing.sizes)) > 0 and len(set(map(sum, slicing.sizes))) == 1
+    return alike and np.array_equal(counts, (np.arange(len(borders) - 1), np.diff(borders)))

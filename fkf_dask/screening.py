@@ -11,18 +11,25 @@ from fkf_dask.errors import InputError, counted
 from fkf_dask.execution.collecting import EveryScore
 from fkf_dask.execution.engine import gather_scores
 from fkf_dask.execution.graph import lazy_scores
-from fkf_dask.execution.runtime import Runtime, local_budget, reading_for
+from fkf_dask.execution.runtime import Runtime, new_reading, reading_for
 from fkf_dask.inputs import Paired, open_features, open_paired
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.kernels.ranking import default_d, top
 from fkf_dask.messages import recorded
-from fkf_dask.options import PAIRING, ReadOptions, ScoreOptions, Settings, check_names, specs
+from fkf_dask.options import (
+    PAIRING,
+    PLACES,
+    ReadOptions,
+    ScoreOptions,
+    Settings,
+    check_names,
+    specs,
+)
 from fkf_dask.record import recording
 from fkf_dask.response import as_response
 from fkf_dask.result import ScreeningResult
 from fkf_dask.significance.discoveries import Tests
 from fkf_dask.slicing import Slicing, make_slicing
-from fkf_dask.storage.scratch import Scratch
 
 
 def screen(
@@ -79,7 +86,7 @@ def screen(
         Keep finished blocks here, so that a rerun does only the rest.
     **options
         Any other option of ``fkf-dask screen --help`` that concerns reading, scoring or running,
-        such as `exclude`, `features_in_rows`, `response_file`, `layer` or `timeout`.
+        such as `exclude`, `features_in_rows`, `response_file`, `storage_options` or `timeout`.
 
     Examples
     --------
@@ -107,11 +114,11 @@ def screen(
         **options,
     )
     with recorded(), reading_for(settings) as reading:
-        return screen_paired(open_paired(X, y, reading), settings, client, reading.scratch)
+        return screen_paired(open_paired(X, y, reading), settings, client, reading)
 
 
 def screen_paired(
-    paired: Paired, settings: Settings, client: Any, scratch: Scratch
+    paired: Paired, settings: Settings, client: Any, reading: Reading
 ) -> ScreeningResult:
     """The method itself, on features whose rows have their response."""
     matrix, names = paired.dataset.matrix, paired.dataset.feature_names
@@ -130,18 +137,21 @@ def screen_paired(
             if fused
             else rivals.scorer_for(settings.score, response, slicing)
         )
-        runtime, found = Runtime.of(client, settings.run), EveryScore(scorer, p, names)
-        work = gather_scores(matrix, scorer, found, runtime, scratch)
+        found = EveryScore(scorer, p, names)
+        runtime = Runtime.of(client, settings.run, held=matrix.is_held)
+        work = gather_scores(matrix, scorer, found, runtime, reading.scratch, reading.inputs)
         label_order.apply(paired.dataset, slicing, scorer, found, settings)
 
         # Keep the d highest, or as many as the false discovery rate allows.
-        significance = tests.run(found.scores, runtime, scratch)
+        significance = tests.run(found.scores, runtime, reading.scratch)
         d = settings.select.d or default_d(slicing.n_rows)
         selected = top(found.scores, d if settings.select.fdr is None else significance.discoveries)
 
         caveats.about_ranking(paired, slicing, scorer, found, selected, settings)
         record.note_run(scorer, runtime, work)
-        return record.result(slicing, found, selected, significance)
+        result = record.result(slicing, found, selected, significance)
+    reading.inputs.check()
+    return result
 
 
 def _fused_scorer(slicing: Slicing, matrix: Matrix, options: ScoreOptions) -> KolmogorovScorer:
@@ -175,10 +185,9 @@ def fused_scores(
     """
     if not isinstance(slicing, Slicing):
         raise InputError("fused_scores takes a slicing. Make one with slice_response(y).")
-    check_names(options, [*specs(ReadOptions).keys() - set(PAIRING), "temp_dir"])
+    check_names(options, [*specs(ReadOptions).keys() - set(PAIRING), *PLACES, "timeout"])
     settings = Settings.of(missing=missing, kernel=kernel, memory=memory, **options)
-    reading = Reading(settings.read, local_budget(settings.run), Scratch(settings.run.temp_dir))
-    matrix = open_features(X, reading).matrix
+    matrix = open_features(X, new_reading(settings)).matrix
     if matrix.shape[0] != len(slicing.used):
         raise InputError(
             f"The slicing is of {counted(len(slicing.used), 'row')} but X has {matrix.shape[0]:,}. "

@@ -1,41 +1,46 @@
 """The filter as a scikit-learn feature selector, and as a score function for `SelectKBest`."""
 
+from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 import zarr
+from dask.base import is_dask_collection
 
-from fkf_dask.data.dataset import Dataset, Reading, labels_of
+from fkf_dask.data.dataset import Dataset, labels_of
 from fkf_dask.data.keys import Key
-from fkf_dask.data.views import PickedColumns
 from fkf_dask.errors import InputError, require
-from fkf_dask.execution.runtime import active_client, local_budget, reading_for, unique_name
+from fkf_dask.execution.runtime import new_reading, reading_for
 from fkf_dask.formats.frames import is_dask_frame
-from fkf_dask.formats.source import is_path
 from fkf_dask.inputs import open_features, open_paired
 from fkf_dask.messages import recorded, warn
-from fkf_dask.options import ReadOptions, RunOptions, Settings
+from fkf_dask.operations.picking import Codes, codes_of, lazy_columns
+from fkf_dask.options import Settings
 from fkf_dask.response import as_series
 from fkf_dask.result import ScreeningResult
 from fkf_dask.screening import screen_paired
-from fkf_dask.storage.scratch import Scratch
+from fkf_dask.storage.locations import StorageOptions, is_path
 
 require("sklearn", "sklearn", "FusedKolmogorovFilter")
 
+from sklearn import get_config  # noqa: E402
 from sklearn.base import BaseEstimator  # noqa: E402
 from sklearn.feature_selection import SelectorMixin  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
 
 
-def fused_kolmogorov(X: Any, y: Any, **options: Any) -> np.ndarray:
+def fused_kolmogorov(X: Any, y: Any, **options: Any) -> Any:
     """Each column's fused score, for `sklearn.feature_selection.SelectKBest`.
 
-    `options` are those of `screen`; bind them with `functools.partial`. Real ids are matched, but
-    row numbers never reorder `y`.
+    `options` are those of `screen`; bind them with `functools.partial`. With ``pvalues=True`` it
+    returns the scores and their p-values, as `SelectFdr`, `SelectFpr` and `SelectFwe` need. Real
+    ids are matched, but row numbers never reorder `y`.
     """
-    return _screened(X, y, by_row_numbers=False, **options)[0].scores
+    result = _screened(X, y, by_row_numbers=False, **options)[0]
+    return (result.scores, result.pvalues) if options.get("pvalues") else result.scores
 
 
 def _screened(
@@ -44,7 +49,7 @@ def _screened(
     settings = Settings.of(**options)
     with recorded(), reading_for(settings) as reading:
         paired = open_paired(X, y, reading, by_row_numbers)
-        return screen_paired(paired, settings, client, reading.scratch), paired.dataset
+        return screen_paired(paired, settings, client, reading), paired.dataset
 
 
 def _warn_if_labelled_otherwise(dataset: Dataset, y: Any) -> None:
@@ -79,6 +84,11 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
     The parameters are those of `screen`. A Dask array, a Zarr array or a path is fitted out of
     core and transformed lazily. As everywhere in scikit-learn, rows pair with `y` by position.
 
+    A pickle of a fitted selector holds the features' names, scores and p-values, the response's
+    cuts or classes with their counts, and a hash of each label of a selected text column. By
+    default it also holds training data, for plots: the values of the best 4 columns if `X` was in
+    memory, and each row's slice of `y`. With ``keep_top=0`` it holds neither.
+
     Attributes
     ----------
     scores_ : array of shape (n_features_in_,)
@@ -94,7 +104,10 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
     array(['x7'], dtype=object)
     """
 
-    label_order = "sorted"  # For selectors that were pickled before it was a parameter.
+    # For selectors that were pickled before these existed.
+    label_order = "sorted"
+    keep_top: int | None = None
+    _codes: list[Codes | None] | None = None
 
     def __init__(
         self,
@@ -112,6 +125,7 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         label_order: str = "sorted",
         kernel: str = "auto",
         memory: int | str | None = None,
+        keep_top: int | None = None,
     ) -> None:
         self.d = d
         self.fdr = fdr
@@ -126,8 +140,12 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         self.label_order = label_order
         self.kernel = kernel
         self.memory = memory
+        self.keep_top = keep_top
 
-    def fit(self, X: Any, y: Any = None) -> "FusedKolmogorovFilter":
+    def fit(
+        self, X: Any, y: Any = None, *, storage_options: StorageOptions = None
+    ) -> "FusedKolmogorovFilter":
+        """`storage_options` are for a URL. They are no parameter, so that no pickle holds them."""
         stored, frame = _is_stored(X), _is_frame(X)
         if stored:
             self.__dict__.pop("feature_names_in_", None)
@@ -138,8 +156,11 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
                 validate_data(self, X, y, skip_check_array=True)  # Raises as scikit-learn expects.
             checks = {"accept_sparse": "csc", "ensure_min_samples": 2}
             X = validate_data(self, X, ensure_all_finite=False, **checks)
+        y = new_reading(Settings.of()).compute(y) if is_dask_collection(y) else y
         values = y if y is None or isinstance(y, str) else as_series(y).array
-        result, dataset = _screened(X, values, match="position", **self.get_params())
+        result, dataset = _screened(
+            X, values, match="position", storage_options=storage_options, **self.get_params()
+        )
         self.result_ = result
         _warn_if_labelled_otherwise(dataset, y)
         positions = np.arange(len(result.scores))
@@ -152,8 +173,19 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         self.scores_ = self._spread(result.scores, positions)
         self.pvalues_ = None if result.pvalues is None else self._spread(result.pvalues, positions)
         self._kept = np.sort(positions[result.selected])
-        self._response_name = y if isinstance(y, str) else None
+        self._codes = codes_of(dataset, np.sort(result.selected))
+        self._response_name = result.run["response"] if isinstance(y, str) else None
         return self
+
+    def fit_transform(self, X: Any, y: Any = None, **settings: Any) -> Any:
+        return self.fit(X, y, **settings).transform(X, **settings)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if self.keep_top == 0 and (result := state.get("result_")):
+            slicing = replace(result.slicing, cells=result.slicing.cells[:0].copy())
+            state["result_"] = replace(result, slicing=slicing, top_values=None)
+        return state
 
     def _spread(self, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
         spread = np.full(self.n_features_in_, np.nan)
@@ -166,42 +198,76 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         mask[self._kept] = True
         return mask
 
-    def transform(self, X: Any) -> Any:
-        """The selected columns, in their original order; lazy for Dask, Zarr and paths."""
+    def transform(self, X: Any, *, storage_options: StorageOptions = None) -> Any:
+        """The selected columns, in their original order; lazy for Dask, Zarr and paths.
+
+        A response that `fit` took by name may be there or not. From a path, labels become the codes
+        that they had in `fit`, or NaN if they are new; dates and durations become seconds.
+        """
         check_is_fitted(self)
         if _is_frame(X):
-            validate_data(self, getattr(X, "_meta", X), skip_check_array=True, reset=False)
-            picked = X.iloc[:, self._kept]
-            return (
-                picked.to_numpy()
-                if isinstance(X, pd.DataFrame) and _all_numbers(picked)
-                else picked
-            )
-        if not _is_stored(X):
-            return super().transform(X)
+            return self._from_frame(X)
+        if _is_stored(X) and not isinstance(X, da.Array):
+            reading = new_reading(Settings.of(memory=self.memory, storage_options=storage_options))
+            dataset = open_features(X, reading)
+            return lazy_columns(dataset, self._places_in(dataset), self._codes)
         if isinstance(X, da.Array):
-            self._check_columns(X.shape[1], None)
-            return X[:, self._kept]
-        budget = local_budget(RunOptions(memory=self.memory))  # type: ignore[arg-type]
-        dataset = open_features(X, Reading(ReadOptions(), budget, Scratch()))
-        if self._response_name is not None:
-            dataset = dataset.without(dataset.find(self._response_name))
-        self._check_columns(dataset.matrix.shape[1], dataset.feature_names)
-        picked = PickedColumns(dataset.matrix, self._kept)
-        if not len(self._kept):
-            return da.empty(picked.shape, dtype=picked.dtype)
-        edges = picked.edges(max(1, int(2**25 // picked.column_bytes)))
-        rows = np.array([0, picked.shape[0]])
-        return picked.to_dask(rows, edges, unique_name("selected"), active_client() is not None)
+            return X[:, self._kept_among(X.shape[1])]
+        if self._response_at() is not None and np.shape(X)[1:] == (self.n_features_in_ - 1,):
+            X = check_array(X, accept_sparse="csr", dtype=None, ensure_all_finite=False)
+            return X[:, self._kept_among(X.shape[1])]
+        return super().transform(X)
 
-    def _check_columns(self, count: int, names: np.ndarray | None) -> None:
-        fitted = getattr(self, "feature_names_in_", None)
-        renamed = names is not None and fitted is not None and list(names) != list(fitted)
-        if count != self.n_features_in_ or renamed:
-            raise InputError(
-                f"X has {count:,} features, which are not the {self.n_features_in_:,} that were "
-                "fitted. Pass data with the same columns."
+    def _response_at(self) -> int | None:
+        """Where the fitted frame had the response."""
+        names = list(getattr(self, "feature_names_in_", ()))
+        return names.index(self._response_name) if self._response_name in names else None
+
+    def _kept_among(self, count: int) -> np.ndarray:
+        if count == self.n_features_in_:
+            return self._kept
+        if count + 1 == self.n_features_in_ and (response := self._response_at()) is not None:
+            return self._kept - (self._kept > response)
+        raise self._other_columns(count)
+
+    def _other_columns(self, count: int) -> InputError:
+        return InputError(
+            f"X has {count:,} features, which are not the {self.n_features_in_:,} that were "
+            "fitted. Pass data with the same columns."
+        )
+
+    def _from_frame(self, X: Any) -> Any:
+        header, at = getattr(X, "_meta", X), self._response_at()
+        if at is not None and self._response_name not in X.columns:
+            header = pd.DataFrame(
+                columns=X.columns.insert(min(at, X.shape[1]), self._response_name)
             )
+        validate_data(self, header, skip_check_array=True, reset=False)
+        picked = X.iloc[:, self._kept_among(len(X.columns))]
+        output = getattr(self, "_sklearn_output_config", {}).get("transform")
+        as_array = (output or get_config()["transform_output"]) == "default"
+        if as_array and isinstance(X, pd.DataFrame) and _all_numbers(picked):
+            return picked.to_numpy(np.result_type(bool, *set(picked.dtypes)))
+        return picked
+
+    def _places_in(self, dataset: Dataset) -> list[int | str]:
+        """Each selected column's position; or its name, where this file has it among its ids."""
+        names, fitted = dataset.feature_names, getattr(self, "feature_names_in_", None)
+        if names is None or fitted is None:
+            gone: Any = dataset.find(self._response_name) if self._response_name else []
+            positions = np.delete(np.arange(dataset.matrix.shape[1]), gone)
+            return positions[self._kept_among(len(positions))].tolist()
+        theirs: dict[str, list[int | str]] = defaultdict(list)
+        for at, name in enumerate(names.tolist()):
+            theirs[name].append(at)
+        for name in dataset.sample_columns:
+            theirs[name].append(name)
+        # Names may repeat, so the second of a name is the second here too.
+        turns = pd.Series(fitted).groupby(fitted).cumcount().to_numpy()
+        scored = np.flatnonzero(~np.isnan(self.scores_))
+        if any(turns[at] >= len(theirs.get(fitted[at], ())) for at in scored):
+            raise self._other_columns(len(names))
+        return [theirs[fitted[at]][turns[at]] for at in self._kept]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

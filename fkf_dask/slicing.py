@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.errors import InputError, counted, listed
+from fkf_dask.errors import InputError, clipped, counted, listed
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.messages import warn
 from fkf_dask.options import SliceOptions
@@ -68,7 +68,10 @@ class Slicing:
     def __str__(self) -> str:
         start = f"{self.response_type} response, {counted(self.n_rows, 'row')}"
         if self.classes is not None:
-            shown = [f"{c} ({n:,})" for c, n in zip(self.classes[:8], self.sizes[0], strict=False)]
+            shown = [
+                f"{clipped(str(c), 80)} ({n:,})"
+                for c, n in zip(self.classes[:8], self.sizes[0], strict=False)
+            ]
             more = ", ..." if len(self.classes) > 8 else ""
             return f"{start}, {len(self.classes):,} classes: {', '.join(shown)}{more}"
         if len(self.sizes[0]) == 1:

@@ -68,3 +68,12 @@ def test_no_module_imports_anothers_private_name():
         for alias in node.names
     ]
     assert imported and not [pair for pair in imported if re.match("_[^_]", pair[1])]
+
+
+def test_each_promise_names_tests_that_exist():
+    table = (ROOT / "docs" / "jobs.md").read_text().split("## Promises")[1].split("\n## ")[0]
+    named = re.findall(r"`([\w/]+\.py)`: ((?:`\w+`(?:, )?)+)", table)
+    assert len(named) >= table.count("\n| ") - 2
+    for file, tests in named:
+        source = (ROOT / "tests" / file).read_text()
+        assert all(f"def {test}(" in source for test in re.findall(r"\w+", tests))

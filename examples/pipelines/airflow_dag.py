@@ -11,7 +11,8 @@ with DAG("screening", schedule="30 2 * * *", start_date=datetime(2026, 1, 1), ca
         task_id="screen",
         bash_command="exec fkf-dask run job.yaml --json",
         cwd=os.environ.get("SCREENING_DIR", "/srv/screening"),
-        env={"RUN_DATE": "{{ ds }}"},
+        # A run that is triggered by hand or by an asset has no logical date, and so no `ds`.
+        env={"RUN_DATE": "{{ (dag_run.logical_date or dag_run.run_after) | ds }}"},
         append_env=True,
         # Each retry resumes from the checkpoint. After bad input, it fails again at once.
         retries=3,

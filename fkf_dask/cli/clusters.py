@@ -3,7 +3,9 @@
 import inspect
 import json
 import logging
+import math
 import os
+import re
 import signal
 import time
 from collections.abc import Callable, Iterator
@@ -16,8 +18,8 @@ import dask
 
 from fkf_dask.cli import yaml_files
 from fkf_dask.cli.job import ClusterOptions
+from fkf_dask.data.limits import memory_limit
 from fkf_dask.errors import InputError, TransientError, redacted, require
-from fkf_dask.execution.runtime import memory_limit
 from fkf_dask.messages import note
 from fkf_dask.options import check_names
 
@@ -55,11 +57,12 @@ class ClusterConfig:
         options, adapt, settings = (
             yaml_files.section(mapping, name, path) for name in ("options", "adapt", "dask")
         )
-        for settings_of_cluster in (options, adapt):  # A variable fills in text, even for a count.
-            for name in _COUNTS & settings_of_cluster.keys():
-                with suppress(TypeError, ValueError):
-                    settings_of_cluster[name] = int(str(settings_of_cluster[name]))
-        if scale is not None and (adapt or not str(scale).isdecimal() or int(scale) < 1):
+        for part in (options, adapt):
+            part |= {name: _count(part[name], name, path) for name in _COUNTS & part.keys()}
+        for name, form in (("worker_extra_args", list), ("scheduler_options", dict)):
+            if not isinstance(options.get(name) or form(), form):
+                raise InputError(f"In {path}, {name} must be a {form.__name__}. Mend it.")
+        if scale is not None and (adapt or not _count(scale, "scale", path)):
             raise InputError(f"In {path}, scale must be a number of workers, and not beside adapt.")
         if kind != "local" and not (scale or adapt):
             raise InputError(f"{path} would start no workers. Give scale or adapt.")
@@ -68,7 +71,9 @@ class ClusterConfig:
                 f"In {path}, adapt needs one process a job: Dask cancels waiting jobs that hold "
                 "more workers than it wants. Drop processes, or use scale."
             )
-        config = cls(kind, options, scale and int(scale), adapt, _with_paths(settings, path))
+        config = cls(
+            kind, options, _count(scale, "scale", path), adapt, _with_paths(settings, path)
+        )
         check_names(options, config._known_options(), f"option in {path}:")
         limits = (
             "minimum",
@@ -105,7 +110,7 @@ class ClusterConfig:
             count = (
                 self.scale or options.get("n_workers") or (0 if self.adapt else os.cpu_count() or 1)
             )
-            defaults = {
+            defaults: dict[str, Any] = {
                 "n_workers": count,
                 "threads_per_worker": 1,
                 "memory_limit": memory_limit()
@@ -119,14 +124,18 @@ class ClusterConfig:
         scheduler = {"dashboard_address": _LOOPBACK_PORT} | (options.get("scheduler_options") or {})
         if "interface" not in options and not {"interface", "host"} & scheduler.keys():
             scheduler["host"] = _LOOPBACK
-        extra = list(options.get("worker_extra_args") or [])
+        extra = list(map(str, options.get("worker_extra_args") or []))
         if not any("dashboard-address" in argument for argument in extra):
             extra += ["--dashboard-address", _LOOPBACK_PORT]
-        return (
-            {"processes": 1}
-            | options
-            | {"scheduler_options": scheduler, "worker_extra_args": extra}
-        )
+        defaults = {"processes": 1}
+        if dask.config.get("distributed.comm.require-encryption", None) or "tls" in str(
+            options.get("protocol")
+        ):
+            from distributed import Security
+
+            # Jobs do not inherit Dask's settings, and dask-jobqueue passes certificates only so.
+            defaults["security"] = Security()
+        return defaults | options | {"scheduler_options": scheduler, "worker_extra_args": extra}
 
     def start(self, stack: ExitStack) -> Any:
         stack.enter_context(dask.config.set(self.dask))
@@ -142,6 +151,15 @@ class ClusterConfig:
             cluster.scale(self.scale)
             cluster.sync(lambda: cluster)  # Submits the jobs now, so that a refusal is seen.
         return cluster
+
+
+def _count(value: Any, name: str, path: str) -> Any:
+    """A variable fills in text, even for a count. YAML's `.inf` is Dask's word for no maximum."""
+    if value is None or (value == math.inf and name.startswith("maximum")):
+        return value
+    if not re.fullmatch(r"\s*[0-9]{1,9}(\.0)?\s*", str(value)):
+        raise InputError(f"In {path}, {name} must be a whole number, not {value!r}.")
+    return int(float(value))
 
 
 def _with_paths(settings: dict[str, Any], path: str, prefix: str = "") -> dict[str, Any]:

@@ -62,7 +62,7 @@ def _flag(spec: Field[Any]) -> Any:
         try:
             return kind.from_text(words)
         except ValueError:
-            raise click.BadParameter(f"it must be {kind.expected}, not {words!r}.") from None
+            raise click.BadParameter(f"it {kind.complaint(words)}") from None
 
     if spec.default not in (None, ()):
         help += f" Default: {spec.default}."

@@ -7,7 +7,7 @@ from typing import Any
 from fkf_dask.cli import yaml_files
 from fkf_dask.cli.job import ClusterOptions, Job, OutputOptions
 from fkf_dask.errors import InputError
-from fkf_dask.options import FLAG, GROUPS, LOCATION, check_names, specs
+from fkf_dask.options import FLAG, GROUPS, LOCATION, SETTINGS, check_names, specs
 
 _SECTIONS = {
     "options": specs(*GROUPS),
@@ -37,7 +37,10 @@ def load_job(path: str) -> Job:
         given = yaml_files.section(mapping, name, path)
         _check_keys(given, list(known), f"{path}, under {name}")
         for key, value in given.items():
-            if value is not None:
+            if isinstance(value, dict) and known[key].metadata["kind"] is SETTINGS:
+                # These go to another library, so YAML's own types must do.
+                keywords[key] = _with_flags(yaml_files.load(path, typed=True)[name][key])
+            elif value is not None:
                 keywords[known[key].name] = _typed(value, known[key], path)
     try:
         return Job.of(
@@ -56,6 +59,17 @@ def _check_keys(given: dict[str, Any], known: list[str], where: str) -> None:
     check_names(given, known, f"key in {where}:")
 
 
+def _with_flags(value: Any) -> Any:
+    """A variable fills in text, and the text `false` would count as true."""
+    if isinstance(value, dict):
+        return {key: _with_flags(item) for key, item in value.items()}
+    return (
+        _TRUTH[value.lower()]
+        if str(value).lower() in ("true", "false") and isinstance(value, str)
+        else value
+    )
+
+
 def _typed(value: Any, spec: Field[Any], path: str) -> Any:
     """Text as the option's type. What does not convert is left for the option's check to name."""
     kind = spec.metadata["kind"]
@@ -63,7 +77,7 @@ def _typed(value: Any, spec: Field[Any], path: str) -> Any:
         return yaml_files.relative_to(path, value)
     if kind is FLAG:
         return _TRUTH.get(str(value).lower(), value)
-    with suppress(TypeError, ValueError, AttributeError):
+    with suppress(TypeError, ValueError, AttributeError, RecursionError):
         if isinstance(value, str):
             return kind.from_text(value)
         if spec.name == "cuts" and all(isinstance(scheme, list) for scheme in value):

@@ -11,10 +11,10 @@ from fkf_dask.cli.job import Job
 from fkf_dask.cli.process import heavy_imports, run_process
 from fkf_dask.errors import redacted
 from fkf_dask.messages import logger, printable
-from fkf_dask.options import PAIRING, ReadOptions, Settings, SimulationOptions, specs
+from fkf_dask.options import PAIRING, PLACES, ReadOptions, Settings, SimulationOptions, specs
 from fkf_dask.version import __version__
 
-_READING = [*specs(ReadOptions), "memory", "temp_dir"]
+_READING = [*specs(ReadOptions), "memory", *PLACES]
 _EXAMPLES = """
     # The ten columns of a table that say most about its column "fat".
     fkf-dask screen meat.csv --response fat -d 10
@@ -111,8 +111,10 @@ def inspect(path: str, as_json: bool, **flags: Any) -> dict[str, Any]:
 @click.argument("model")
 @click.argument("store")
 @with_flags(specs(SimulationOptions), specs(SimulationOptions))
-@with_flags(["progress", "force"])
-def simulate(model: str, store: str, progress: bool, force: bool, **flags: Any) -> None:
+@with_flags(["storage_options", "progress", "force"])
+def simulate(
+    model: str, store: str, storage_options: Any, progress: bool, force: bool, **flags: Any
+) -> None:
     """Write data from one of the paper's models to STORE.
 
     MODEL is 1a, 1b, 1c, 2a, 2b, 2c, 3, 4, 5, 6 or 7.
@@ -120,8 +122,9 @@ def simulate(model: str, store: str, progress: bool, force: bool, **flags: Any) 
     options = SimulationOptions(**given(flags))
     with heavy_imports():
         from fkf_dask.operations.simulation import simulate_store
+        from fkf_dask.storage.locations import Location
 
-    active = simulate_store(model, store, options, force, progress)
+    active = simulate_store(model, Location.of(store, storage_options), options, force, progress)
     print(
         f"Wrote {redacted(store)}. The response y depends on {', '.join(f'x{j}' for j in active)}."
     )
@@ -132,8 +135,8 @@ def simulate(model: str, store: str, progress: bool, force: bool, **flags: Any) 
 @click.option(
     "--output", metavar="FILE", help="The page to write. Default: RESULT, ending in .html."
 )
-@with_flags(["force"])
-def report(result: str, output: str | None, force: bool) -> None:
+@with_flags(["storage_options", "force"])
+def report(result: str, output: str | None, storage_options: Any, force: bool) -> None:
     """Write an HTML page about a RESULT that --save stored."""
     with heavy_imports():
         from fkf_dask.operations.report import write_report
@@ -141,10 +144,12 @@ def report(result: str, output: str | None, force: bool) -> None:
         from fkf_dask.storage.atomic import check_apart
         from fkf_dask.storage.locations import Location
 
-    output = output or result.rstrip("/").removesuffix(".zarr") + ".html"
-    check_apart([Location.of(output)], [Location.of(result)])
-    write_report(load_result(result), output, force=force)
-    logger.info(f"Wrote {redacted(output)}.")
+    saved = Location.of(result, storage_options)
+    beside = saved.beside(saved.name.removesuffix(".zarr") + ".html")
+    page: Any = Location.of(output, storage_options) if output else beside
+    check_apart([page], [saved])
+    write_report(load_result(result, storage_options=storage_options), page, force=force)
+    logger.info(f"Wrote {page}.")
 
 
 def main() -> None:

@@ -10,15 +10,16 @@ import pandas as pd
 from fkf_dask.cli.job import Job
 from fkf_dask.data.dataset import Reading
 from fkf_dask.errors import require
-from fkf_dask.formats.opening import files_of
 from fkf_dask.inputs import Paired
 from fkf_dask.kernels.ranking import default_d, top
 from fkf_dask.operations.report import write_page
 from fkf_dask.operations.subsetting import SUBSET_FORMATS, check_table_fits, write_subset
 from fkf_dask.operations.tables import output_format, write_table
 from fkf_dask.result import ScreeningResult, rows_of, write_result
-from fkf_dask.storage.atomic import check_apart, check_target, exclusive, staged
+from fkf_dask.storage.atomic import check_apart, check_target, staged
 from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.locks import exclusive
+from fkf_dask.storage.urls import unsigned
 from fkf_dask.version import __version__
 
 _ROWS_AT_ONCE = 100_000
@@ -32,13 +33,15 @@ def table_parts(result: ScreeningResult, every: bool) -> Iterator[pd.DataFrame]:
 
 
 class Outputs:
-    def __init__(self, job: Job, repeatable: bool) -> None:
+    def __init__(self, job: Job, inputs: list[Location], repeatable: bool) -> None:
         """A `repeatable` job leaves a receipt beside its first output, to know itself again by."""
-        self.job = job
+        self.job, run = job, job.settings.run
         places = {
             name: getattr(job.outputs, name) for name in ("output", "save", "subset", "report")
         }
-        self.targets = {name: Location.of(place) for name, place in places.items() if place}
+        self.targets = {
+            name: Location.of(place, run.storage_options) for name, place in places.items() if place
+        }
         self.endings = {"save": ".zarr", "report": ".html"}
         if "output" in self.targets:
             self.endings["output"] = output_format(self.targets["output"])
@@ -46,8 +49,7 @@ class Outputs:
             self.endings["subset"] = output_format(self.targets["subset"], SUBSET_FORMATS)
         if "report" in self.targets:
             require("matplotlib", "plots", "A report")
-        inputs, run = files_of(job.data, job.settings.read), job.settings.run
-        checkpoint = [Location.of(run.checkpoint)] if run.checkpoint else []
+        checkpoint = [Location.of(run.checkpoint, run.storage_options)] if run.checkpoint else []
         check_apart([*self.targets.values(), *checkpoint], inputs)
         self.receipt: Location | None = None
         if repeatable and self.targets:
@@ -57,7 +59,10 @@ class Outputs:
             self.receipt = first.beside(f".{first.name}.receipt.json")
             asked = (
                 job.response,
-                job.settings.fingerprinted(),
+                [
+                    (name, unsigned(value) if name == "response_file" and value else value)
+                    for name, value in job.settings.fingerprinted()
+                ],
                 job.outputs.all,
                 self.targets,
             )
@@ -118,7 +123,7 @@ class Outputs:
     ) -> None:
         with ExitStack() as locks:
             for target in sorted(self.targets.values(), key=str):
-                locks.enter_context(exclusive(target))
+                locks.enter_context(exclusive(target, self.job.settings.run.timeout))
             if not again and self.finished():
                 return  # An overlapping run of this job got here first.
             with ExitStack() as drafts:
@@ -135,6 +140,7 @@ class Outputs:
                         )
                     else:
                         (write_result if name == "save" else write_page)(result, draft)
+                reading.inputs.check()
                 # If we are killed between two outputs, this lets the rerun replace the first.
                 self._write_receipt()
             self._write_receipt(outputs=self._versions(), summary=summary)

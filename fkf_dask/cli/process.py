@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 
 import click
 
-from fkf_dask.errors import InputError, ScreeningWarning, TransientError, redacted
+from fkf_dask.errors import InputError, ScreeningWarning, TransientError, brief, cause_of, redacted
 from fkf_dask.messages import TIME_FORMAT, logger, printable
 
 BAD_INPUT, TRY_AGAIN, OTHER = 2, 75, 1
@@ -91,11 +91,12 @@ def _outcome(error: BaseException, received: list[int]) -> tuple[int, str]:
     if received:
         return 128 + received[0], f"Stopped by {signal.Signals(received[0]).name}."
     if os.environ.get("FKF_DASK_DEBUG"):
-        print(redacted("".join(traceback.format_exception(error))), file=sys.stderr)
+        print(cause_of("".join(traceback.format_exception(error))), file=sys.stderr)
     if isinstance(error, click.ClickException):
         return BAD_INPUT, f"{error.format_message()} See --help."
     if isinstance(error, InputError | TransientError):
         return BAD_INPUT if isinstance(error, InputError) else TRY_AGAIN, str(error)
     if isinstance(error, MemoryError):
         return OTHER, "Out of memory. Lower --memory, or use a larger machine."
-    return OTHER, f"Unexpected {type(error).__name__}: {error}. Set FKF_DASK_DEBUG=1 for details."
+    cause = brief(cause_of(error))
+    return OTHER, f"Unexpected {type(error).__name__}: {cause}. Set FKF_DASK_DEBUG=1 for details."

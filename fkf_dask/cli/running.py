@@ -8,6 +8,7 @@ from fkf_dask.cli.job import Job
 from fkf_dask.cli.outputs import Outputs, table_parts
 from fkf_dask.errors import counted, redacted
 from fkf_dask.execution.runtime import reading_for
+from fkf_dask.formats.opening import files_of
 from fkf_dask.inputs import open_paired
 from fkf_dask.messages import logger, recorded
 from fkf_dask.record import PLOTTED_FEATURES
@@ -19,23 +20,24 @@ _SHOWN_BESIDE_A_FILE = 10
 
 def run_job(job: Job, quiet: bool, repeatable: bool = False, again: bool = False) -> dict[str, Any]:
     """Return the summary. A `repeatable` job that has finished is skipped, unless `again`."""
-    config, outputs = clusters.planned(job.cluster), Outputs(job, repeatable)
-    if not again and (earlier := outputs.finished()):
-        logger.info("This job has finished already, and its inputs and outputs are unchanged.")
-        return earlier | {"status": "unchanged", "blocks_scored": 0, "seconds": 0}
-    outputs.check()
-    settings = job.settings
+    config, settings = clusters.planned(job.cluster), job.settings
     if settings.select.keep_top is None and (job.outputs.save or job.outputs.report):
         settings = replace(settings, select=replace(settings.select, keep_top=PLOTTED_FEATURES))
     with recorded(), reading_for(settings) as reading:
-        paired = open_paired(job.data, job.response, reading)
+        data = reading.located(job.data)
+        outputs = Outputs(job, files_of(data, reading), repeatable)
+        if not again and (earlier := outputs.finished()):
+            logger.info("This job has finished already, and its inputs and outputs are unchanged.")
+            return earlier | {"status": "unchanged", "blocks_scored": 0, "seconds": 0}
+        outputs.check()
+        paired = open_paired(data, job.response, reading)
         outputs.check_sizes(paired, reading)
         n, p = paired.dataset.matrix.shape
         logger.info(
             f"Screening {counted(p, 'feature')} of {counted(n, 'row')} in {redacted(job.data)}."
         )
         with clusters.connected(job.cluster, config, settings.run.timeout) as client:
-            result = screen_paired(paired, settings, client, reading.scratch)
+            result = screen_paired(paired, settings, client, reading)
         result.run["data"] = redacted(job.data)
         summary = _summary(result) | {"outputs": {k: str(v) for k, v in outputs.targets.items()}}
         outputs.publish(result, paired, reading, summary, again)

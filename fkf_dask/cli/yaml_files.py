@@ -34,11 +34,13 @@ def load(path: str, typed: bool) -> dict[str, Any]:
     try:
         wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         text = content.decode("utf-16" if wide else "utf-8-sig")
-        _check_structure(yaml.compose(text, yaml.SafeLoader), path, [0])
-        mapping = yaml.load(text, yaml.SafeLoader if typed else _Loader)
+        _check_structure(yaml.compose(text, yaml.SafeLoader), path)
+        mapping = _filled(yaml.load(text, yaml.SafeLoader if typed else _Loader), path)
     except UnicodeError:
         raise InputError(f"{path} is not UTF-8. Save it as UTF-8.") from None
-    except (yaml.YAMLError, RecursionError) as error:
+    except InputError:
+        raise
+    except Exception as error:  # For a value that does not fit its tag, PyYAML raises any kind.
         # The parser's own message quotes the line, which may hold a secret.
         mark, problem = (
             getattr(error, "problem_mark", None),
@@ -48,25 +50,29 @@ def load(path: str, typed: bool) -> dict[str, Any]:
         raise InputError(f"{path}{line} is not valid YAML: {problem}. Mend it.") from None
     if not isinstance(mapping, dict):
         raise InputError(f"{path} must hold keys and values, one `key: value` to a line.")
-    return _filled(mapping, path)
+    return mapping
 
 
-def _check_structure(node: Any, path: str, visited: list[int]) -> None:
-    visited[0] += 1
-    if visited[0] > 200_000:
-        raise InputError(f"{path} repeats its aliases without measure. Write the values out.")
-    if isinstance(node, yaml.MappingNode):
-        seen = set()
-        for key, value in node.value:
-            if str(key.value) in seen:
-                raise InputError(
-                    f"{path}, line {key.start_mark.line + 1}: {key.value!r} is given twice."
-                )
-            seen.add(str(key.value))
-            _check_structure(value, path, visited)
-    elif isinstance(node, yaml.SequenceNode):
-        for item in node.value:
-            _check_structure(item, path, visited)
+def _check_structure(root: Any, path: str) -> None:
+    """Visit each node as often as aliases repeat it, keys too, until the total is too large."""
+    waiting, size = [root] if root else [], 0
+    while waiting:
+        node = waiting.pop()
+        size += len(node.value) + 8
+        if size > 4 * _MOST_BYTES:
+            raise InputError(f"{path} repeats its aliases without measure. Write the values out.")
+        if isinstance(node, yaml.SequenceNode):
+            waiting += node.value
+        elif isinstance(node, yaml.MappingNode):
+            seen = set()
+            for key, value in node.value:
+                where = f"{path}, line {key.start_mark.line + 1}"
+                if not isinstance(key, yaml.ScalarNode):
+                    raise InputError(f"{where}: a key must be one piece of text. Mend it.")
+                if key.value in seen:
+                    raise InputError(f"{where}: {key.value!r} is given twice.")
+                seen.add(key.value)
+                waiting += [key, value]
 
 
 def _filled(value: Any, path: str) -> Any:
@@ -96,6 +102,10 @@ def section(mapping: dict[str, Any], name: str, path: str) -> dict[str, Any]:
 
 def relative_to(path: str, place: Any) -> Any:
     """A path written in the file at `path`, as seen from anywhere."""
-    if not isinstance(place, str) or not place or "://" in place:
+    if not isinstance(place, str) or not place or "\0" in place:
         return place
+    if "://" in place:  # The last link of a chained URL may be a path.
+        start, mark, last = place.rpartition("::")
+        chained = mark and "://" not in last and not place.startswith(("http:", "https:"))
+        return start + mark + relative_to(path, last) if chained else place
     return os.path.join(os.path.dirname(os.path.abspath(path)), os.path.expanduser(place))

@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import DataNode
 
+from fkf_dask.data.limits import check_held, check_shape
 from fkf_dask.data.matrix import (
     CompressedColumns,
     Edges,
@@ -15,7 +16,8 @@ from fkf_dask.data.matrix import (
     chunk_sizes,
 )
 from fkf_dask.errors import InputError
-from fkf_dask.storage.locations import digest, explained
+from fkf_dask.storage.failures import explained
+from fkf_dask.storage.locations import digest
 
 
 def check_array(shape: tuple[int, ...], dtype: np.dtype, what: object = "X") -> None:
@@ -29,8 +31,19 @@ def check_array(shape: tuple[int, ...], dtype: np.dtype, what: object = "X") -> 
             f"{what} holds complex values, which have no order. "
             "Screen their real parts, imaginary parts or absolute values."
         )
-    if dtype.kind not in "biufmM":
+    if dtype.kind not in "biufmM" or (
+        dtype.kind == "M" and np.datetime_data(dtype)[0] == "generic"
+    ):
         raise InputError(f"{what} has dtype {dtype}. Convert it to numbers, or pass a data frame.")
+
+
+def check_indices(matrix: Any) -> None:
+    """SciPy's compiled code trusts a sparse matrix's indices, and crashes on wrong ones."""
+    if hasattr(matrix, "check_format"):
+        with explained("the sparse matrix"):
+            if (np.diff(matrix.indptr) < 0).any():  # SciPy's own check skips this, if it ends in 0.
+                raise ValueError("its index goes backwards")
+            copy.copy(matrix).check_format(full_check=True)
 
 
 class _Held(Matrix):
@@ -67,9 +80,10 @@ class ArrayMatrix(_Held):
 class SparseMatrix(_Held, CompressedColumns):
     def __init__(self, matrix: Any, turned: bool = False) -> None:
         check_array(matrix.shape, matrix.dtype)
-        if hasattr(matrix, "check_format"):  # Converting a damaged one would crash.
-            with explained("the sparse matrix"):
-                copy.copy(matrix).check_format(full_check=True)
+        n, p = matrix.shape[::-1] if turned else matrix.shape
+        check_shape(n, p, "The sparse matrix")
+        check_held(32 * p, f"A sparse matrix of {p:,} features")
+        check_indices(matrix)
         self.matrix = (matrix.T if turned else matrix).tocsc()
         super().__init__(self.matrix.shape, matrix.dtype, self.matrix.indptr, len(self.matrix.data))
 

@@ -1,7 +1,8 @@
 """The one type that every format is read into."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,14 @@ import pandas as pd
 
 from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.levels import Levels
+from fkf_dask.data.limits import check_names_held
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.views import Transposed, WithoutColumns
 from fkf_dask.errors import InputError, listed, suggestion
 from fkf_dask.options import ReadOptions
+from fkf_dask.storage.locations import Location, StorageOptions, is_path
 from fkf_dask.storage.scratch import Scratch
+from fkf_dask.storage.watching import Watch
 
 TEXT = np.dtypes.StringDType()
 
@@ -38,6 +42,15 @@ class Reading:
     progress: bool = False
     only_response: bool = False  # A sample sheet: its other columns may hold anything.
     samples: Samples | None = None
+    #: All that has been opened, to be held to one version.
+    inputs: Watch = field(default_factory=Watch)
+    storage_options: StorageOptions = field(default=None, repr=False)
+    #: Computes a Dask collection, without waiting for ever on a cluster.
+    compute: Callable[[Any], Any] = field(default=methodcaller("compute"))
+
+    def located(self, value: Any) -> Any:
+        """A path or URL as a `Location` with the user's settings; anything else as it is."""
+        return Location.of(value, self.storage_options) if is_path(value) else value
 
     def is_response(self, name: str) -> bool:
         return self.response is not None and alike(name, self.response)
@@ -50,6 +63,21 @@ def as_names(labels: Iterable[Any]) -> np.ndarray:
         x.decode(errors="backslashreplace") if isinstance(x, bytes) else str(x) for x in labels
     ]
     return np.array(texts, TEXT)
+
+
+def extend_names(names: np.ndarray, more: Iterable[Any]) -> None:
+    """In place, so that millions are not held twice, or as Python's strings. No view may exist."""
+    start, more = len(names), as_names(more)
+    check_names_held(start + len(more))
+    names.resize(start + len(more), refcheck=False)
+    names[start:] = more
+
+
+def joined_names(parts: Iterable[Iterable[Any]]) -> np.ndarray:
+    names = np.empty(0, TEXT)
+    for part in parts:
+        extend_names(names, part)
+    return names
 
 
 def names_from(annotations: Any, default: np.ndarray, wanted: str | None) -> np.ndarray:
@@ -164,6 +192,7 @@ class Dataset:
         }
         names = self.feature_names
         if names is None:  # Keep calling the features by their places in the source.
+            check_names_held(self.matrix.shape[1])
             names = np.strings.add("x", as_names(np.arange(self.matrix.shape[1])))
         matrix = WithoutColumns(self.matrix, dropped)
         return replace(self, matrix=matrix, feature_names=np.delete(names, dropped), levels=levels)

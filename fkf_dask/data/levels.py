@@ -35,7 +35,9 @@ class Levels:
         elif self.kind == "duration":
             values = pd.to_timedelta(values)
         elif self.kind == "number" and all(isinstance(value, int) for value in self.values):
-            values = pd.Series(pd.array(self.values))
+            low, high = min(self.values, default=0), max(self.values, default=0)
+            if high < 2**64 and low >= (0 if high >= 2**63 else -(2**63)):
+                values = pd.Series(pd.array(self.values, "UInt64" if high >= 2**63 else "Int64"))
         decoded = pd.Series(values.array.take(positions, allow_fill=True), dtype=values.dtype)
         if self.kind != "text":
             return decoded

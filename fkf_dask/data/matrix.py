@@ -6,6 +6,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from fkf_dask.data.limits import check_held
 from fkf_dask.errors import InputError
 from fkf_dask.storage.locations import Location, digest
 
@@ -50,6 +51,11 @@ class Matrix(ABC):
         return digest(self.location.version(), self.shape, self.dtype)
 
     @property
+    def sources(self) -> list[Location]:
+        """The user's files that its values are still to be read from."""
+        return [self.location] if self.location else []
+
+    @property
     def stored_rows(self) -> float:
         """The values stored in an average column."""
         return self.shape[0] * (1 if self.density is None else self.density)
@@ -89,6 +95,7 @@ class Matrix(ABC):
     def columns(self, positions: np.ndarray) -> np.ndarray:
         """A few columns, dense, in the order given. Reads only the chunks that hold them."""
         n, order = self.shape[0], np.argsort(positions)
+        check_held(self.chunk_bytes, "Reading one stored chunk")
         wanted = np.asarray(positions)[order]
         step = max(1, int(2**24 // self.column_bytes)) if self.chunks[1] > 1 else 1
         out = np.ma.zeros((n, len(wanted)), self.dtype)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fkf_dask.data.matrix import Edges, Matrix, edges_by_weight
-from fkf_dask.storage.locations import Location, explained, fill, patiently
+from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.locations import Location, fill
 from fkf_dask.storage.scratch import Scratch
 
 
@@ -73,6 +74,10 @@ class SpillMatrix(Matrix):
 
     def version(self) -> str:
         return self._version
+
+    @property
+    def sources(self) -> list[Location]:
+        return []
 
     def edges(self, width: int) -> Edges:
         if self.density is None:

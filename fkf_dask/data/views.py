@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 
 from fkf_dask.data.matrix import Edges, Matrix, chunk_sizes
-from fkf_dask.storage.locations import digest
+from fkf_dask.storage.locations import Location, digest
 
 
 class _View(Matrix):
@@ -16,6 +16,10 @@ class _View(Matrix):
         self.read_copies, self.chunk_bytes = base.read_copies, base.chunk_bytes
         self.resident_bytes, self.location = base.resident_bytes, base.location
         self.sentinel, self.splittable, self.is_held = base.sentinel, base.splittable, base.is_held
+
+    @property
+    def sources(self) -> list[Location]:
+        return self.base.sources
 
 
 class WithoutColumns(_View):

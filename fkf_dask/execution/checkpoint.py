@@ -1,16 +1,20 @@
 """Finished blocks, kept by the driver so that a rerun does only the rest.
 
 A run's blocks lie in a folder named by a digest of all that settles their scores, so those of any
-other run are never seen. Each is one file, named by its columns, that ends in a checksum.
+other run are never seen. Each is one file, named by its columns, that ends in a checksum. It
+is written only once the inputs have been found unchanged since it was scored.
 """
 
 import os
 import re
+import threading
+import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import google_crc32c
 import numpy as np
@@ -18,11 +22,18 @@ import numpy as np
 from fkf_dask.data.matrix import Edges
 from fkf_dask.errors import counted
 from fkf_dask.messages import note, warn
-from fkf_dask.storage.locations import Location, explained, patiently
+from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.locations import Location
+from fkf_dask.storage.watching import Watch
 
 VERSION = 1
-_MOST_WAITING = 16
+_MOST_WAITING = 256
+_POLL_SECONDS = 0.02
+_OLD_DRAFT_SECONDS = 3600
 _BLOCK = re.compile(r"(\d+)-(\d+)\.block")
+_DRAFT = re.compile(r"\.[0-9a-f]{32}")
+
+Block = tuple[int, np.ndarray]  # The first column, and the records from there on.
 
 
 class Checkpoint:
@@ -30,44 +41,70 @@ class Checkpoint:
         self.root, self.dtype = root, dtype
         self.folder = root / f"v{VERSION}-{fingerprint}"
 
-    def load(self) -> Iterator[tuple[int, np.ndarray]]:
-        """The first column and the records of each sound block, left to right, with no overlap."""
+    def load(self, p: int) -> Iterator[Block]:
+        """Each sound block among `p` columns, left to right, with no overlap."""
         if self.root.kind() and not self.folder.kind() and self.root.listing():
-            note(f"The checkpoint in {self.root} is for other data or options, so it is not used.")
+            note(
+                f"The checkpoint in {self.root} is for other data or options, so it is not used, "
+                "and all is scored again."
+            )
         if self.root.is_local:
             with explained(f"the checkpoint {self.root}", "write"):
                 os.makedirs(self.folder.path, exist_ok=True)
         self._write("format.json", b'{"format": "checkpoint", "version": %d}\n' % VERSION)
-        matches = filter(None, map(_BLOCK.fullmatch, self.folder.listing()))
-        reached = damaged = 0
-        for start, stop in sorted((int(match[1]), int(match[2])) for match in matches):
+        listing, reached, damaged = self.folder.listing(), 0, 0
+        self._clear_drafts(filter(_DRAFT.fullmatch, listing))
+        matches = filter(None, map(_BLOCK.fullmatch, listing))
+        for start, stop, name in sorted((int(m[1]), int(m[2]), m[0]) for m in matches):
             if start < reached:
                 continue
-            name = f"{start}-{stop}.block"
-            stored = (self.folder / name).read()
-            body = stored[: (stop - start) * self.dtype.itemsize]
-            if stored[len(body) :] == self._checksum(name, body):
+            size = (stop - start) * self.dtype.itemsize
+            stored = (self.folder / name).read(0, size + 5) if start < stop <= p else b""
+            if len(stored) == size + 4 > 4 and stored[size:] == self._checksum(name, stored[:size]):
                 reached = stop
-                yield start, np.frombuffer(body, self.dtype)
+                yield start, np.frombuffer(stored[:size], self.dtype)
             else:
                 damaged += 1
         if damaged:
             warn(f"{counted(damaged, 'damaged block')} in {self.root} will be scored again.")
 
+    def _clear_drafts(self, names: Iterable[str]) -> None:
+        """Those that killed runs left. A recent one may be an overlapping run's."""
+        for path in ((self.folder / name).path for name in names if self.root.is_local):
+            with suppress(OSError):
+                if time.time() - os.stat(path).st_mtime > _OLD_DRAFT_SECONDS:
+                    os.unlink(path)
+
     @contextmanager
-    def saving(self) -> Iterator[Callable[[int, np.ndarray], None]]:
+    def saving(self, inputs: Watch) -> Iterator[Callable[[int, np.ndarray], None]]:
         """Yield a function that saves a block in the background, so that no task waits for it."""
-        writes: deque[Future[None]] = deque()
-        with ThreadPoolExecutor(1 if self.root.is_local else 8) as pool:
+        waiting: deque[Block] = deque()
+        ended = threading.Event()
 
-            def save(start: int, records: np.ndarray) -> None:
-                writes.append(pool.submit(self._save, start, records))
-                while writes and (writes[0].done() or len(writes) > _MOST_WAITING):
-                    writes.popleft().result()
+        def keep_saving() -> None:
+            last = False
+            while not last:
+                last = ended.wait(_POLL_SECONDS)
+                if waiting and (last or inputs.is_due):
+                    blocks = [waiting.popleft() for _ in range(len(waiting))]
+                    inputs.check()
+                    list(writers.map(lambda block: self._save(*block), blocks))
 
-            yield save
-        for write in writes:
-            write.result()
+        def save(start: int, records: np.ndarray) -> None:
+            waiting.append((start, records))
+            while len(waiting) > _MOST_WAITING and inputs.is_due and not saver.done():
+                time.sleep(_POLL_SECONDS)  # The writing cannot keep up.
+            if saver.done():
+                saver.result()
+
+        with ThreadPoolExecutor(2 if self.root.is_local else 9) as writers:
+            saver = writers.submit(keep_saving)
+            try:
+                yield save
+            finally:
+                ended.set()
+                saver.exception()  # Waits, so that even a failed run keeps what it finished.
+        saver.result()
 
     def _save(self, start: int, records: np.ndarray) -> None:
         name, body = f"{start}-{start + len(records)}.block", records.tobytes()
@@ -83,10 +120,14 @@ class Checkpoint:
             patiently(lambda: place.fs.pipe_file(place.path, content), place, "write")
             return
         # No fsync: a block that a crash tears fails its checksum, and is scored again.
+        draft = Path(self.folder.path, f".{uuid.uuid4().hex}")
         with explained(f"the checkpoint {self.root}", "write"):
-            with open(draft := f"{self.folder.path}/.{uuid.uuid4().hex}", "wb") as file:
-                file.write(content)
-            os.replace(draft, place.path)
+            try:
+                draft.write_bytes(content)
+                draft.replace(place.path)
+            except OSError:
+                draft.unlink(missing_ok=True)
+                raise
 
 
 def remaining(edges: Edges, done: list[tuple[int, int]]) -> tuple[Edges, list[int]]:

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from fkf_dask.data.dataset import names_at
+from fkf_dask.data.limits import memory_limit
 from fkf_dask.errors import InputError, size_text
-from fkf_dask.execution.runtime import memory_limit
 from fkf_dask.kernels.scorer import BlockScorer
 
 _DRIVER_BYTES_PER_COLUMN = 32

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fkf_dask.data.matrix import Matrix
-from fkf_dask.errors import TransientError, counted
+from fkf_dask.errors import counted
 from fkf_dask.execution.checkpoint import Checkpoint, remaining
 from fkf_dask.execution.collecting import Collector
 from fkf_dask.execution.graph import score_blocks
@@ -16,8 +16,10 @@ from fkf_dask.execution.runtime import Runtime
 from fkf_dask.execution.staging import through_copy
 from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.messages import note, progress
+from fkf_dask.options import RunOptions
 from fkf_dask.storage.locations import Location, digest
 from fkf_dask.storage.scratch import Scratch
+from fkf_dask.storage.watching import Watch
 
 #: Raise this whenever a release corrects a score, so that older checkpoints are not reused.
 SCORES_REVISION = 1
@@ -36,15 +38,18 @@ def gather_scores(
     collector: Collector,
     runtime: Runtime,
     scratch: Scratch,
+    inputs: Watch,
     label: str = "Screening",
 ) -> Work:
-    """Hand every column's record to `collector`, from the checkpoint or by scoring it."""
+    """Hand every column's record to `collector`, from the checkpoint or by scoring it.
+
+    The caller checks `inputs` once it has read all that it needs. Looks here only end a run early.
+    """
     workspace, options = scoring_workspace(matrix, scorer), runtime.options
     plan = plan_blocks(matrix, workspace, runtime)  # First, to refuse a budget that cannot work.
     runtime.check_visible(matrix.location)
-    version = matrix.version() if options.checkpoint or matrix.location else None
-    checkpoint = _checkpoint_of(matrix, version, scorer, options.checkpoint)
-    done = _resume(checkpoint, collector)
+    checkpoint = _checkpoint_of(matrix, scorer, options, inputs)
+    done = _resume(checkpoint, collector, matrix.shape[1])
     left, scored = matrix.shape[1] - sum(stop - start for start, stop in done), 0
     if done:
         note(f"Reused {counted(len(done), 'block')} from the checkpoint; {left:,} columns remain.")
@@ -54,38 +59,38 @@ def gather_scores(
             source, plan = through_copy(matrix, workspace, runtime, scratch)
         with (
             progress(label, left, "columns", options.progress) as advance,
-            checkpoint.saving() if checkpoint else nullcontext() as save,
+            checkpoint.saving(inputs) if checkpoint else nullcontext() as save,
         ):
 
             def receive(start: int, records: np.ndarray) -> None:
                 collector.add(start, records)
                 if save is not None:
                     save(start, records)
+                elif inputs.is_due:
+                    inputs.check()
                 advance(len(records))
 
             scored = _run(source, scorer, plan, done, runtime, receive)
-    if matrix.location is not None and matrix.version() != version:
-        raise TransientError(
-            f"{matrix.location} changed during the run. Run again once it is whole."
-        )
     return Work(blocks_scored=scored, blocks_reused=len(done))
 
 
 def _checkpoint_of(
-    matrix: Matrix, version: str | None, scorer: BlockScorer, root: str | None
+    matrix: Matrix, scorer: BlockScorer, options: RunOptions, inputs: Watch
 ) -> Checkpoint | None:
-    if root is None:
+    if options.checkpoint is None:
         return None
     if matrix.location is not None and not matrix.location.is_local:
         matrix.location.check_versioned()
+    version, root = matrix.version(), Location.of(options.checkpoint, options.storage_options)
+    inputs.check()  # So that version is the one that was opened.
     identity = (SCORES_REVISION, version, scorer.dtype.descr, scorer.rows, *scorer.identity())
-    return Checkpoint(Location.of(root), digest(*identity), scorer.dtype)
+    return Checkpoint(root, digest(*identity), scorer.dtype)
 
 
-def _resume(checkpoint: Checkpoint | None, collector: Collector) -> Spans:
+def _resume(checkpoint: Checkpoint | None, collector: Collector, p: int) -> Spans:
     """Collect the blocks that an earlier run finished, and return their columns."""
     done = []
-    for start, records in checkpoint.load() if checkpoint else ():
+    for start, records in checkpoint.load(p) if checkpoint else ():
         collector.add(start, records)
         done.append((start, start + len(records)))
     return done

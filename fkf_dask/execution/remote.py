@@ -1,38 +1,51 @@
 """Work on a `distributed` cluster: check it first, and never wait on it for ever."""
 
-import asyncio
 import queue
+import sys
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
+from operator import itemgetter
 from typing import Any
 
 from fkf_dask.errors import InputError, TransientError
-from fkf_dask.storage.locations import Location
+from fkf_dask.execution.patience import Patience, reaching
+from fkf_dask.storage.locations import ZARR_HEADERS, Location
 from fkf_dask.version import __version__
 
 _GATHERED_AT_ONCE = 64
+_POLL_SECONDS = 0.1
 
 
-@contextmanager
-def _reaching(client: Any) -> Iterator[None]:
-    """Report a scheduler that has gone, however the client comes to notice."""
+def hosting_worker() -> Any:
+    """The worker whose task this thread is running, or None."""
+    if "distributed" in sys.modules:
+        with suppress(ValueError):
+            return sys.modules["distributed"].get_worker()
+    return None
+
+
+def _making_room() -> AbstractContextManager[Any]:
+    """A task that waits for other tasks gives up its thread, or they might never get one."""
+    from distributed import worker_client
+
+    return nullcontext() if hosting_worker() is None else worker_client()
+
+
+def _on_workers(client: Any, *call: Any, on_error: str, timeout: float) -> dict[str, Any]:
     try:
-        yield
-    except (InputError, TransientError):
-        raise
-    except (Exception, asyncio.CancelledError) as error:
-        silent = isinstance(error, OSError | CancelledError | asyncio.CancelledError)
-        if client.status == "running" and not silent:
-            raise
+        return client.run(*call, on_error=on_error, callback_timeout=timeout)
+    except TimeoutError:
+        silent = min(workers(client, timeout), key=itemgetter("last_seen"), default={})
         raise TransientError(
-            f"Lost the scheduler ({type(error).__name__}). Check the cluster, and run again."
-        ) from error
+            f"A worker is stuck: it has not answered for {timeout:g} seconds (the one longest "
+            f"silent is {silent.get('name')!r}, on {silent.get('host')}). Restart it, or raise "
+            "timeout (--timeout)."
+        ) from None
 
 
 def workers(client: Any, timeout: float = 30) -> list[dict[str, Any]]:
-    with _reaching(client):
+    with reaching(client):
         info = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=timeout)
     return list(info["workers"].values())
 
@@ -46,15 +59,15 @@ def ready_workers(client: Any, timeout: float) -> list[dict[str, Any]]:
         except ImportError:
             return None
 
-    with _reaching(client):
+    with reaching(client):
         if not (found := workers(client, timeout)):
             demand = client.submit(int, pure=False)  # An adaptive cluster grows only on demand.
-            watch = _Watch(client, timeout)
+            patience = Patience(client, timeout)
             while not (found := workers(client, timeout)):
-                watch.check()
+                patience.check()
                 time.sleep(0.1)
             demand.release()
-        versions = client.run(installed, on_error="ignore", callback_timeout=timeout)
+        versions = _on_workers(client, installed, on_error="ignore", timeout=timeout)
         versions["the scheduler"] = client.run_on_scheduler(installed, callback_timeout=timeout)
     for process, version in versions.items():
         if version != __version__:
@@ -69,7 +82,7 @@ def _can_see(location: Location) -> str | None:
     try:
         if location.kind() == "file":
             location.read(0, 1)
-        elif location.kind() is None and (location / "zarr.json").kind() is None:
+        elif not any((location / name).kind() for name in ("", *ZARR_HEADERS)):
             return "nothing is there"
     except InputError as error:
         return str(error)
@@ -77,8 +90,8 @@ def _can_see(location: Location) -> str | None:
 
 
 def check_readable(client: Any, location: Location, timeout: float) -> None:
-    with _reaching(client):
-        problems = client.run(_can_see, location, on_error="return", callback_timeout=timeout)
+    with reaching(client):
+        problems = _on_workers(client, _can_see, location, on_error="return", timeout=timeout)
     for worker, problem in problems.items():
         if isinstance(problem, TransientError):
             raise problem
@@ -89,22 +102,19 @@ def check_readable(client: Any, location: Location, timeout: float) -> None:
             )
 
 
-class _Watch:
-    """Gives up once the cluster has had no worker for `timeout` seconds."""
-
-    def __init__(self, client: Any, timeout: float) -> None:
-        self.client, self.timeout, self.last_seen = client, timeout, time.monotonic()
-
-    def check(self) -> None:
-        if self.client.status != "running":
-            raise ConnectionError
-        if self.client.nthreads(callback_timeout=self.timeout):
-            self.last_seen = time.monotonic()
-        elif time.monotonic() - self.last_seen > self.timeout:
-            raise TransientError(
-                f"The cluster has had no workers for {self.timeout:g} seconds. "
-                "Start some, or raise timeout (--timeout)."
-            )
+def result(client: Any, collection: Any, timeout: float) -> Any:
+    """The value of a Dask collection."""
+    with reaching(client):
+        future = client.compute(collection)
+    found: list[Any] = []
+    _collect(
+        client,
+        {future.key: future},
+        lambda key, value: found.append(value),
+        lambda key: "the input",
+        Patience(client, timeout),
+    )
+    return found[0]
 
 
 def compute(
@@ -115,54 +125,74 @@ def compute(
     describe: Callable[[int], str],
     timeout: float,
 ) -> None:
-    """Dask reruns what dead workers held. Here each result is fetched once, and then released."""
-    from distributed import KilledWorker
-
-    ready: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    with _reaching(client):
+    with reaching(client):
         pending = {future.key: future for future in client.get(graph, list(blocks), sync=False)}
-    watch = _Watch(client, timeout)
+    _collect(
+        client,
+        pending,
+        lambda key, value: receive(blocks[key], value),
+        lambda key: describe(blocks[key]),
+        Patience(client, timeout, graph),
+    )
+
+
+def _collect(
+    client: Any,
+    pending: dict[Any, Any],
+    receive: Callable[[Any, Any], None],
+    describe: Callable[[Any], str],
+    patience: Patience,
+) -> None:
+    """Dask reruns what dead workers held. Here each result is fetched once, and then released."""
+    ready: queue.SimpleQueue[Any] = queue.SimpleQueue()
     try:
         for future in pending.values():
             future.add_done_callback(lambda done: ready.put(done.key))
-        while pending:
-            batch = []
-            with suppress(queue.Empty):
-                batch.append(pending[ready.get(timeout=0.5)])
-                while len(batch) < _GATHERED_AT_ONCE:
-                    batch.append(pending[ready.get_nowait()])
-            for future in batch:
-                if future.status == "error":
-                    error = future.exception()
-                    if isinstance(error, KilledWorker):
-                        raise TransientError(
-                            f"Workers kept dying while on {describe(blocks[future.key])}. "
-                            "If they ran out of memory, lower memory (--memory); then run again."
-                        ) from error
-                    raise error
-            with _reaching(client):
-                results = _fetch(client, batch, watch)
-            for future, result in zip(batch, results, strict=True):
-                receive(blocks[future.key], result)
-                pending.pop(future.key).release()
+        with _making_room():
+            while pending:
+                batch = []
+                with suppress(queue.Empty):
+                    batch.append(pending[ready.get(timeout=_POLL_SECONDS)])
+                    while len(batch) < _GATHERED_AT_ONCE:
+                        batch.append(pending[ready.get_nowait()])
+                for future in batch:
+                    _raise_if_failed(future, describe)
+                with reaching(client):
+                    results = _fetch(client, batch, patience)
+                for future, value in zip(batch, results, strict=True):
+                    receive(future.key, value)
+                    pending.pop(future.key).release()
+                if batch:
+                    patience.moved()
     finally:
         for future in pending.values():
             with suppress(Exception):
                 future.release()
 
 
-def _fetch(client: Any, batch: list[Any], watch: _Watch) -> list[Any]:
+def _raise_if_failed(future: Any, describe: Callable[[Any], str]) -> None:
+    from distributed import KilledWorker
+
+    if future.status == "error":
+        error = future.exception()
+        if isinstance(error, KilledWorker):
+            raise TransientError(
+                f"Workers kept dying while on {describe(future.key)}. "
+                "If they ran out of memory, lower memory (--memory); then run again."
+            ) from error
+        raise error
+
+
+def _fetch(client: Any, batch: list[Any], patience: Patience) -> list[Any]:
     async def gather() -> list[Any]:
         return await client.gather(batch, asynchronous=True)
 
-    patience = 2.0
+    seconds = 2.0
     while batch:
         # A worker can die between finishing a block and handing it over.
         with suppress(TimeoutError):
-            results = client.sync(gather, callback_timeout=patience)
-            watch.last_seen = time.monotonic()
-            return results
-        watch.check()
-        patience = min(2 * patience, max(2.0, watch.timeout))
-    watch.check()
+            return client.sync(gather, callback_timeout=seconds)
+        patience.check()
+        seconds = min(2 * seconds, max(2.0, patience.timeout / 2))
+    patience.check()
     return []

@@ -4,6 +4,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask
@@ -16,31 +17,50 @@ from dask.local import get_sync
 from dask.system import CPU_COUNT
 
 from fkf_dask.data.dataset import Reading
+from fkf_dask.data.limits import memory_limit
 from fkf_dask.errors import InputError
 from fkf_dask.execution import remote
 from fkf_dask.options import RunOptions, Settings
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.scratch import Scratch
 
-
-def memory_limit() -> int:
-    """The machine's memory, or the container's limit if that is lower."""
-    from distributed.system import MEMORY_LIMIT
-
-    return MEMORY_LIMIT
+_ASYNCHRONOUS = (
+    "The Dask client is asynchronous, and waiting for it here would stop its event loop. Call from "
+    "a thread: await asyncio.to_thread(fkf_dask.screen, X, y, client=client)."
+)
 
 
 def local_budget(options: RunOptions) -> int:
-    return options.memory or memory_limit() // 2
+    """Inside a cluster's task, that is the task's share of its worker."""
+    worker = remote.hosting_worker()
+    limit = (worker and worker.memory_manager.memory_limit) or memory_limit()
+    return options.memory or limit // (2 * worker.state.nthreads if worker else 2)
+
+
+def new_reading(settings: Settings) -> Reading:
+    """Temporary copies that readers make last for as long as something refers to them."""
+    run = settings.run
+    return Reading(
+        settings.read,
+        local_budget(run),
+        Scratch(run.temp_dir),
+        progress=run.progress,
+        storage_options=run.storage_options,
+        compute=partial(_computed, timeout=run.timeout),
+    )
 
 
 @contextmanager
 def reading_for(settings: Settings) -> Iterator[Reading]:
-    """Temporary copies that readers make last until this ends."""
-    with Scratch(settings.run.temp_dir) as scratch:
-        yield Reading(
-            settings.read, local_budget(settings.run), scratch, progress=settings.run.progress
-        )
+    """Temporary copies last until this ends. If an input changes, any error is put down to that."""
+    reading = new_reading(settings)
+    with reading.scratch, reading.inputs.blaming_changes():
+        yield reading
+
+
+def _computed(collection: Any, timeout: float) -> Any:
+    client = active_client()
+    return collection.compute() if client is None else remote.result(client, collection, timeout)
 
 
 def unique_name(prefix: str) -> str:
@@ -50,11 +70,25 @@ def unique_name(prefix: str) -> str:
 
 def active_client(client: Any = None) -> Any:
     if client is None:
-        client = getattr(get_scheduler(), "__self__", None)
+        try:
+            client = getattr(get_scheduler(), "__self__", None)
+        except RuntimeError as error:
+            if "asynchronous" not in str(error):
+                raise
+            raise InputError(_ASYNCHRONOUS) from None
         return client if hasattr(client, "scheduler_info") else None
     if not hasattr(client, "scheduler_info") or not hasattr(client, "submit"):
         raise InputError("client must be a distributed.Client. Pass Client(cluster or address).")
+    if client.asynchronous:
+        raise InputError(_ASYNCHRONOUS)
     return client
+
+
+def _local_scheduler() -> Any:
+    """The one that Dask is set to use, unless that is a cluster."""
+    if remote.hosting_worker() is not None:
+        return get_sync
+    return (active_client() is None and get_scheduler()) or dask.threaded.get
 
 
 @dataclass(frozen=True)
@@ -67,13 +101,20 @@ class Runtime:
 
     @classmethod
     def local(cls, options: RunOptions) -> "Runtime":
-        threads = dask.config.get("num_workers", None) or CPU_COUNT
-        return cls(options, local_budget(options), 1 if get_scheduler() is get_sync else threads)
+        alone = remote.hosting_worker() is not None or _local_scheduler() is get_sync
+        threads = 1 if alone else dask.config.get("num_workers", None) or CPU_COUNT
+        return cls(options, local_budget(options), threads)
 
     @classmethod
-    def of(cls, client: Any, options: RunOptions, wait: bool = True) -> "Runtime":
-        """The `client` given, else the active one, else threads. Checks a cluster's workers."""
-        if (client := active_client(client)) is None:
+    def of(
+        cls, client: Any, options: RunOptions, wait: bool = True, held: bool = False
+    ) -> "Runtime":
+        """The `client` given, else the active one, else threads. Checks a cluster's workers.
+
+        A cluster's own task scores the data that it has `held` in memory on its own thread.
+        """
+        at_hand = held and client is None and remote.hosting_worker() is not None
+        if at_hand or (client := active_client(client)) is None:
             return cls.local(options)
         workers = remote.ready_workers(client, options.timeout) if wait else remote.workers(client)
         limits = [worker["memory_limit"] or memory_limit() for worker in workers]
@@ -112,8 +153,7 @@ class Runtime:
             if key in waiting:
                 receive(waiting.pop(key), result)
 
-        get = (active_client() is None and get_scheduler()) or dask.threaded.get
         callbacks = [*Callback.active, (None, None, None, finished, None)]
-        results = get(graph, keys, num_workers=concurrency, callbacks=callbacks)
+        results = _local_scheduler()(graph, keys, num_workers=concurrency, callbacks=callbacks)
         for key, result in zip(keys, results, strict=True):
             finished(key, result)  # For a scheduler that makes no callbacks.

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.dataset import Dataset, Reading, as_names, counts_rows, names_from
+from fkf_dask.data.dataset import Dataset, Reading, as_names, counts_rows, joined_names, names_from
+from fkf_dask.data.limits import check_names_held, check_shape
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import InputError, suggestion
 from fkf_dask.formats.arrays import matrix_of
 from fkf_dask.formats.containers.sparse_groups import sparse_matrix, stored
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.locations import Location, explained
+from fkf_dask.storage.failures import explained
+from fkf_dask.storage.locations import Location
 
 
 def recognises(source: Source) -> bool:
@@ -54,7 +56,7 @@ def _from_object(adata: Any, reading: Reading) -> Dataset:
         matrix = _matrix(node, backing.file)
     obs = adata.obs if hasattr(adata, "obs") else pd.DataFrame(index=adata.obs_names)
     obs, var = (f.to_memory() if hasattr(f, "to_memory") else f for f in (obs, owner.var))
-    return _dataset(matrix, obs, var, reading)
+    return _dataset(matrix, obs, _names(var, reading))
 
 
 def _from_node(root: Any, file: Location | None, reading: Reading) -> Dataset:
@@ -64,7 +66,23 @@ def _from_node(root: Any, file: Location | None, reading: Reading) -> Dataset:
     layer = _checked_layer(reading, layers, _has(root, "X"), raw is not None)
     start = raw if layer == "raw" and layer not in layers else ""
     matrix = _matrix(root[f"layers/{layer}" if layer in layers else f"{start}X"], file)
-    return _dataset(matrix, _frame(root, "obs"), _frame(root, f"{start}var"), reading)
+    check_shape(*matrix.shape, file or "The AnnData")
+    check_names_held(matrix.shape[1])
+    var = root[f"{start}var"]
+    index: Any = (
+        var.get(var.attrs["_index"]) if "_index" in var.attrs and hasattr(var, "get") else None
+    )
+    if getattr(index, "attrs", {}).get("encoding-type") == "nullable-string-array":
+        index = index["values"]
+    if hasattr(index, "shape") and reading.options.name_column is None:
+        names = joined_names(stored(index, file).bands())
+    else:
+        names = _names(_frame(root, f"{start}var"), reading)
+    return _dataset(matrix, _frame(root, "obs"), names)
+
+
+def _names(var: pd.DataFrame, reading: Reading) -> np.ndarray:
+    return names_from(var, as_names(var.index), reading.options.name_column)
 
 
 def _has(root: Any, name: str) -> bool:
@@ -100,11 +118,11 @@ def _frame(root: Any, name: str) -> pd.DataFrame:
     return pd.DataFrame(columns).set_index(records.dtype.names[0]).rename_axis(None)
 
 
-def _dataset(matrix: Matrix, obs: pd.DataFrame, var: pd.DataFrame, reading: Reading) -> Dataset:
+def _dataset(matrix: Matrix, obs: pd.DataFrame, names: np.ndarray) -> Dataset:
     ids = as_names(obs.index)
     return Dataset(
         matrix,
-        feature_names=names_from(var, as_names(var.index), reading.options.name_column),
+        feature_names=names,
         sample_ids=ids,
         numbered=counts_rows(ids) and ids[0] == "0",
         id_name=str(obs.index.name or ""),

@@ -10,7 +10,7 @@ from fkf_dask.errors import InputError
 from fkf_dask.formats.frames import from_frame
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.lines import whole_text
-from fkf_dask.storage.locations import explained
+from fkf_dask.storage.failures import explained
 
 
 def recognises(source: Source) -> bool:

@@ -30,7 +30,7 @@ def matrix_of(values: Any, reading: Reading) -> Matrix:
 def _from_array(values: Any, reading: Reading) -> Dataset:
     turn = reading.options.features_in_rows
     if isinstance(values, da.Array):
-        return Dataset(DaskMatrix(values.T if turn else values))
+        return Dataset(DaskMatrix(values.T if turn else values, reading.compute))
     if hasattr(values, "to_scipy_sparse"):  # The package `sparse`, whose zeros may be any value.
         check_array(values.shape, values.dtype)
         values = values.to_scipy_sparse() if values.fill_value == 0 else values.todense()

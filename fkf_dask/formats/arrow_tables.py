@@ -8,6 +8,7 @@ import pandas as pd
 
 from fkf_dask.data.building import TableBuilder, check_width, narrowest
 from fkf_dask.data.dataset import Dataset, Reading, as_names
+from fkf_dask.data.limits import check_shape
 from fkf_dask.errors import InputError
 from fkf_dask.formats.frames import labelled, place_columns
 from fkf_dask.formats.source import Source
@@ -27,6 +28,7 @@ def read_columns(
     """`fetch` gives the columns at these positions, as an Arrow table. `more` follow them."""
     version, names = source.version(), schema.names
     check_width(len(names), source)
+    check_shape(n, len(names), source, reading.options.features_in_rows)
     declared = (schema.pandas_metadata or {}).get("index_columns", [])
     in_index = [at for at, name in enumerate(names) if name in declared]
     unread = _unread(schema, source, reading)

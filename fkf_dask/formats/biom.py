@@ -5,7 +5,7 @@ from fkf_dask.formats.containers.groups import vector
 from fkf_dask.formats.containers.hdf5_arrays import Hdf5Array
 from fkf_dask.formats.containers.sparse_groups import sparse_matrix
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.locations import explained
+from fkf_dask.storage.failures import explained
 
 
 def recognises(source: Source) -> bool:

@@ -34,7 +34,7 @@ from fkf_dask.formats import (
     xarrays,
     zarr_groups,
 )
-from fkf_dask.formats.source import Source
+from fkf_dask.formats.source import Source, is_visible
 from fkf_dask.formats.text import table
 from fkf_dask.storage.locations import Location
 
@@ -60,6 +60,8 @@ class Format:
     parsed: bool = False
     #: The other files that reading one touches.
     companions: Callable[[Location], list[Location]] = lambda location: []
+    #: Which files of a folder it reads, by their relative names. Of a Zarr store, all count.
+    counts: Callable[[str], object] = is_visible
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,11 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
     Format("BIOM", biom.recognises, biom.read),
     Format("NetCDF", hdf5.recognises_netcdf, hdf5.read, options=_GROUP),
     Format("HDF5", hdf5.recognises, hdf5.read, needs=_H5PY, options=_GROUP),
+    Refusal(
+        lambda source: source.kind == "directory" and source.location.is_web,
+        "is a web page. Give the URL of the file itself, or of a Zarr store; if the server wants "
+        "you to sign in, pass storage_options.",
+    ),
     # Other binary files, and folders of them.
     Format("NetCDF", _begins(b"CDF\x01", b"CDF\x02"), netcdf3.read, needs=_SCIPY, options=_GROUP),
     Refusal(_begins(b"CDF\x05"), "is netCDF's CDF-5. Convert it: nccopy -k nc4 FILE data.nc"),
@@ -120,7 +127,14 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
     ),
     Format("npy", _begins(b"\x93NUMPY"), npy.read),
     Format("npz", npz.recognises, npz.read, options=_GROUP, parsed=True),
-    Format("Delta", delta.recognises, delta.read, needs=("deltalake", "delta"), parsed=True),
+    Format(
+        "Delta",
+        delta.recognises,
+        delta.read,
+        needs=("deltalake", "delta"),
+        parsed=True,
+        counts=delta.counts,
+    ),
     Refusal(
         lambda source: (
             source.has_folder(".hoodie")
@@ -179,6 +193,7 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
         options=(*_TURN, "name_column"),
         parsed=True,
         companions=matrix_market.companions,
+        counts=matrix_market.counts,
     ),
     Format("ARFF", arff.recognises, arff.read, needs=_SCIPY, options=("encoding",), parsed=True),
     Format("cls", cls.recognises, cls.read, options=("encoding",), parsed=True),

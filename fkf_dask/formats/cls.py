@@ -8,7 +8,7 @@ from fkf_dask.data.dataset import Dataset, Reading, without_features
 from fkf_dask.errors import InputError
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.lines import whole_text
-from fkf_dask.storage.locations import explained
+from fkf_dask.storage.failures import explained
 
 
 def recognises(source: Source) -> bool:

@@ -2,6 +2,8 @@
 
 import csv
 import io
+import re
+import zipfile
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -9,16 +11,24 @@ from itertools import chain, islice
 from typing import Any
 
 from fkf_dask.data.dataset import Dataset, Reading
-from fkf_dask.errors import InputError, listed, suggestion
+from fkf_dask.data.limits import check_held
+from fkf_dask.errors import InputError, listed, size_text, suggestion
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.columns import Hints
 from fkf_dask.formats.text.parsing import StrayField
 from fkf_dask.formats.text.table import read_table
-from fkf_dask.storage.locations import Location, explained
+from fkf_dask.storage.failures import explained
+from fkf_dask.storage.locations import Location
+
+_MOST_ROWS = 2**20  # Excel's own limit.
+_LARGEST_CELL = 2**24  # Excel's is far lower, but links and formats follow the last cell.
+_PARSED = re.compile(r"(worksheets/[^/]*|sharedStrings|styles|workbook)\.xml$", re.IGNORECASE)
+_BREAK = re.compile(rb"<(\w+:)?(c|row|si|xf|mergeCell|hyperlink|definedName)[ >]")
+_FAR_ROW = re.compile(rb"""row [^<>]{0,150}?\br=["']\s*(\d{7,}|\d+(?:\.\d*)?[eE]\+?\d+)""")
 
 
 def read(source: Source, reading: Reading) -> Dataset:
-    location = source.location
+    _check_sizes(location := source.location)
     unsaved: dict[str, str] = {}  # The formulas that lack a value, and where each first is.
 
     def pieces() -> Generator[bytes, None, None]:
@@ -48,6 +58,30 @@ def read(source: Source, reading: Reading) -> Dataset:
         ]
         _refuse_formulas(chain(*used), unsaved, location)
     return dataset
+
+
+def _check_sizes(location: Location) -> None:
+    """openpyxl holds each cell whole, and makes every row up to the number that one claims."""
+    with location.open() as file, explained(location), zipfile.ZipFile(file) as archive:
+        for member in (m for m in archive.infolist() if _PARSED.search(m.filename)):
+            if "worksheets/" not in member.filename:
+                check_held(4 * member.file_size, f"{member.filename} in {location}")
+            with archive.open(member) as stream:
+                unbroken, last = 0, b""
+                while piece := stream.read(2**20):
+                    text, last = last + piece, piece[-200:]
+                    unbroken = 0 if _BREAK.search(text) else unbroken + len(piece)
+                    far = [n for n in _FAR_ROW.findall(text) if float(n) > _MOST_ROWS]
+                    if far or unbroken > _LARGEST_CELL:
+                        fault = (
+                            f"a row numbered past {_MOST_ROWS:,}"
+                            if far
+                            else f"a cell or a style of over {size_text(_LARGEST_CELL)}"
+                        )
+                        raise InputError(
+                            f"{location} has {fault}, which is the limit. Open it in a spreadsheet "
+                            "program and save it again, or save it as CSV."
+                        )
 
 
 def _refuse_formulas(texts: Iterable[Any], unsaved: dict[str, str], location: Location) -> None:
@@ -108,4 +142,4 @@ def _rows(
                 unsaved.setdefault(formula, f"line {number + 1}, column {at + 1}")
         while len(row) > width and row[-1] is None:
             row.pop()
-        yield row + [None] * (width - len(row))
+        yield row + [None] * (width - len(row)) if row else row

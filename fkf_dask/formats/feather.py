@@ -7,7 +7,7 @@ from typing import Any
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.arrow_tables import read_columns
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.locations import explained
+from fkf_dask.storage.failures import explained
 
 
 def recognises(source: Source) -> bool:
@@ -38,4 +38,11 @@ def read(source: Source, reading: Reading) -> Dataset:
 
     with opened([]) as reader:
         schema = reader.schema
-    return read_columns(schema, len(fetch([0])), fetch, source, reading)
+    with opened([0]) as reader:
+        batches = (
+            map(reader.get_batch, range(reader.num_record_batches))
+            if hasattr(reader, "get_batch")
+            else reader
+        )
+        n = sum(map(len, batches))
+    return read_columns(schema, n, fetch, source, reading)

@@ -141,7 +141,7 @@ def _from_dask_frame(frame: Any, reading: Reading) -> Dataset:
     builder, indexes, hashes, top = TableBuilder(reading), [], [], 0
     held: dict[int, list[tuple[int, pd.Series]]] = defaultdict(list)
     for partition in frame.to_delayed():
-        part = partition.compute()
+        part = reading.compute(partition)
         for at in _place_numbers(builder, part, top, 0, reading) if len(part) else []:
             held[at].append((top, part.iloc[:, at].copy()))
         indexes.append(part.index)

@@ -6,7 +6,7 @@ from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.containers import groups
 from fkf_dask.formats.containers.hdf5_arrays import Hdf5Array, is_netcdf
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.locations import explained
+from fkf_dask.storage.failures import explained
 
 _NO_COORDINATE = "This is a netCDF dimension but not a netCDF variable"
 

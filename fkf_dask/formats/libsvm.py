@@ -9,7 +9,7 @@ from fkf_dask.data.arrays import SparseMatrix
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.lines import whole_text
-from fkf_dask.storage.locations import explained
+from fkf_dask.storage.failures import explained
 
 # A label, and two pairs of index and value that are no times of day.
 _ROW = re.compile(r"(?m)^[-+.\deE,]+( +qid:\d+)?([ \t]+\d+:(?![0-5]\d\s)[-+.\deE]+){2}")

@@ -3,11 +3,12 @@
 import numpy as np
 
 from fkf_dask.data.dataset import Dataset, Reading, as_ids, names_from
+from fkf_dask.data.limits import check_shape
 from fkf_dask.errors import InputError, suggestion
 from fkf_dask.formats.containers.groups import vector
 from fkf_dask.formats.containers.hdf5_arrays import Hdf5Array
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.locations import explained
+from fkf_dask.storage.failures import explained
 
 _NAMES = ("Gene", "var_names", "gene_names", "Accession")
 _IDS = ("CellID", "obs_names", "cell_names")
@@ -23,6 +24,8 @@ def read(source: Source, reading: Reading) -> Dataset:
     if layer is not None and layer not in layers:
         raise InputError(f"{source} has no layer {layer!r}. {suggestion(layer, layers)}")
     with explained(source):
+        p, n = root["matrix"].shape
+        check_shape(n, p, source)
         genes, cells = (
             {
                 name: vector(Hdf5Array(a, source.location))

@@ -1,5 +1,6 @@
 """Matrix Market files, and the folders of three files that 10x Genomics writes around one."""
 
+import io
 import re
 from typing import Any
 
@@ -7,16 +8,22 @@ import pandas as pd
 
 from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix
 from fkf_dask.data.dataset import Dataset, Reading, as_names, names_from
+from fkf_dask.data.limits import check_held, check_shape
 from fkf_dask.errors import InputError, listed
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.lines import decompressed
-from fkf_dask.storage.locations import Location, explained
+from fkf_dask.storage.failures import explained
+from fkf_dask.storage.locations import Location
 
 _MATRIX = re.compile(r"(.*)matrix\.mtx(\.gz)?")
 
 
 def recognises(source: Source) -> bool:
     return source.text.lower().startswith("%%matrixmarket") or bool(_in_folder(source))
+
+
+def counts(name: str) -> object:
+    return re.fullmatch(r"[^/]*(matrix\.mtx|(barcodes|features|genes)\.tsv)(\.gz)?", name)
 
 
 def _in_folder(source: Source) -> list[Location]:
@@ -36,7 +43,7 @@ def companions(matrix: Location) -> list[Location]:
 
 
 def read(source: Source, reading: Reading) -> Dataset:
-    from scipy.io import mmread
+    from scipy.io import mminfo, mmread
 
     places = _in_folder(source) or [source.location]
     if len({place.name.removesuffix(".gz") for place in places}) > 1:
@@ -49,9 +56,14 @@ def read(source: Source, reading: Reading) -> Dataset:
             f"{places[0]} needs its barcodes.tsv and its features.tsv or genes.tsv beside it. "
             "Keep the three files together."
         )
+    turned = bool(labels) or reading.options.features_in_rows
     with places[0].open() as file, explained(places[0]):
+        n, p, entries = mminfo(io.BytesIO(decompressed(file, places[0]).read(2**22)))[:3]
+        check_shape(n, p, places[0], turned)
+        check_held(32 * entries, f"{places[0]}, with {entries:,} values,")
+        file.seek(0)
         values = mmread(decompressed(file, places[0]))
-    values = values.T if labels or reading.options.features_in_rows else values
+    values = values.T if turned else values
     matrix = SparseMatrix(values) if hasattr(values, "nnz") else ArrayMatrix(values)
     if not labels:
         names_from({}, as_names([]), reading.options.name_column)  # Refuses any.

@@ -11,7 +11,8 @@ from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.containers import groups
 from fkf_dask.formats.containers.variables import Box, Stored, run_of
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.locations import Location, explained, patiently
+from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.locations import Location
 
 _ATTRIBUTES = (
     *(

@@ -1,5 +1,7 @@
 """NumPy's `.npy` files and memory maps, read a rectangle at a time inside each task."""
 
+import io
+import math
 import mmap
 from typing import Any
 
@@ -8,12 +10,14 @@ from numpy.lib import format as npy_format
 
 from fkf_dask.data.arrays import check_array
 from fkf_dask.data.dataset import Dataset, Reading, without_features
+from fkf_dask.data.limits import MOST_COLUMNS, check_shape
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.views import Transposed
 from fkf_dask.errors import InputError
 from fkf_dask.formats.source import Source
 from fkf_dask.response import as_series
-from fkf_dask.storage.locations import Location, explained, fill, patiently
+from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.locations import Location, fill
 
 _WORTH_A_SEEK = {True: 2**13, False: 2**22}  # Bytes, on a local disk and over a network.
 
@@ -60,9 +64,20 @@ def _file_matrix(location: Location, offset: int, shape: Any, dtype: Any, fortra
 
 def read_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
     """The shape, whether the order is Fortran's, and the dtype."""
-    if npy_format.read_magic(file) == (1, 0):
-        return npy_format.read_array_header_1_0(file)
-    return npy_format.read_array_header_2_0(file)
+    older = npy_format.read_magic(file) == (1, 0)
+    size = file.read(2 if older else 4)
+    if int.from_bytes(size, "little") > 2**16:  # NumPy reads it all, and only then refuses it.
+        raise ValueError("its header is too long")
+    header = io.BytesIO(size + file.read(int.from_bytes(size, "little")))
+    read = npy_format.read_array_header_1_0 if older else npy_format.read_array_header_2_0
+    shape, fortran, dtype = read(header)
+    if (
+        min(shape, default=0) < 0
+        or (0 in shape and max(shape) > MOST_COLUMNS)
+        or not dtype.itemsize
+    ):
+        raise ValueError(f"no array has the shape {shape} and the type {dtype}")
+    return shape, fortran, dtype
 
 
 def read(source: Source, reading: Reading) -> Dataset:
@@ -70,7 +85,11 @@ def read(source: Source, reading: Reading) -> Dataset:
     with location.open() as file, explained(location):
         shape, fortran, dtype = read_header(file)
         refuse_objects(dtype, location)
+        offset = file.tell()
+        if file.seek(0, 2) < offset + math.prod(shape) * dtype.itemsize:
+            raise EOFError("the file ends early")
         if reading.only_response:
+            check_shape(math.prod(shape), 1, location)
             file.seek(0)
             values, name = (
                 as_series(np.load(file, allow_pickle=False)),
@@ -79,9 +98,6 @@ def read(source: Source, reading: Reading) -> Dataset:
             return without_features(
                 len(values), sample_columns={name: values}, default_response=name
             )
-        offset = file.tell()
-        if file.seek(0, 2) < offset + np.prod(shape, dtype=object) * dtype.itemsize:
-            raise EOFError("the file ends early")
     dataset = Dataset(_file_matrix(location, offset, shape, dtype, fortran))
     return dataset.transposed() if reading.options.features_in_rows else dataset
 

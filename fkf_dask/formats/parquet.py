@@ -5,11 +5,13 @@ from itertools import accumulate
 from typing import Any
 
 from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.data.limits import check_shape
 from fkf_dask.errors import InputError, listed
 from fkf_dask.formats.arrow_tables import read_columns
 from fkf_dask.formats.parts import folder_keys, order_is_ours
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.locations import Location, explained
+from fkf_dask.storage.failures import explained
+from fkf_dask.storage.locations import Location
 
 _THRIFT = {"thrift_string_size_limit": 2**31 - 1, "thrift_container_size_limit": 2**31 - 1}
 _MICROSECONDS_OF_NS = 2**63 // 1000
@@ -26,6 +28,7 @@ def read(source: Source, reading: Reading) -> Dataset:
     places = source.parts or [source.location]
     parts = [_Part(place) for place in places]
     first, sizes = parts[0], [part.metadata.num_rows for part in parts]
+    check_shape(sum(sizes), len(first.schema), source, reading.options.features_in_rows)
     orders = [part.positions_of(first) for part in parts]
 
     def fetch(positions: list[int]) -> Any:

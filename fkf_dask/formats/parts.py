@@ -22,11 +22,8 @@ def order_is_ours(parts: Sequence[Location]) -> bool:
 
 def folder_keys(root: Location, parts: Sequence[Location], sizes: Sequence[int]) -> pd.DataFrame:
     """For each row, the columns that folders keep in their names, as in `site=north/part.csv`."""
-    start = (
-        len(re.split(r"[*?\[]", root.path)[0].rpartition("/")[0])
-        if root.kind() is None
-        else len(root.path)
-    )
+    fixed = root.at(re.split(r"[*?\[]", root.path)[0]).parent if root.kind() is None else root
+    start = len(fixed.path)
     rows = [
         {unquote(k): unquote(v) for k, v in re.findall(r"([^/=]+)=([^/]*)/", part.path[start:])}
         for part in parts

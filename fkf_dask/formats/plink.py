@@ -1,17 +1,19 @@
 """PLINK `.bed` genotypes, with names from the `.bim` file and samples from the `.fam` file."""
 
 import csv
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.dataset import Dataset, Reading, as_names
+from fkf_dask.data.dataset import Dataset, Reading, as_names, joined_names
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import InputError
 from fkf_dask.formats.plink_tables import phenotype, sex_of
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.locations import Location, digest, explained, patiently
+from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.locations import Location, digest
 from fkf_dask.storage.scratch import Scratch
 
 _MISSING = -127
@@ -76,7 +78,8 @@ def read(source: Source, reading: Reading) -> Dataset:
                 f"{companion} is missing. Keep the .bed, .bim and .fam files together."
             )
     bim, fam = companions(location)
-    (names,), (family, ids, sex, trait) = _columns(bim, [1]), _columns(fam, [0, 1, 4, 5])
+    names = joined_names(part[1].tolist() for part in _parts(bim, [1]))
+    family, ids, sex, trait = (c for _, c in pd.concat(_parts(fam, [0, 1, 4, 5])).items())
     matrix = BedMatrix(location, (len(ids), len(names)))
     with location.open() as file:
         if file.seek(0, 2) != len(_MAGIC) + -(-len(ids) // 4) * len(names):
@@ -86,20 +89,20 @@ def read(source: Source, reading: Reading) -> Dataset:
             )
     return Dataset(
         matrix,
-        feature_names=as_names(names),
+        feature_names=names,
         sample_ids=as_names(ids),
         id_name="IID",
         sample_columns={"phenotype": phenotype(trait), "sex": sex_of(sex), "family": family},
     )
 
 
-def _columns(place: Location, positions: list[int]) -> list[pd.Series]:
+def _parts(place: Location, positions: list[int]) -> Iterator[pd.DataFrame]:
     """PLINK splits at any white space, where bed-reader wants one kind and numbers only."""
     tabs = (
         place.read(0, 2**12).partition(b"\n")[0].count(b"\t") >= 5
     )  # Then a name may hold spaces.
     with place.open() as file, explained(place):
-        table = pd.read_csv(
+        yield from pd.read_csv(
             file,
             sep="\t" if tabs else r"\s+",
             header=None,
@@ -108,5 +111,5 @@ def _columns(place: Location, positions: list[int]) -> list[pd.Series]:
             na_filter=False,
             quoting=csv.QUOTE_NONE,
             encoding_errors="backslashreplace",
+            chunksize=2**17,
         )
-    return [table[at] for at in positions]

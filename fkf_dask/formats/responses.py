@@ -7,6 +7,7 @@ from itertools import product
 from typing import Any
 
 import pandas as pd
+from dask.base import is_dask_collection
 
 from fkf_dask.data.dataset import (
     Dataset,
@@ -72,8 +73,8 @@ def column_of(dataset: Dataset, name: str | None, owner: str) -> tuple[pd.Series
     raise InputError(f"{owner} has no column {name!r}. {hint}")
 
 
-def from_values(y: Any) -> Outside:
-    y = y.compute() if hasattr(y, "compute") else y
+def from_values(y: Any, reading: Reading) -> Outside:
+    y = reading.compute(y) if is_dask_collection(y) else y
     values, axis = as_series(y), str(next(iter(getattr(y, "dims", ())), ""))
     labels = {}
     if isinstance(y, pd.Series | pd.DataFrame):
@@ -88,7 +89,7 @@ def from_file(location: Location, reading: Reading) -> Iterator[Outside]:
 
     `header`, `delimiter` and `decimal` may have been meant for the data alone, or for both files.
     """
-    name, given, takes = reading.response, reading.options, format_of(location).options
+    name, given, takes = reading.response, reading.options, format_of(location, reading).options
     shared = {key: getattr(given, key) for key in _FOR_BOTH_FILES if key in takes}
     attempts: list[dict[str, Any]] = [{}]
     if "header" in takes:
@@ -114,12 +115,13 @@ def from_file(location: Location, reading: Reading) -> Iterator[Outside]:
 def _read(location: Location, name: str | None, reading: Reading, options: ReadOptions) -> Outside:
     given = reading.options
     wanted = given.response_id_column or given.id_column
-    sheet = Reading(
-        replace(options, id_column=wanted),
-        reading.memory,
-        reading.scratch,
-        name,
+    sheet = replace(
+        reading,
+        options=replace(options, id_column=wanted),
+        response=name,
+        progress=False,
         only_response=True,
+        samples=None,
     )
     if name is None:
         with held_back():
@@ -133,7 +135,7 @@ def _read(location: Location, name: str | None, reading: Reading, options: ReadO
         hint = suggestion(given.response_id_column, table.column_names())
         raise InputError(f"{location} has no column {wanted!r} to take ids from. {hint}")
     side = Side(table.identified_by(wanted) if wanted and named else table, named, str(values.name))
-    takes = format_of(location).options
+    takes = format_of(location, reading).options
     took = tuple(key for key in (*_FOR_BOTH_FILES, *_DIALECT, "header") if key in takes)
     return Outside(values, side, from_file=True, took=took, said=said)
 

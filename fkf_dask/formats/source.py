@@ -3,7 +3,7 @@
 import importlib.util
 import os
 import re
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from typing import Any
 
@@ -11,17 +11,19 @@ import zarr
 
 from fkf_dask.errors import InputError, suggestion
 from fkf_dask.formats.containers import hdf5_arrays
-from fkf_dask.formats.containers.zarr_arrays import METADATA, locate, open_node
+from fkf_dask.formats.containers.zarr_arrays import locate, open_node
 from fkf_dask.formats.parts import in_natural_order
 from fkf_dask.formats.text.lines import first_text
-from fkf_dask.storage.locations import Location, digest, patiently
+from fkf_dask.storage.failures import Absent, patiently
+from fkf_dask.storage.locations import ZARR_HEADERS, Location, digest, is_path
 
 _FIRST_BYTES = 1024
 _HIDDEN = re.compile(r"(^|/)(\.|_(?!_))")
 
 
-def is_path(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike | Location)
+def is_visible(name: str) -> bool:
+    """Whether a file in a folder may be a part of its table, unlike `_SUCCESS` or a hidden one."""
+    return _HIDDEN.search(name) is None
 
 
 class Source(ExitStack):
@@ -59,25 +61,28 @@ class Source(ExitStack):
             return "object"
         return self.location.kind() or ("pattern" if self._matches else None)
 
+    @property
+    def may_be_pattern(self) -> bool:
+        marks = r"[*?\[]" if self.location.is_local else r"^[^?]*[*\[]"
+        return re.search(marks, self.location.path) is not None
+
     @cached_property
     def _matches(self) -> list[Location]:
         place = self.location
-        if not re.search(r"[*?\[]" if place.is_local else r"^[^?]*[*\[]", place.path):
+        if not self.may_be_pattern:
             return []
         found = patiently(lambda: place.fs.glob(place.path, detail=True), place)
-        return [
-            Location(place.fs, path) for path, info in found.items() if info["type"] != "directory"
-        ]
+        return [place.at(path) for path, info in found.items() if info["type"] != "directory"]
 
     @cached_property
     def parts(self) -> list[Location]:
-        """The files of a folder or a pattern, less the hidden ones and those like `_SUCCESS`."""
+        """The files of a folder or a pattern."""
         if self.kind == "directory":
             return in_natural_order(
-                [self.location / name for name in self._listing if not _HIDDEN.search(name)]
+                [self.location / name for name in self._listing if is_visible(name)]
             )
         matches = self._matches if self.kind == "pattern" else []
-        return in_natural_order([place for place in matches if not _HIDDEN.search(place.name)])
+        return in_natural_order([place for place in matches if is_visible(place.name)])
 
     @cached_property
     def _listing(self) -> list[str]:
@@ -114,7 +119,7 @@ class Source(ExitStack):
         """The Zarr array or group that this is, or None."""
         if self.kind in ("object", "file", "pattern"):
             return self.value if isinstance(self.value, zarr.Array | zarr.Group) else None
-        marked = any((self.location / marker).kind() for marker in METADATA[:3])
+        marked = any((self.location / marker).kind() == "file" for marker in ZARR_HEADERS)
         return open_node(self.location) if marked else None
 
     @property
@@ -148,7 +153,13 @@ class Source(ExitStack):
         return group and all(name in self.node for name in names)
 
     def check_exists(self) -> None:
+        local = self.kind == "file" and self.location.is_local
+        if local and not os.path.isfile(self.location.path):  # Opening one may wait for ever.
+            raise InputError(f"{self} is a pipe or a device, and can be read only once. Save it.")
         if self.kind is None and self.zarr is None:  # A server may show a store's files only.
+            if self.location.is_web:
+                with suppress(Absent):
+                    self.location.read(0, 1)  # That says so, if permission is what lacks.
             folder = os.path.dirname(self.location.path)
             nearby = os.listdir(folder) if self.location.is_local and os.path.isdir(folder) else []
             hint = suggestion(self.location.name, nearby)

@@ -10,12 +10,14 @@ from zarr.codecs import TransposeCodec
 
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.levels import Levels, encode
+from fkf_dask.data.limits import check_shape
 from fkf_dask.data.matrix import CompressedColumns, Matrix
 from fkf_dask.errors import require
 from fkf_dask.formats.containers.sealed import HEADER, Sealed, create_array, seal, write_array
 from fkf_dask.formats.source import Source
 from fkf_dask.response import MOST_CLASSES, numbers_in
-from fkf_dask.storage.locations import fill, patiently
+from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.locations import fill
 
 CHUNK_BYTES = 2**23
 _SPARSE_CHUNK = 2**18
@@ -93,9 +95,14 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, reading: Reading) -> Dataset:
-    store = Sealed(source.location, "store")
+    with explained(source):
+        return _dataset(Sealed(source.location, "store"))
+
+
+def _dataset(store: Sealed) -> Dataset:
     header = store.header
     matrix = _DenseStore(store) if "X" in store.arrays else _SparseStore(store)
+    check_shape(*matrix.shape, store.location)
     columns = {}
     for index, column in enumerate(header["columns"]):
         values, levels = store.read(f"column_{index}"), column["levels"]

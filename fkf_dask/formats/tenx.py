@@ -3,10 +3,11 @@
 from typing import Any
 
 from fkf_dask.data.dataset import Dataset, Reading, as_names, names_from
+from fkf_dask.data.limits import check_names_held, check_shape
 from fkf_dask.errors import InputError, listed, suggestion
 from fkf_dask.formats.containers.sparse_groups import sparse_matrix
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.locations import explained
+from fkf_dask.storage.failures import explained
 
 
 def _matrices(root: Any) -> list[str]:
@@ -30,6 +31,8 @@ def read(source: Source, reading: Reading) -> Dataset:
     with explained(source):
         group = source.hdf5[key or found[0]]
         p, n = map(int, group["shape"][...])
+        check_shape(n, p, source)
+        check_names_held(p)
         older = "features" not in group
         members = (
             {"id": group["genes"], "name": group["gene_names"]} if older else group["features"]

@@ -4,14 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.data.dataset import Dataset, Reading, as_ids, as_names
+from fkf_dask.data.dataset import Dataset, Reading, as_ids, as_names, joined_names
+from fkf_dask.data.limits import check_names_held, check_shape
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.formats.containers.groups import vector
 from fkf_dask.formats.containers.zarr_arrays import ZarrArray
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.locations import digest, explained
+from fkf_dask.storage.failures import explained
+from fkf_dask.storage.locations import digest
 
 _MISSING, _NO_ALLELE = -1, -2  # The second pads a call of lower ploidy.
+_AT_ONCE = 2**18
 
 
 def recognises(source: Source) -> bool:
@@ -22,24 +25,29 @@ def read(source: Source, reading: Reading) -> Dataset:
     root = source.zarr
     with explained(source):
         arrays = {name: ZarrArray(array) for name, array in sorted(root.arrays())}
+        p, n = arrays["call_genotype"].shape[:2]
+        check_shape(n, p, source)
+        check_names_held(p)
         columns = {
             name: vector(array) for name, array in arrays.items() if array.dims == ("samples",)
         }
         return Dataset(
             _Dosages(arrays["call_genotype"]),
-            feature_names=_variant_names(root),
+            feature_names=joined_names(
+                _variant_names(root, slice(at, at + _AT_ONCE)) for at in range(0, p, _AT_ONCE)
+            ),
             sample_ids=as_ids(vector(arrays["sample_id"])),
             id_name="sample_id",
             sample_columns=columns,
         )
 
 
-def _variant_names(root: Any) -> np.ndarray:
+def _variant_names(root: Any, some: slice) -> np.ndarray:
     """A variant without an id is called contig:position."""
     contigs = as_names(root["contig_id"][...] if "contig_id" in root else root.attrs["contigs"])
-    places = np.strings.add(contigs, ":")[root["variant_contig"][...]]
-    places = np.strings.add(places, as_names(root["variant_position"][...]))
-    ids = as_names(root["variant_id"][...]) if "variant_id" in root else places
+    places = np.strings.add(contigs, ":")[root["variant_contig"][some]]
+    places = np.strings.add(places, as_names(root["variant_position"][some]))
+    ids = as_names(root["variant_id"][some]) if "variant_id" in root else places
     return np.where((ids == ".") | (ids == ""), places, ids)
 
 

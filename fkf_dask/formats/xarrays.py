@@ -1,5 +1,6 @@
 """xarray's DataArray and Dataset, with their coordinates as names, ids and responses."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from fkf_dask.formats.arrays import matrix_of
 from fkf_dask.formats.containers import groups
 from fkf_dask.formats.containers.variables import Variable
 from fkf_dask.formats.source import Source
+from fkf_dask.storage.locations import Location
 
 
 def recognises(source: Source) -> bool:
@@ -19,6 +21,8 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source, reading: Reading) -> Dataset:
     given, in_file = source.value, "source" in source.value.encoding
+    if os.path.exists(path := str(given.encoding.get("source", ""))):
+        reading.inputs.add(Location.of(path))
     whole = hasattr(given, "data_vars")
     members = given.variables if whole else {**given.coords.variables, "": given.variable}
     variables = {
@@ -38,7 +42,10 @@ class _Variable(Variable):
         self.attributes = {**variable.encoding, **variable.attrs}
 
     def load(self) -> np.ndarray:
-        return np.asarray(self._variable.values)
+        lazy = self._variable.chunks is not None
+        return np.asarray(
+            self._reading.compute(self._variable.data) if lazy else self._variable.values
+        )
 
     def matrix(self, axis: int) -> Matrix:
         variable, n = self._variable, self.shape[axis] if self.shape else 0

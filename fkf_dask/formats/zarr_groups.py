@@ -4,7 +4,7 @@ from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.containers import groups
 from fkf_dask.formats.containers.zarr_arrays import ZarrArray
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.locations import explained
+from fkf_dask.storage.failures import explained
 
 
 def recognises(source: Source) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fkf_dask.data.dataset import Dataset
 from fkf_dask.data.matrix import Matrix
-from fkf_dask.errors import InputError, TransientError
+from fkf_dask.errors import InputError
 from fkf_dask.execution.plan import plan_blocks
 from fkf_dask.execution.runtime import Runtime, active_client, reading_for, unique_name
 from fkf_dask.execution.staging import through_copy
@@ -24,7 +24,7 @@ from fkf_dask.formats.store import (
 from fkf_dask.inputs import Paired, open_features, open_paired
 from fkf_dask.kernels.values import as_numbers
 from fkf_dask.messages import progress as show_progress
-from fkf_dask.options import ReadOptions, RunOptions, Settings, check_names, specs
+from fkf_dask.options import PLACES, ReadOptions, RunOptions, Settings, check_names, specs
 from fkf_dask.storage.atomic import check_apart, check_target, staged
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.scratch import Scratch
@@ -50,16 +50,16 @@ def convert(
     response : values, or a column's name, optional
         Stored as the response that `screen` uses by default.
     memory, progress, **options
-        As for `screen`; `options` are those for reading, and `temp_dir`.
+        As for `screen`; `options` are those for reading, `temp_dir` and `storage_options`.
     force : bool
         Replace an earlier store.
     """
-    check_names(options, [*specs(ReadOptions), "temp_dir"])
+    check_names(options, [*specs(ReadOptions), *PLACES])
     settings = Settings.of(memory=memory, progress=progress, **options)
-    target = Location.of(store)
-    check_apart([target], files_of(source, settings.read))
-    check_target(target, force, folder=True)
     with reading_for(settings) as reading:
+        source, target = reading.located(source), Location.of(store, reading.storage_options)
+        check_apart([target], files_of(source, reading))
+        check_target(target, force, folder=True)
         if response is None and settings.read.response_file is None:
             dataset = open_features(source, reading)
         else:
@@ -67,6 +67,7 @@ def convert(
         size = int(dataset.matrix.column_bytes * dataset.matrix.shape[1])
         with staged(target, force, True, size, settings.run.temp_dir) as draft:
             write_store(dataset, draft, settings.run, reading.scratch)
+            reading.inputs.check()
 
 
 def with_response(paired: Paired) -> Dataset:
@@ -77,7 +78,6 @@ def with_response(paired: Paired) -> Dataset:
 
 def write_store(dataset: Dataset, path: str, options: RunOptions, scratch: Scratch) -> None:
     source, runtime = dataset.matrix, Runtime.local(options)
-    version = source.location and source.location.version()
 
     def workspace(width: int) -> float:
         # The block in column order, and a chunk's copies on its way through Zarr's codecs.
@@ -110,7 +110,8 @@ def write_store(dataset: Dataset, path: str, options: RunOptions, scratch: Scrat
                 return np.array([[values.shape[1]]])
 
             # A Dask array may live on a cluster; then it is fetched from there a block at a time.
-            to_dask = Matrix.to_dask if active_client() else type(matrix).to_dask
+            fetched = matrix.location is None and active_client() is not None
+            to_dask = Matrix.to_dask if fetched else type(matrix).to_dask
             blocks = to_dask(matrix, np.array([0, n]), edges, unique_name("read"), False)
             meta = np.empty((0, 0), int)
             writes = blocks.map_blocks(write, chunks=(1, 1), name=unique_name("write"), meta=meta)
@@ -119,8 +120,6 @@ def write_store(dataset: Dataset, path: str, options: RunOptions, scratch: Scrat
                 advance(int(count[0, 0]))
 
             runtime.compute(writes, range(len(edges) - 1), plan.concurrency, receive, str)
-    if source.location and source.location.version() != version:
-        raise TransientError(f"{source.location} changed meanwhile. Run again once it is whole.")
     finish_store(path, dataset)
 
 

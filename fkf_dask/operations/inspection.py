@@ -21,10 +21,10 @@ _SMALL = 2**26
 
 
 def inspect(path: str, settings: Settings) -> dict[str, Any]:
-    with Source(path, settings.read.key) as source:
-        found, ours = recognise(source), store.recognises(source)
-        slow = found.parsed or source.is_hdf5
     with reading_for(settings) as reading:
+        with Source(reading.located(path), settings.read.key) as source:
+            found, ours = recognise(source), store.recognises(source)
+            slow = found.parsed or source.is_hdf5
         dataset = open_features(path, reading)
         matrix, (n, p) = dataset.matrix, dataset.matrix.shape
         with warnings.catch_warnings(action="ignore"):  # A stand-in, to size the workspace.

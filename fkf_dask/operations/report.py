@@ -1,20 +1,21 @@
 """One self-contained HTML page about a result."""
 
 import base64
+import html
 import io
 import os
 import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
-from html import escape
 from typing import Any
 
 from fkf_dask import plots
-from fkf_dask.errors import require
+from fkf_dask.errors import brief, clipped, require
+from fkf_dask.messages import printable
 from fkf_dask.operations.wording import set_up
 from fkf_dask.result import ScreeningResult, headline, rows_of
 from fkf_dask.storage.atomic import staged
-from fkf_dask.storage.locations import Location
+from fkf_dask.storage.locations import Location, StorageOptions
 
 _MOST_ROWS = 200
 _MOST_FEATURES = 12
@@ -45,10 +46,14 @@ tr:nth-child(odd) td {{ background: #f6f8fa }}
 
 
 def write_report(
-    result: ScreeningResult, path: str | os.PathLike[str], *, force: bool = False
+    result: ScreeningResult,
+    path: str | os.PathLike[str],
+    *,
+    force: bool = False,
+    storage_options: StorageOptions = None,
 ) -> None:
     """Write a page with plots, the top table, the slicing, the warnings and how it was run."""
-    with staged(Location.of(path), force) as draft:
+    with staged(Location.of(path, storage_options), force) as draft:
         write_page(result, draft)
 
 
@@ -58,7 +63,7 @@ def write_page(result: ScreeningResult, path: str) -> None:
 
 
 def _sections(result: ScreeningResult) -> Iterable[str]:
-    yield "<p>" + "<br>".join(map(escape, headline(result)[::-1])) + "</p>"
+    yield "<p>" + "<br>".join(map(_shown, headline(result)[::-1])) + "</p>"
     yield "<h2>Warnings</h2>"
     yield _list(result.warnings, "warnings") if result.warnings else "<p>None.</p>"
     yield "<h2>Scores</h2>"
@@ -75,7 +80,7 @@ def _sections(result: ScreeningResult) -> Iterable[str]:
     if len(result.slicing.sizes[0]) > 1:
         yield from _slice_sections(result)
     yield "<h2>How it was run</h2>"
-    yield from (f"<p>{escape(paragraph)}</p>" for paragraph in set_up(result))
+    yield from (f"<p>{_shown(paragraph)}</p>" for paragraph in set_up(result))
     if result.notes:
         yield _list(result.notes, "notes")
 
@@ -102,19 +107,24 @@ def _slice_sections(result: ScreeningResult) -> Iterable[str]:
         yield _table(("slices", "each slice after the first begins at", "rows"), schemes)
 
 
+def _shown(text: str) -> str:
+    """As text and nothing else: no markup, and no character that turns or hides what follows."""
+    return html.escape(printable(brief(text)))
+
+
 def _list(items: Iterable[str], kind: str) -> str:
-    return f'<ul class="{kind}">' + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>"
+    return f'<ul class="{kind}">' + "".join(f"<li>{_shown(item)}</li>" for item in items) + "</ul>"
 
 
 def _text(value: Any) -> str:
     if isinstance(value, list | tuple):
         return ", ".join(map(_text, value))
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+    return f"{value:.6g}" if isinstance(value, float) else clipped(str(value))
 
 
 def _table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
     def line(tag: str, cells: Iterable[Any]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(_text(c))}</{tag}>" for c in cells) + "</tr>\n"
+        return "<tr>" + "".join(f"<{tag}>{_shown(_text(c))}</{tag}>" for c in cells) + "</tr>\n"
 
     body = line("th", header) + "".join(line("td", row) for row in rows)
     return f'<div class="table"><table>\n{body}</table></div>'
@@ -130,5 +140,5 @@ def _pictures(drawings: dict[str, Callable[..., Any]]) -> str:
             draw(ax=figure.subplots())
             figure.savefig(png, format="png", dpi=150, metadata={"Software": None})
         source = base64.b64encode(png.getvalue()).decode()
-        images.append(f'<img alt="{escape(description)}" src="data:image/png;base64,{source}">')
+        images.append(f'<img alt="{_shown(description)}" src="data:image/png;base64,{source}">')
     return '<div class="plots">' + "".join(images) + "</div>"

@@ -1,6 +1,5 @@
 """Data from the paper's models, in memory or as a store of any size."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +54,7 @@ def simulate(model: str | int, n: int = 200, p: int = 5000, *, seed: int = 0) ->
 
 def simulate_store(
     model: str,
-    store: str | os.PathLike[str],
+    store: Location,
     options: SimulationOptions,
     force: bool,
     progress: bool,
@@ -65,7 +64,7 @@ def simulate_store(
     dtype = np.dtype(options.dtype)
     width = chunk_width((n, p), dtype.itemsize)
     with (
-        staged(Location.of(store), force, True, n * p * dtype.itemsize) as draft,
+        staged(store, force, True, n * p * dtype.itemsize) as draft,
         show_progress("Simulating", p, "columns", progress) as advance,
     ):
         array = create_dense(draft, (n, p), dtype, width)

@@ -2,26 +2,36 @@
 
 import os
 from dataclasses import replace
+from itertools import count
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.dataset import Reading, as_names, names_at
+from fkf_dask.data.dataset import Dataset, Reading, as_names, names_at
 from fkf_dask.data.views import PickedColumns
 from fkf_dask.errors import InputError, size_text
 from fkf_dask.execution.runtime import reading_for
 from fkf_dask.formats.opening import files_of
 from fkf_dask.inputs import Paired, open_paired
+from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.operations.conversion import with_response, write_store
 from fkf_dask.operations.tables import output_format, write_table
-from fkf_dask.options import ReadOptions, RunOptions, Settings, check_names, specs
+from fkf_dask.options import (
+    PLACES,
+    ReadOptions,
+    RunOptions,
+    ScoreOptions,
+    Settings,
+    check_names,
+    specs,
+)
 from fkf_dask.result import ScreeningResult
 from fkf_dask.storage.atomic import check_apart, check_target, staged
-from fkf_dask.storage.locations import Location
 
 SUBSET_FORMATS = (".csv", ".tsv", ".parquet", ".zarr")
 _BYTES_FOR_A_CELL = 32
+_RESCORED = 32
 
 
 def subset(
@@ -45,30 +55,49 @@ def subset(
     force : bool
         Replace an earlier output.
     **options
-        `memory`, `temp_dir`, and options for reading, which default to those in `result`.
+        `memory`, `temp_dir`, `storage_options`, and options for reading, which default to those
+        in `result`.
     """
-    check_names(options, [*specs(ReadOptions), "memory", "temp_dir"])
+    check_names(options, [*specs(ReadOptions), "memory", *PLACES])
     settings = Settings.of(
         **{k: result.options[k] for k in specs(ReadOptions) if k in result.options} | options
     )
-    target = None if path is None else Location.of(path)
-    if target is not None:
-        ending = output_format(target, SUBSET_FORMATS)
-        check_apart([target], files_of(X, settings.read))
-        check_target(target, force, ending == ".zarr")
     with reading_for(settings) as reading:
+        X, target = reading.located(X), reading.located(path)
+        if target is not None:
+            ending = output_format(target, SUBSET_FORMATS)
+            check_apart([target], files_of(X, reading))
+            check_target(target, force, ending == ".zarr")
         paired = open_paired(X, y, reading)
-        dataset, shape = paired.dataset, (len(result.slicing.used), len(result.scores))
-        if (
-            dataset.matrix.shape != shape
-            or names_at(dataset.feature_names, result.selected) != result.selected_names
-        ):
-            raise InputError("X is not the data that this result came from. Pass the same X and y.")
+        if not _gave(paired.dataset, result):
+            raise InputError(
+                "X is not the data that this result came from, or has changed since. Pass the same "
+                "X and y, or screen again."
+            )
         if target is None:
-            return _frame(paired, result.selected, reading)
+            frame = _frame(paired, result.selected, reading)
+            reading.inputs.check()
+            return frame
         with staged(target, force, ending == ".zarr") as draft:
             write_subset(paired, result.selected, draft, ending, reading, settings.run)
+            reading.inputs.check()
     return None
+
+
+def _gave(dataset: Dataset, result: ScreeningResult) -> bool:
+    """Whether it has the result's shape and names, and its best columns still have their scores."""
+    slicing, best = result.slicing, result.selected
+    if dataset.matrix.shape != (len(slicing.used), len(result.scores)):
+        return False
+    if names_at(dataset.feature_names, best) != result.selected_names:
+        return False
+    best = best[: max(1, min(_RESCORED, 2**22 // len(slicing.used)))]
+    best = best[~np.isin(best, list(dataset.levels))]  # Codes need not be what was scored.
+    if result.options.get("method") != "fkf" or not len(best):
+        return True
+    options = ScoreOptions(missing=result.options["missing"], kernel="numpy")
+    scorer = KolmogorovScorer(slicing.layout, slicing.used, options, 0)
+    return np.array_equal(scorer(dataset.matrix.columns(best))["score"], result.scores[best])
 
 
 def check_table_fits(n: int, d: int, memory: int) -> None:
@@ -85,10 +114,8 @@ def _frame(paired: Paired, selected: np.ndarray, reading: Reading) -> pd.DataFra
     columns = [paired.response, *dataset.features(selected)]
     names = [str(paired.response.name), *names_at(dataset.feature_names, selected)]
     if dataset.sample_ids is not None and not dataset.numbered:
-        columns, names = (
-            [pd.Series(dataset.sample_ids.astype(object)), *columns],
-            ["sample_id", *names],
-        )
+        ids = next(name for name in ("_" * at + "sample_id" for at in count()) if name not in names)
+        columns, names = [pd.Series(dataset.sample_ids.astype(object)), *columns], [ids, *names]
     return pd.concat(columns, axis=1).set_axis(names, axis=1)
 
 

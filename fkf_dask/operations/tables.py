@@ -4,11 +4,13 @@ import csv
 import json
 import re
 from collections.abc import Iterable
+from itertools import count
 from typing import Any
 
 import pandas as pd
 
-from fkf_dask.errors import InputError, require
+from fkf_dask.errors import InputError, listed, require
+from fkf_dask.messages import note
 from fkf_dask.storage.locations import Location
 
 TABLE_FORMATS = (".csv", ".tsv", ".json", ".parquet")
@@ -64,12 +66,24 @@ def _cell(value: Any) -> Any:
     return value
 
 
+def _distinct(frame: pd.DataFrame) -> list[str]:
+    """Readers of Parquet refuse a repeated name, so it gets a number, as pandas gives in a CSV."""
+    taken, names = set(frame.columns), []
+    for name, again in zip(frame.columns, frame.columns.duplicated(), strict=True):
+        free = (f"{name}.{at}" for at in count(1) if f"{name}.{at}" not in taken)
+        names.append(next(free) if again else name)
+        taken.add(names[-1])
+    if renamed := [name for name in names if name not in frame.columns]:
+        note(f"Parquet needs distinct names, so repeated ones became {listed(renamed)}.")
+    return names
+
+
 def _write_parquet(parts: Iterable[pd.DataFrame], path: str) -> None:
     import pyarrow
     import pyarrow.parquet
 
     tables = (
-        pyarrow.table([pyarrow.Array.from_pandas(c) for _, c in part.items()], list(part.columns))
+        pyarrow.table([pyarrow.Array.from_pandas(c) for _, c in part.items()], _distinct(part))
         for part in parts
     )
     first = next(tables)

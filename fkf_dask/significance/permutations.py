@@ -20,6 +20,7 @@ from fkf_dask.kernels.layout import Layout
 from fkf_dask.messages import warn
 from fkf_dask.options import ScoreOptions, Settings
 from fkf_dask.storage.scratch import Scratch
+from fkf_dask.storage.watching import Watch
 
 MOST_PERMUTATIONS = 10_000_000
 _MOST_VALUES = 4_000_000_000
@@ -70,7 +71,7 @@ def null_scores(
     runtime = replace(runtime, options=replace(runtime.options, checkpoint=None))
     orders = _RandomOrders(n, count, settings.select.seed)
     null = EveryScore(scorer, count)
-    gather_scores(orders, scorer, null, runtime, scratch, label="Permuting")
+    gather_scores(orders, scorer, null, runtime, scratch, Watch(), label="Permuting")
     return null.scores
 
 

@@ -2,21 +2,24 @@
 
 import ctypes
 import os
-import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from fkf_dask.errors import InputError, TransientError
-from fkf_dask.storage.locations import Location, explained, patiently
+from fkf_dask.errors import InputError
+from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.locations import Location
+from fkf_dask.storage.locks import take_lock
 from fkf_dask.storage.scratch import Scratch
 
 MARKER = "zarr.json"  # A store without this file, written last, is no store.
-_LOCK_SECONDS = 900
+_LOCK_SECONDS = 30
 
 
 def check_target(target: Location, force: bool, folder: bool = False) -> None:
     """Refuse, before any work, a place that is taken or cannot be written."""
+    if target.holder is not None or target.is_web:
+        raise InputError(f"{target} can only be read. Write to a disk or a bucket.")
     _check_free(target, force, folder)
     if target.is_local:
         with _scratch_beside(target) as scratch:
@@ -56,7 +59,7 @@ def _check_free(target: Location, force: bool, folder: bool) -> None:
 
 
 def _scratch_beside(target: Location) -> Scratch:
-    return Scratch(os.path.dirname(target.path), ".fkf-dask-partial")
+    return Scratch(target.parent.path, ".fkf-dask-partial")
 
 
 @contextmanager
@@ -91,6 +94,8 @@ def _move(draft: str, path: str, force: bool) -> None:
     if not os.path.isdir(draft):
         os.replace(draft, path)
         return
+    with suppress(OSError):
+        os.rmdir(path)  # Windows does not rename over an empty folder.
     try:
         os.rename(draft, path)  # Fails if a store is there, even one that has only just appeared.
     except OSError:
@@ -125,7 +130,7 @@ def _upload_folder(draft: str, target: Location, force: bool) -> None:
     try:
         patiently(lambda: fs.put([f"{draft}/{name}" for name in names], uploaded), target, "write")
         _check_free(target, force, folder=True)
-        _take_lock(lock := _lock_of(target))
+        take_lock(lock := _lock_of(target), _LOCK_SECONDS)
     except BaseException:
         with suppress(Exception):
             fs.rm(uploaded)
@@ -137,53 +142,3 @@ def _upload_folder(draft: str, target: Location, force: bool) -> None:
     patiently(lambda: fs.copy(uploaded[:-1], final[:-1]), target, "write")
     patiently(lambda: fs.cp_file(uploaded[-1], final[-1]), target, "write")
     fs.rm([*uploaded, lock.path])
-
-
-@contextmanager
-def exclusive(target: Location) -> Iterator[None]:
-    """Keep other runs from publishing this target meanwhile. Leaves no file behind."""
-    lock = target.beside(f".{target.name}.publishing")
-    if not lock.is_local:
-        with explained(lock, "write"):
-            _take_lock(lock)
-        try:
-            yield
-        finally:
-            patiently(lambda: lock.fs.rm_file(lock.path), lock, "write")
-    elif os.name != "posix":
-        yield
-    else:
-        with explained(target, "write"):
-            descriptor = _locked_descriptor(lock.path)
-        try:
-            yield
-        finally:
-            os.unlink(lock.path)
-            os.close(descriptor)
-
-
-def _locked_descriptor(path: str) -> int:
-    import fcntl
-
-    while True:
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
-        with suppress(FileNotFoundError):  # The last holder may have removed the file we locked.
-            if os.path.samestat(os.fstat(descriptor), os.stat(path)):
-                return descriptor
-        os.close(descriptor)
-
-
-def _take_lock(lock: Location) -> None:
-    for _ in range(30):
-        try:
-            lock.fs.pipe_file(lock.path, str(time.time()).encode(), mode="create")
-            return
-        except FileExistsError:
-            with suppress(FileNotFoundError):
-                if time.time() - float(lock.fs.cat_file(lock.path)) > _LOCK_SECONDS:
-                    lock.fs.rm_file(lock.path)
-            time.sleep(1)
-    raise TransientError(
-        f"Another run holds {lock}. Try again; a lock expires after {_LOCK_SECONDS // 60} minutes."
-    )

@@ -1,24 +1,37 @@
-"""Paths and URLs: one way to reach them, to notice that they changed, and to explain failures."""
+"""Paths and URLs: one way to reach them, and to tell one version of them from another."""
 
-import errno
 import hashlib
 import os
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, TypeVar
+import stat
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import fsspec
 import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
-from fkf_dask.errors import InputError, TransientError, redacted, require
+from fkf_dask.errors import InputError, cause_of, conceal, redacted, require
+from fkf_dask.options import RunOptions
+from fkf_dask.storage.failures import Absent, Denied, patiently
+from fkf_dask.storage.urls import is_url, links_of, options_for, protocol_of, unsigned
 
-T = TypeVar("T")
-PAUSES = (0.2, 0.8, 2.0)
-_NETWORK_PACKAGES = ("botocore", "aiobotocore", "aiohttp", "urllib3")
+StorageOptions = Mapping[str, Any] | None
+#: What marks a Zarr store, and can be asked for by name where no folder can be listed.
+ZARR_HEADERS = ("zarr.json", ".zarray", ".zgroup")
 _STAMPS = ("size", "mtime", "created", "ETag", "LastModified", "generation", "Last-Modified")
+#: Those of Azure, FTP, archives and the like. They count where the others give only a size.
+_OTHER_STAMPS = (
+    *("etag", "last_modified", "modify", "modificationTime"),
+    *("Content-MD5", "Digest", "CRC", "sha", "blob_id"),
+)
+#: Settings that choose among servers or objects, where the path does not. S3's endpoint is
+#: none, as an ETag there stands for the content.
+_ADDRESS = ("host", "port", "account_name", "params")
+_CACHES = ("simplecache", "filecache", "blockcache", "cached")
+#: A chained file system is made anew in each run and on each worker, so no cache outlives its data.
+_FRESH: dict[str, Any] = {"skip_instance_cache": True}
 
 
 @dataclass(frozen=True)
@@ -27,27 +40,52 @@ class Location:
 
     fs: Any
     path: str
+    #: The archive that it lies in, if its URL is chained.
+    holder: "Location | None" = field(default=None, compare=False)
 
     @classmethod
-    def of(cls, where: "str | os.PathLike[str] | Location") -> "Location":
+    def of(
+        cls, where: "str | os.PathLike[str] | Location", options: StorageOptions = None
+    ) -> "Location":
+        """`options` become part of the file system, and so travel with it to any worker."""
         if isinstance(where, Location):
             return where
-        url = os.fspath(where)
-        if "://" not in url:
+        if not is_url(url := os.fspath(where)):
+            if "\0" in url:
+                raise InputError(f"The path {url!r} holds a null character. Mend it.")
             return cls(LocalFileSystem(), os.path.abspath(os.path.expanduser(url)))
-        if url.startswith(("s3://", "s3a://")):
-            require("s3fs", "s3", "S3")
-        try:
-            fs, path = fsspec.url_to_fs(url, use_listings_cache=False)
-        except (ImportError, ValueError) as error:
-            raise InputError(f"Cannot open {redacted(url)}: {redacted(error)}") from None
-        return cls(fs, path.rstrip("/"))
+        conceal(options := RunOptions(storage_options=options).storage_options)  # type: ignore[arg-type]
+        *outer, last = links_of(url)
+        if not outer:
+            return _opened(url, options_for(url, options))
+        inner = cls.of(last, options)
+        settings = {protocol_of(link): options_for(link, options, plain=False) for link in outer}
+        if not inner.is_local:
+            settings[protocol_of(last)] = options_for(last, options)
+        place = _opened(
+            "::".join([*outer, inner.path if inner.is_local else last]), settings | _FRESH
+        )
+        place.fs.storage_options.update(_FRESH)
+        return (
+            place if all(protocol_of(k) in _CACHES for k in outer) else replace(place, holder=inner)
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        conceal(self.fs.storage_options)  # A worker logs the errors of its tasks.
+        if "target_protocol" in self.fs.storage_options:
+            self.fs.storage_options.update(_FRESH)
 
     def __truediv__(self, name: str) -> "Location":
-        return Location(self.fs, f"{self.path}/{name}") if name else self
+        return self.at(f"{self.path}/{name}" if self.path else name) if name else self
+
+    def at(self, path: str) -> "Location":
+        """Another path in the same storage."""
+        return Location(self.fs, path, self.holder)
 
     def __str__(self) -> str:
-        return self.path if self.is_local else redacted(self.url)
+        shown = self.path if self.is_local else redacted(self.url)
+        return f"{shown}::{self.holder}" if self.holder else shown
 
     __repr__ = __str__
 
@@ -60,24 +98,44 @@ class Location:
         return isinstance(self.fs, LocalFileSystem)
 
     @property
+    def is_web(self) -> bool:
+        return "http" in self.fs.protocol
+
+    @property
+    def query(self) -> str:
+        """What follows a URL's `?`. It may hold a secret."""
+        if self.is_local:
+            return ""
+        return self.fs.storage_options.get("query") or self.path.partition("?")[2]
+
+    @property
     def name(self) -> str:
-        return self.path.partition("?" if not self.is_local else "\0")[0].rpartition("/")[2]
+        if self.is_local:
+            return os.path.basename(self.path)
+        return self.path.partition("?")[0].rpartition("/")[2]
+
+    @property
+    def parent(self) -> "Location":
+        return self.at(
+            os.path.dirname(self.path) if self.is_local else self.path.rpartition("/")[0]
+        )
 
     def beside(self, name: str) -> "Location":
-        return Location(self.fs, f"{self.path.rpartition('/')[0]}/{name}")
+        if self.is_local:
+            return self.at(os.path.join(self.parent.path, name))
+        return self.parent / name
 
     def kind(self) -> str | None:
         """ "file", "directory", or None if nothing is there."""
-
-        def look() -> str | None:
+        # A web server may refuse what is absent, as it may a folder whose files it serves.
+        with suppress(Absent, *[Denied] * self.is_web):
             if self.is_local and os.path.isdir(self.path):
                 return "directory"
-            try:
-                return "directory" if self.fs.info(self.path)["type"] == "directory" else "file"
-            except (FileNotFoundError, NotADirectoryError):
-                return None
+            return "directory" if self._info()["type"] == "directory" else "file"
+        return None
 
-        return patiently(look, self)
+    def _info(self) -> dict[str, Any]:
+        return patiently(lambda: self.fs.info(self.path), self)
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
         return patiently(lambda: self.fs.cat_file(self.path, start=start, end=stop), self)
@@ -91,22 +149,31 @@ class Location:
         Empty where a server does not allow listing.
         """
         if self.is_local:
-            return patiently(lambda: dict(_local_files(self.path, "")), self)
+            return {
+                name: local_stamps(status)
+                for name, status in self.walk()
+                if not stat.S_ISDIR(status.st_mode)
+            }
         if self.kind() == "file":
-            found = {self.path: patiently(lambda: self.fs.info(self.path), self)}
-        else:
-            try:
-                found = patiently(lambda: self.fs.find(self.path, detail=True), self)
-            except InputError:
-                found = {}
-        return {
-            name[len(self.path) + 1 :]: tuple(str(info.get(stamp)) for stamp in _STAMPS)
-            for name, info in found.items()
-        }
+            return {"": _stamps(self._info())}
+        try:
+            found = patiently(lambda: self.fs.find(self.path, detail=True), self)
+        except InputError:
+            found = {}
+        return {name[len(self.path) :].lstrip("/"): _stamps(info) for name, info in found.items()}
+
+    def walk(self) -> list[tuple[str, os.stat_result]]:
+        """Every local file and folder at or under here, by relative name."""
+        return patiently(lambda: list(_walk(self.path, "")), self)
 
     def version(self) -> str:
-        """A digest that changes when any file here is rewritten, added or removed."""
-        return digest(str(self), sorted(self.listing().items()))
+        """A digest of which object it is. It changes when a file is rewritten, added or removed."""
+        if self.holder is not None:
+            return digest(str(self), self.holder.version())
+        given = self.fs.storage_options.get("target_options") or self.fs.storage_options
+        address = [(name, redacted(given[name])) for name in _ADDRESS if given.get(name)]
+        query = [unsigned(f"://?{self.query}")] if self.query else []
+        return digest(str(self), sorted(self.listing().items()), *address, *query)
 
     def check_versioned(self) -> None:
         if not self.listing():
@@ -116,19 +183,63 @@ class Location:
             )
 
     def contains(self, other: "Location") -> bool:
-        mine, theirs = (
-            os.path.realpath(place.path) if place.is_local else place.url for place in (self, other)
-        )
+        mine, theirs = (_canonical(place.holder or place) for place in (self, other))
         return f"{theirs}/".startswith(f"{mine.rstrip('/')}/")
 
 
-def _local_files(path: str, name: str) -> Iterator[tuple[str, tuple[str, ...]]]:
-    if not os.path.isdir(path):
-        status = os.stat(path)
-        yield name, (str(status.st_size), str(status.st_mtime_ns), str(status.st_ctime_ns))
-        return
-    for entry in os.listdir(path):
-        yield from _local_files(f"{path}/{entry}", f"{name}/{entry}" if name else entry)
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike | Location)
+
+
+def _opened(url: str, settings: dict[str, Any]) -> Location:
+    protocols = [protocol_of(link) for link in links_of(url)]
+    if protocols[-1] in ("s3", "s3a"):
+        require("s3fs", "s3", "S3")
+    if protocols[-1] in ("http", "https"):
+        require("aiohttp", "http", "Reading over HTTP")
+
+    def attempt() -> Location:
+        try:
+            if protocols[0] in ("http", "https"):
+                from fkf_dask.storage.web import Web
+
+                path, _, query = url.partition("#")[0].partition("?")
+                return Location(Web(query=query, **settings), path.rstrip("/"))
+            fs, path = fsspec.url_to_fs(url, **{"use_listings_cache": False, **settings})
+        except (ImportError, ValueError, TypeError) as error:
+            raise InputError(
+                f"Cannot open {redacted(url)}: {cause_of(error)}. Check it, and storage_options."
+            ) from None
+        return Location(fs, path.rstrip("/"))
+
+    return patiently(attempt, redacted(url))
+
+
+def _canonical(place: Location) -> str:
+    if not place.is_local:
+        return place.url
+    return os.path.normcase(os.path.realpath(place.path)).replace(os.path.sep, "/")
+
+
+def _stamps(info: Mapping[str, Any]) -> tuple[str, ...]:
+    stamps = [info.get(name) for name in _STAMPS]
+    if not any(stamps[1:]):
+        stamps += [info[name] for name in _OTHER_STAMPS if info.get(name)]
+    return tuple(map(str, stamps))
+
+
+def local_stamps(status: os.stat_result) -> tuple[str, ...]:
+    return str(status.st_size), str(status.st_mtime_ns), str(status.st_ctime_ns)
+
+
+def _walk(path: str, name: str) -> Iterator[tuple[str, os.stat_result]]:
+    yield name, (status := os.stat(path))
+    for entry in os.listdir(path) if stat.S_ISDIR(status.st_mode) else ():
+        try:
+            yield from _walk(f"{path}/{entry}", f"{name}/{entry}" if name else entry)
+        except FileNotFoundError:
+            if os.path.islink(f"{path}/{entry}"):  # Anything else has just been removed.
+                raise
 
 
 def digest(*parts: Any) -> str:
@@ -143,57 +254,6 @@ def digest(*parts: Any) -> str:
         else:
             state.update(repr(part.tolist() if hasattr(part, "tolist") else part).encode())
     return state.hexdigest()[:32]
-
-
-def _may_pass(error: BaseException) -> bool:
-    if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
-        return error.errno not in (errno.EROFS, errno.ENAMETOOLONG, errno.ELOOP)
-    from_network = type(error).__module__.partition(".")[0] in _NETWORK_PACKAGES
-    if from_network:
-        return "Credentials" not in type(error).__name__
-    cause = error.__cause__
-    return isinstance(error, ConnectionError | TimeoutError) or bool(cause and _may_pass(cause))
-
-
-@contextmanager
-def explained(where: object, action: str = "read") -> Iterator[None]:
-    """Turn whatever a storage or format library raises into one of our two errors."""
-    try:
-        yield
-    except (InputError, TransientError, MemoryError, Warning):
-        raise
-    except Exception as error:
-        start, cause = f"Cannot {action} {where}", redacted(error).strip() or type(error).__name__
-        if isinstance(error, FileNotFoundError | NotADirectoryError | IsADirectoryError):
-            raise InputError(f"{start}: no such file ({cause}). Check the path.") from error
-        if isinstance(error, ModuleNotFoundError):  # The driver has checked its own.
-            raise InputError(f"{start}: {cause}. Install the same extras on workers.") from error
-        if isinstance(error, PermissionError):
-            raise InputError(
-                f"{start}: permission denied. Check its permissions and your credentials. "
-                "S3 also answers so for an absent object, unless you may list the bucket."
-            ) from error
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise TransientError(f"{start}: the disk is full. Free some space.") from error
-        if _may_pass(error) and not isinstance(error, FileExistsError):
-            raise TransientError(
-                f"{start}: {cause}. The storage may recover; try again."
-            ) from error
-        remedy = "It is damaged or in another format; restore it or write it again."
-        advice = remedy if action == "read" else "Choose another place."
-        raise InputError(f"{start}: {cause}. {advice}") from error
-
-
-def patiently(attempt: Callable[[], T], where: object, action: str = "read") -> T:
-    """Call `attempt`, and again after a pause if the storage fails in a way that may pass."""
-    for pause in PAUSES:
-        try:
-            with explained(where, action):
-                return attempt()
-        except TransientError:
-            time.sleep(pause)
-    with explained(where, action):
-        return attempt()
 
 
 def fill(file: Any, target: np.ndarray) -> None:

@@ -12,7 +12,8 @@ from typing import Any
 import locket
 
 from fkf_dask.errors import TransientError, size_text
-from fkf_dask.storage.locations import explained
+from fkf_dask.storage.failures import explained
+from fkf_dask.storage.locks import NO_LOCKS
 
 
 class Scratch:
@@ -32,19 +33,18 @@ class Scratch:
                 os.makedirs(self._parent, exist_ok=True)
                 self._clear_abandoned()
                 self._path = tempfile.mkdtemp(prefix=self._prefix, dir=self._parent)
-                lock = locket.lock_file(f"{self._path}/lock")
-                lock.acquire()
+                lock = _locked(self._path)
                 self._remove = weakref.finalize(self, _remove, self._path, lock)
-                os.mkdir(f"{self._path}/locked")
+                if lock is not None:  # Without one, no later run can know that this one is over.
+                    os.mkdir(f"{self._path}/locked")
         return self._path
 
     def _clear_abandoned(self) -> None:
         for marker in glob.glob(glob.escape(f"{self._parent}/{self._prefix}") + "*/locked"):
             folder = os.path.dirname(marker)
             with suppress(OSError, locket.LockError):
-                lock = locket.lock_file(f"{folder}/lock", timeout=0)
-                lock.acquire()
-                _remove(folder, lock)
+                if lock := _locked(folder):
+                    _remove(folder, lock)
 
     def check_room(self, needed: int) -> None:
         if needed > (free := shutil.disk_usage(self.path).free):
@@ -60,7 +60,20 @@ class Scratch:
         self._remove()
 
 
+def _locked(folder: str) -> Any:
+    """The folder's lock, held; or None on a file system without locks."""
+    lock = locket.lock_file(f"{folder}/lock", timeout=0)
+    try:
+        lock.acquire()
+    except OSError as error:
+        if error.errno not in NO_LOCKS:
+            raise
+        return None
+    return lock
+
+
 def _remove(path: str, lock: Any) -> None:
-    lock.release()
+    if lock is not None:
+        lock.release()
     for _ in range(2):  # A task that is still running may add one last file.
         shutil.rmtree(path, ignore_errors=True)

@@ -1,6 +1,7 @@
 """Local, TLS and SLURM run for real. PBS and Kubernetes are validated."""
 
 import os
+import re
 import shutil
 import ssl
 import subprocess
@@ -9,6 +10,7 @@ from importlib.metadata import distribution
 from pathlib import Path
 
 import click
+import dask
 import jsonschema
 import kubernetes_validate
 import numpy as np
@@ -80,6 +82,28 @@ def test_the_pbs_job_script(monkeypatch, tmp_path):
     assert (flags["nthreads"], flags["lifetime"]) == (4, "55m")
 
 
+def secured(name, folder):
+    """A queue's configuration, changed as its comment says."""
+    config, tls = (yaml.safe_load((CONFIGS / f"{n}.yaml").read_text()) for n in (name, "tls"))
+    config["options"]["protocol"], config["dask"] = "tls://", tls["dask"]
+    (folder / "secured.yaml").write_text(yaml.safe_dump(config))
+    return folder / "secured.yaml"
+
+
+def test_a_queues_jobs_get_the_certificates(certificates, monkeypatch, tmp_path):
+    monkeypatch.setenv("FKF_QUEUE", "workq")
+    monkeypatch.setenv("FKF_INTERFACE", "lo")
+    monkeypatch.chdir(tmp_path)
+    config = ClusterConfig.load(str(secured("pbs", tmp_path)))
+    with dask.config.set(config.dask):
+        options = config.arguments()
+    del options["scheduler_options"]
+    script = PBSJob(scheduler="tls://127.0.0.1:1", name="w", **options).job_script()
+    flags = dask_worker.main.make_context("worker", script.splitlines()[-1].split()[3:]).params
+    files = [flags[f"tls_{name}"] for name in ("ca_file", "cert", "key")]
+    assert files == [str(certificates / name) for name in ("ca.pem", "cert.pem", "key.pem")]
+
+
 def test_a_queue_without_a_named_network_stays_on_loopback():
     assert ClusterConfig("slurm", scale=1).arguments()["scheduler_options"]["host"] == "127.0.0.1"
 
@@ -133,14 +157,16 @@ def test_the_dask_job_fits_the_operators_schema():
     not shutil.which("slurmctld") or os.geteuid(),
     reason="needs root, slurm-wlm, munge and iproute2",
 )
-def test_slurm(store, tmp_path):
+@pytest.mark.usefixtures("certificates")
+@pytest.mark.parametrize("protocol", ["tcp", "tls"])
+def test_slurm(protocol, store, tmp_path):
+    config = secured("slurm", tmp_path) if protocol == "tls" else CONFIGS / "slurm.yaml"
     isolated = ["unshare", "--net", "--uts", "--pid", "--kill-child", "--mount-proc"]
     slurm = ["sh", Path(__file__).with_name("one_node_slurm.sh")]
-    screen = [BIN / "fkf-dask", "screen", store[0], "--cluster", CONFIGS / "slurm.yaml"]
+    screen = [BIN / "fkf-dask", "screen", store[0], "--cluster", config]
     environment = os.environ | {"FKF_QUEUE": "normal", "FKF_INTERFACE": "lo"}
     arguments = [*isolated, *slurm, *screen, "--save", "r.zarr", "--timeout", "120"]
     subprocess.run(arguments, cwd=tmp_path, env=environment, check=True, timeout=400)
     check_result(tmp_path, store)
-    assert "Start worker at" in "".join(
-        path.read_text() for path in tmp_path.glob("dask-logs/*.err")
-    )
+    log = "".join(path.read_text() for path in tmp_path.glob("dask-logs/*.err"))
+    assert re.search(f"Registered to: +{protocol}://", log)

@@ -6,6 +6,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import kubernetes_validate
 import numpy as np
@@ -125,8 +126,12 @@ def test_the_snakemake_rule(pipeline):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not shutil.which("airflow"), reason="needs airflow on the PATH")
-def test_the_airflow_dag(pipeline, tmp_path):
+@pytest.mark.skipif(
+    not shutil.which("airflow") or os.geteuid(),
+    reason="needs root, iproute2, and airflow on the PATH",
+)
+@pytest.mark.parametrize("triggered", [False, True])
+def test_the_airflow_dag(triggered, pipeline, tmp_path):
     folder, options, today = pipeline
     options["env"] |= {
         "AIRFLOW_HOME": str(tmp_path / "airflow"),
@@ -134,4 +139,8 @@ def test_the_airflow_dag(pipeline, tmp_path):
         "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
     }
     run("airflow", "db", "migrate", **options)
-    run("airflow", "dags", "test", "screening", today, **options)
+    if not triggered:
+        run("airflow", "dags", "test", "screening", today, **options)
+        return
+    isolated = ["unshare", "--net", "--uts", "--pid", "--kill-child", "--mount-proc"]
+    run(*isolated, "sh", Path(__file__).with_name("triggered_airflow.sh"), timeout=500, **options)

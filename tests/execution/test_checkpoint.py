@@ -1,4 +1,5 @@
 import os
+import resource
 import shutil
 
 import dask.array as da
@@ -8,7 +9,7 @@ import zarr
 
 import fkf_dask as fkf
 from fkf_dask.execution.checkpoint import remaining
-from tests.support import FIXTURES, SLOW_SLICES, problem
+from tests.support import FIXTURES, SLOW_SLICES, command, problem
 
 
 def test_a_rerun_with_another_plan_scores_only_the_rest(store, tmp_path, client):
@@ -78,3 +79,17 @@ def test_version_1_opens(tmp_path):
     )
     assert (result.run["blocks_reused"], result.run["blocks_scored"]) == (1, 0)
     np.testing.assert_array_equal(result.scores, fkf.screen(X, y).scores)
+
+
+def test_a_full_disk_leaves_no_draft_and_a_killed_runs_are_cleared(store, tmp_path):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+
+    done = command("screen", store[0], "--checkpoint", tmp_path, preexec_fn=limit, status=75)
+    (folder,) = tmp_path.iterdir()
+    assert "disk is full" in done.stderr and os.listdir(folder) == ["format.json"]
+    for name, time in (("a", (0, 0)), ("b", None)):
+        (folder / f".{name * 32}").touch()
+        os.utime(folder / f".{name * 32}", time)
+    fkf.screen(store[0], checkpoint=tmp_path)
+    assert [path.name[1] for path in folder.glob(".*")] == ["b"]

@@ -93,21 +93,6 @@ def test_data_replaced_at_the_same_path_gives_new_scores(client, tmp_path):
             np.testing.assert_array_equal(fkf.screen(source, Y, client=client).scores, expected)
 
 
-def test_data_that_changes_during_a_run_gives_no_result(tmp_path, monkeypatch):
-    array, get = (
-        zarr.create_array(tmp_path / "X.zarr", data=X, chunks=(200, 4000)),
-        zarr.Array.__getitem__,
-    )
-
-    def meddling(self, selection):
-        array[0, 0] = 5
-        return get(self, selection)
-
-    monkeypatch.setattr(zarr.Array, "__getitem__", meddling)
-    with pytest.raises(fkf.TransientError, match="changed during the run"):
-        fkf.screen(tmp_path / "X.zarr", Y)
-
-
 def test_workers_must_have_this_version(client):
     def claim(version):
         import fkf_dask

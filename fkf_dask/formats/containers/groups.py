@@ -1,5 +1,6 @@
 """Among a container's arrays, find the matrix, its dimension of samples, and its labels."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from functools import reduce
@@ -10,9 +11,10 @@ import pandas as pd
 
 from fkf_dask.data.dataset import Dataset, Reading, alike, as_ids, as_names, without_features
 from fkf_dask.data.keys import Key
+from fkf_dask.data.limits import BYTES_FOR_A_NAME, check_held, check_names_held, check_shape
 from fkf_dask.errors import InputError, listed, suggestion
 from fkf_dask.formats.containers.conventions import as_times
-from fkf_dask.formats.containers.variables import Variable
+from fkf_dask.formats.containers.variables import Variable, flattened
 from fkf_dask.messages import note, warn
 
 Variables = Mapping[str, Variable]
@@ -26,7 +28,7 @@ def read(
     variables: Variables, reading: Reading, source: object, name: str | None = None
 ) -> Dataset:
     """`name` is the matrix's, if that is settled already."""
-    if reading.only_response and (labels := _only_vectors(variables, reading.response)):
+    if reading.only_response and (labels := _only_vectors(variables, reading.response, source)):
         return labels
     name = name or _choose(variables, reading, source)
     array, folder = variables[name], name.rpartition("/")[0]
@@ -39,6 +41,8 @@ def read(
         and (other.rpartition("/")[0] == folder or (variable.dims and "/" not in other))
     }
     axis = _sample_axis(array, vectors, reading)
+    if n := array.shape[axis] if array.shape else 0:
+        check_shape(n, math.prod(array.shape) // n, source)
     matrix, dim = array.matrix(axis), array.dims and array.dims[axis]
     columns = {}
     for other, variable in vectors.items():
@@ -56,7 +60,7 @@ def read(
     )
 
 
-def _only_vectors(variables: Variables, response: str | None) -> Dataset | None:
+def _only_vectors(variables: Variables, response: str | None, source: object) -> Dataset | None:
     """A file of labels, with no matrix: the vectors that are as long as the response."""
     if any(len(v.shape) > 1 and v.length is None for v in variables.values()):
         return None
@@ -64,16 +68,18 @@ def _only_vectors(variables: Variables, response: str | None) -> Dataset | None:
     if not vectors:
         return None
     n = vectors.get(response or "", next(iter(vectors.values()))).length
+    check_shape(n or 0, 0, source)
     columns = {name: vector(variable) for name, variable in vectors.items() if variable.length == n}
     only = next(iter(columns)) if len(vectors) == 1 else None
     return without_features(n or 0, sample_columns=columns, default_response=only)
 
 
 def vector(variable: Variable, times: bool = True) -> pd.Series:
-    values: Any = variable.load()
-    if values.ndim == 2 and values.dtype == "S1":
-        values = np.ascontiguousarray(values).view(f"S{values.shape[1]}")
-    values = values.reshape(-1)
+    check_held(
+        (variable.length or 0) * max(BYTES_FOR_A_NAME, variable.dtype.itemsize),
+        f"A vector of {variable.length or 0:,} labels",
+    )
+    values: Any = flattened(variable.load())
     if values.dtype.kind in "SUT" or (
         values.dtype == object and pd.api.types.infer_dtype(values) in ("string", "bytes")
     ):
@@ -218,13 +224,14 @@ def _feature_names(
 
     def labels(at: int, *names: str | None) -> np.ndarray | None:
         name = next((name for name in names if name in along[at]), None)
-        return None if name is None else _as_labels(vector(vectors[name]))
+        return None if name is None else _as_labels(vectors[name])
 
     if len(others) == 1:
         doubtful = array.dims is None and len(set(array.shape)) == 1
         return labels(
             others[0], wanted, dims[others[0]], "feature_names", None if doubtful else "features"
         )
+    check_names_held(math.prod(array.shape[at] for at in others))
     parts = []
     for at in others:
         found = labels(at, wanted, dims[at])
@@ -238,8 +245,11 @@ def _feature_names(
     )
 
 
-def _as_labels(values: pd.Series) -> np.ndarray:
+def _as_labels(variable: Variable) -> np.ndarray:
     """NumPy's own spelling, so that a float32 of 0.1 stays 0.1."""
+    if variable.dtype.kind in "SUT" or variable.dtype.metadata in ({"vlen": str}, {"vlen": bytes}):
+        return variable.names()
+    values = vector(variable)
     plain = isinstance(values.dtype, np.dtype) and values.dtype.kind == "f"
     return as_names(
         values.to_numpy() if plain else values.fillna("") if values.dtype == object else values

@@ -11,7 +11,8 @@ import numpy as np
 
 from fkf_dask.errors import InputError
 from fkf_dask.formats.containers.variables import Box, Stored, run_of
-from fkf_dask.storage.locations import Location, explained, patiently
+from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.locations import Location
 
 _BOOKKEEPING = ("DIMENSION_LIST", "REFERENCE_LIST")
 
@@ -54,16 +55,15 @@ class Hdf5Array(Stored):
         # HDF5 reads a contiguous dataset through a 64 KiB buffer.
         self.chunks = dataset.chunks or run_of(self.shape, 2**16 // max(1, self.dtype.itemsize))
         self.overhead = 3 * math.prod(self.chunks) * self.dtype.itemsize + 2**23
-        self._sources: list[Location] = []
 
     @property
     def identity(self) -> tuple[Any, ...]:  # type: ignore[override]
-        return (self.name, *(source.version() for source in self._sources))
+        return (self.name, *(source.version() for source in self.sources))
 
     def check(self) -> None:
         with opened(self.location) as file, explained(self.location):
             self._check_filters(file[self.name])
-            self._sources = _virtual_sources(file[self.name], self.location)
+            self.sources = _virtual_sources(file[self.name], self.location)
 
     def _check_filters(self, dataset: Any) -> None:
         from h5py import h5z

@@ -1,5 +1,6 @@
 """What our Zarr formats share: a versioned header, and arrays whose every chunk is checked."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,9 +9,11 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from fkf_dask.data.dataset import TEXT
+from fkf_dask.data.limits import check_held
 from fkf_dask.errors import InputError
 from fkf_dask.formats.containers.zarr_arrays import absent_chunks, open_node
-from fkf_dask.storage.locations import Location, patiently
+from fkf_dask.storage.failures import patiently
+from fkf_dask.storage.locations import Location
 from fkf_dask.version import __version__
 
 HEADER = "fkf_dask"
@@ -88,6 +91,9 @@ class Sealed:
         """An array's values, or None if the store has none by this name."""
         if (array := self.arrays.get(name)) is None:
             return None
+        check_held(
+            math.prod(array.shape) * max(1, array.dtype.itemsize), f"{name} in {self.location}"
+        )
         values = np.empty(array.shape, TEXT if array.dtype.kind in "TO" else array.dtype)
         for index, start in enumerate(range(0, len(values), array.chunks[0])):
             rows = slice(start, start + array.chunks[0])

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.data.arrays import check_array
+from fkf_dask.data.limits import check_shape
 from fkf_dask.data.matrix import CompressedColumns, Matrix
 from fkf_dask.data.views import Transposed
 from fkf_dask.errors import require
 from fkf_dask.formats.containers.hdf5_arrays import Hdf5Array
 from fkf_dask.formats.containers.variables import Stored
 from fkf_dask.formats.containers.zarr_arrays import ZarrArray, locate
-from fkf_dask.storage.locations import Location, digest, explained
+from fkf_dask.storage.failures import explained
+from fkf_dask.storage.locations import Location, digest
 
 
 def stored(node: Any, file: Location | None) -> Stored:
@@ -28,7 +30,8 @@ def sparse_matrix(
 ) -> Matrix:
     """`by_rows` is CSR. Then the planner streams the matrix once into column order."""
     require("scipy.sparse", "sparse", "Reading a sparse matrix")
-    with explained(file or locate(group)):
+    check_shape(*shape, place := file or locate(group) or "X")
+    with explained(place):
         matrix = _StoredColumns(group, file, shape[::-1] if by_rows else shape, names)
     return Transposed(matrix) if by_rows else matrix
 
@@ -39,6 +42,10 @@ class _StoredColumns(CompressedColumns):
     ) -> None:
         self._data, self._indices, starts = (stored(group[name], file) for name in names)
         check_array(shape, self._data.dtype)
+        if starts.shape != (shape[1] + 1,) or {
+            len(a.shape) for a in (self._data, self._indices)
+        } != {1}:
+            raise ValueError("a sparse matrix's arrays do not fit its shape")
         count = min(self._data.shape[0], self._indices.shape[0])
         super().__init__(shape, self._data.dtype, starts.load(), count)
         self.location, self.name, self.read_copies = file or locate(group), group.name, 2

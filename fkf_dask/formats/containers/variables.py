@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise, product, starmap
 from typing import Any
@@ -10,13 +10,17 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.data.arrays import check_array
+from fkf_dask.data.dataset import as_names, joined_names
+from fkf_dask.data.limits import check_held, check_names_held
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.views import Transposed
 from fkf_dask.formats.containers.conventions import Conventions
-from fkf_dask.storage.locations import Location, digest, explained
+from fkf_dask.storage.failures import explained
+from fkf_dask.storage.locations import Location, digest
 
 Box = tuple[slice, ...]  # Each slice has a start and a stop.
 _WIDEST_CHUNK_BYTES = 2**25
+_BAND = 2**17
 
 
 class Variable(ABC):
@@ -33,6 +37,15 @@ class Variable(ABC):
     def matrix(self, axis: int) -> Matrix:
         """With the samples along `axis`, and the other dimensions in C order as the features."""
 
+    def bands(self) -> Iterator[np.ndarray]:
+        """What `load` gives, a bounded part of the first axis at a time."""
+        yield self.load()
+
+    def names(self) -> np.ndarray:
+        """A vector of text, without the spaces around each."""
+        check_names_held(self.length or 0)
+        return joined_names(np.strings.strip(as_names(flattened(band))) for band in self.bands())
+
     @property
     def length(self) -> int | None:
         """Its number of values, if it is a vector: also as a column, or as netCDF's characters."""
@@ -41,6 +54,12 @@ class Variable(ABC):
         if len(self.shape) == 2 and self.dims is None and 1 in self.shape:
             return math.prod(self.shape)
         return self.shape[0] if len(self.shape) == 1 and self.dtype.names is None else None
+
+
+def flattened(values: np.ndarray) -> np.ndarray:
+    if values.ndim == 2 and values.dtype == "S1":  # netCDF's characters.
+        values = np.ascontiguousarray(values).view(f"S{values.shape[1]}")
+    return values.reshape(-1)
 
 
 class Stored(Variable):
@@ -53,6 +72,8 @@ class Stored(Variable):
     is_netcdf = False
     #: What tells it from the other arrays at its `location`.
     identity: tuple[Any, ...] = ()
+    #: The other files that it draws on.
+    sources: Sequence[Location] = ()
 
     @abstractmethod
     def get(self, box: Box) -> np.ndarray:
@@ -67,8 +88,20 @@ class Stored(Variable):
             return Conventions(self.attributes, self.dtype, self.is_netcdf)
 
     def load(self) -> np.ndarray:
+        check_held(
+            math.prod(self.shape) * self.dtype.itemsize + self.overhead,
+            f"An array in {self.location or 'X'}",
+        )
         self.check()
         return self.conventions.apply(self.get(tuple(slice(0, size) for size in self.shape)))
+
+    def bands(self) -> Iterator[np.ndarray]:
+        check_held(self.overhead, f"A chunk in {self.location or 'X'}")
+        self.check()
+        step, rest = max(_BAND, self.chunks[0]), [slice(0, size) for size in self.shape[1:]]
+        for top in range(0, self.shape[0], step):
+            box = (slice(top, min(top + step, self.shape[0])), *rest)
+            yield self.conventions.apply(self.get(box))
 
     def matrix(self, axis: int) -> Matrix:
         self.check()
@@ -108,6 +141,10 @@ class CubeMatrix(Matrix):
         ]
         parts = [part.reshape(len(part), -1) for part in parts]
         return self.array.conventions.apply(parts[0] if len(parts) == 1 else np.hstack(parts))
+
+    @property
+    def sources(self) -> list[Location]:
+        return [*super().sources, *self.array.sources]
 
     def version(self) -> str:
         if self.location is None:

@@ -1,46 +1,84 @@
 """Zarr arrays that other programs wrote: version 2 or 3, chunked or sharded in any way."""
 
+import asyncio
 import base64
 import math
 import struct
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
 import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from zarr.storage import FsspecStore, LocalStore
 
-from fkf_dask.errors import counted
+from fkf_dask.errors import conceal, counted
 from fkf_dask.formats.containers.variables import Box, Stored
 from fkf_dask.messages import warn
-from fkf_dask.storage.locations import Location, patiently
+from fkf_dask.storage.failures import Denied, explained, patiently
+from fkf_dask.storage.locations import ZARR_HEADERS, Location
 
-METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+METADATA = (*ZARR_HEADERS, ".zattrs", ".zmetadata")
 _READ_AT_ONCE = 2**23
+
+
+class _Awaitable(AsyncFileSystemWrapper):
+    """A file system for Zarr's event loop. One with a loop of its own needs no threads."""
+
+    def __init__(self, fs: Any) -> None:
+        super().__init__(fs, asynchronous=True)
+        if fs.async_impl and "target_protocol" not in fs.storage_options:
+            self._cat_file = lambda *arguments, **options: asyncio.wrap_future(
+                asyncio.run_coroutine_threadsafe(fs._cat_file(*arguments, **options), fs.loop)
+            )
+
+
+class _RemoteStore(FsspecStore):
+    """Zarr's way to a `Location`. Opening its URL anew would lose the settings and the query."""
+
+    def __init__(self, location: Location) -> None:
+        super().__init__(_Awaitable(location.fs), read_only=True, path=location.path)
+        self.location = location
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        # Zarr asks for each version's header, and a web server may refuse those that are absent.
+        probing = self.location.is_web and key.rpartition("/")[2] in METADATA
+        with suppress(*[Denied] * probing), explained(self.location / key):
+            return await super().get(key, prototype, byte_range)
+        return None
 
 
 def open_node(location: Location) -> Any:
     """An array or group, read-only, from its own metadata: a consolidated copy may be stale."""
 
     def attempt() -> Any:
-        store = LocalStore(location.path, read_only=True) if location.is_local else location.url
+        local = location.is_local
+        store = LocalStore(location.path, read_only=True) if local else _RemoteStore(location)
         try:
             return zarr.open_array(store, mode="r")
         except (zarr.errors.NodeNotFoundError, zarr.errors.NodeTypeValidationError):
-            return zarr.open_group(store, mode="r", use_consolidated=False)
+            # Where no folder can be listed, only that copy tells what a group holds.
+            unlisted = location.is_web and not location.fs.ls(location.path)
+            return zarr.open_group(store, mode="r", use_consolidated=None if unlisted else False)
 
     return patiently(attempt, location)
 
 
 def locate(node: Any) -> Location | None:
-    """Where an array or group lies, unless that is in memory or in an archive."""
+    """Where an array or group lies, unless that is in memory or in Zarr's own ZipStore."""
     store = node.store
     if isinstance(store, LocalStore):
         return Location.of(store.root) / node.path
+    if isinstance(store, _RemoteStore):
+        return store.location / node.path
     if isinstance(store, FsspecStore):
         fs = getattr(store.fs, "sync_fs", store.fs)
         options = fs.storage_options | {"asynchronous": False, "use_listings_cache": False}
+        conceal(options)
+        if "http" in fs.protocol:
+            return Location.of(store.path, options) / node.path
         return Location(type(fs)(*fs.storage_args, **options), store.path.rstrip("/")) / node.path
     return None
 
@@ -52,7 +90,9 @@ def absent_chunks(array: Any, present: Iterable[str]) -> tuple[int, str]:
         for size, step in zip(array.shape, array.shards or array.chunks, strict=True)
     ]
     names = {name for name in present if name not in METADATA}
-    keys = map(array.metadata.encode_chunk_key, product(*map(range, grid)))
+    # `product` lists its ranges. Among this many chunks along an axis, one is absent.
+    ranges = (range(min(count, 2 * len(names) + 10_000)) for count in grid)
+    keys = map(array.metadata.encode_chunk_key, product(*ranges))
     if math.prod(grid) > 2 * len(names) + 10_000:
         return math.prod(grid) - len(names), next(key for key in keys if key not in names)
     absent = [key for key in keys if key not in names]

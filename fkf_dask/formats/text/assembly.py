@@ -11,7 +11,7 @@ from dask.system import CPU_COUNT
 
 from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.building import TableBuilder, narrowest
-from fkf_dask.data.dataset import TEXT, Dataset, Reading, as_names
+from fkf_dask.data.dataset import TEXT, Dataset, Reading, as_names, extend_names
 from fkf_dask.data.dates import as_dates
 from fkf_dask.data.identifiers import with_best_ids, with_identifiers
 from fkf_dask.errors import InputError
@@ -33,7 +33,7 @@ class Assembly:
         self.dialect, self.columns, self.reading, self.source = dialect, columns, reading, source
         self.turned = reading.options.features_in_rows
         self.builder, self.vocabulary = TableBuilder(reading), Vocabulary(reading.options.na_values)
-        self.texts: dict[int, list[np.ndarray]] = defaultdict(list)
+        self.texts: dict[int, np.ndarray] = defaultdict(lambda: np.empty(0, TEXT))
         self.coded: set[int] = set()
         #: The features that hold a date; and the error, should it need one that cannot be read.
         self.dated: dict[int, InputError | None] = {}
@@ -64,7 +64,7 @@ class Assembly:
         for column, fields in parsed.texts.items():
             role, name = columns.roles[column], columns.name(column)
             if role in (ID, TEXTS):
-                self.texts[column].append(np.array(fields, TEXT))
+                extend_names(self.texts[column], np.array(fields, TEXT))
             elif role == EMPTY and any(fields):
                 odd = next(at for at, field in enumerate(fields) if field)
                 raise StrayField(place, parsed.lines[odd], column, name, fields[odd])
@@ -142,7 +142,7 @@ class Assembly:
         columns, header = self.columns, None
         if columns.names is not None or self.reading.only_response:
             header = as_names(map(columns.name, columns.in_matrix.tolist()))
-        texts = {at: np.concatenate(parts) for at, parts in self.texts.items()}
+        texts = self.texts
         ids = {columns.name(at): texts[at] for at in texts if columns.roles[at] == ID}
         for last in (str(column[-1]) for column in ids.values()):
             if last.lower().removeprefix("grand ") in ("total", "totals", "sum", "mean", "average"):

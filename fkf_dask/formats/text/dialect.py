@@ -88,7 +88,10 @@ def _delimiter(head: Batch, options: ReadOptions, source: object) -> str:
     longest = max(head.text.split(b"\n")[-3:], key=len)
     if len(longest) > 2**16:  # Counting tells enough.
         counts = {mark: longest.count(mark.encode()) for mark in "\t;|, "}
-        return next((mark for mark, count in counts.items() if count >= 1000), ",")
+        first = head.text.partition(b"\n")[0]  # It may be one field that is long.
+        even = [mark for mark in "\t;|," if 0 < counts[mark] == first.count(mark.encode())]
+        many = [mark for mark, count in counts.items() if count >= 1000]
+        return [*(mark for mark in many if mark != " "), *even, *many, ","][0]
     merits = {}
     for delimiter in ("\t", ";", ",", "|", NO_DELIMITER, " "):
         try:

@@ -13,12 +13,18 @@ from typing import Any, NamedTuple
 import fsspec.compression
 import numpy as np
 
+from fkf_dask.data.building import MOST_TABLE_COLUMNS
+from fkf_dask.data.limits import check_held
 from fkf_dask.errors import InputError, size_text
 from fkf_dask.messages import warn
-from fkf_dask.storage.locations import Location, explained
+from fkf_dask.slicing import MOST_ROWS
+from fkf_dask.storage.failures import explained
+from fkf_dask.storage.locations import Location
 
 LONGEST_LINE = 2**27
 _FIRST_BYTES = 2**14
+_DELIMITERS = (b",", b";", b"\t", b"|")
+_LINES_ABOVE = 10_000  # Headers and comments. The rows are counted exactly once they are read.
 _QUOTED_FIELD = re.compile(rb'((?<![^,;|\t \r\n])"(?:[^"]++|"")*+"(?![^,;|\t \r\n]))')
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -45,15 +51,61 @@ def read_pieces(
         decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
         try:
             while piece:
-                yield decoder.decode(piece).encode() if decoder else piece
                 advance(raw.tell() - position)
-                position, piece = raw.tell(), file.read(size)
+                position = raw.tell()
+                yield decoder.decode(piece).encode() if decoder else piece
+                piece = file.read(size)
             if decoder:
                 decoder.decode(b"", final=True)
         except UnicodeError as error:
             raise InputError(
                 f"{location} is not {encoding} ({error}). Pass its encoding."
             ) from None
+
+
+def limited_pieces(
+    location: Location, encoding: str | None, size: int, advance: Callable[[int], object], most: int
+) -> Generator[bytes, None, None]:
+    """As `read_pieces`, for a file of `most` rows at most.
+
+    Counting lines is a hundred times as fast as parsing them. So as soon as those read so far
+    point to too many, the whole file is counted.
+    """
+    stored = next(iter(location.listing().values()), ("",))[0]
+    total, taken, lines, counted = int(stored) if stored.isdecimal() else 0, [1], 0, False
+
+    def track(amount: int) -> None:
+        taken[0] += amount
+        advance(amount)
+
+    with closing(read_pieces(location, encoding, size, track)) as pieces:
+        for piece in pieces:
+            if not counted:
+                lines += _count(piece, b"\n") or _count(piece, b"\r")
+                if counted := lines * max(1, total / taken[0]) > most / 2:
+                    _check_rows(location, encoding, most)
+            yield piece
+
+
+def _count(text: bytes, mark: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord(mark)))
+
+
+def _check_rows(location: Location, encoding: str | None, most: int) -> None:
+    rows = marks = 0
+    with closing(read_pieces(location, encoding, 2**20, id)) as pieces:
+        for piece in pieces:
+            raw = np.frombuffer(piece, np.uint8)
+            ends = (raw == 10) | (raw == 13)
+            rows, marks = (
+                rows + int(np.count_nonzero(ends[1:] > ends[:-1])),
+                marks + int(np.count_nonzero(ends)),
+            )
+            if rows > most + _LINES_ABOVE or marks > 4 * most:
+                raise InputError(
+                    f"{location} has more than {most:,} lines, which is the limit. Screen a part "
+                    "of its rows; or if they are the features, pass features_in_rows."
+                )
 
 
 def first_text(location: Location) -> str:
@@ -65,8 +117,11 @@ def first_text(location: Location) -> str:
 
 def whole_text(location: Location, encoding: str | None) -> str:
     """For the libraries that read a file at once."""
-    batches = batches_of(read_pieces(location, encoding, 2**21, id), location)
-    return b"".join(batch.text for batch in batches).decode()
+    texts, size = [], 0
+    for batch in batches_of(limited_pieces(location, encoding, 2**21, id, MOST_ROWS), location):
+        texts.append(batch.text)
+        check_held(4 * (size := size + len(batch.text)), f"Loading {location}")
+    return b"".join(texts).decode()
 
 
 def decompressed(raw: Any, location: Location) -> Any:
@@ -124,7 +179,7 @@ def batches_of(pieces: Iterable[bytes], source: object) -> Iterator[Batch]:
                     )
                 guessed = True
         yield Batch(text, line)
-        line += int(np.count_nonzero(np.frombuffer(text, np.uint8) == 10))
+        line += _count(text, b"\n")
 
 
 def _plain_line_ends(pieces: Iterable[bytes]) -> Iterator[bytes]:
@@ -150,9 +205,16 @@ def _plain_line_ends(pieces: Iterable[bytes]) -> Iterator[bytes]:
 
 def _whole_records(pieces: Iterable[bytes], source: object) -> Iterator[bytes]:
     waiting: list[Any] = []
+    marks = np.zeros(len(_DELIMITERS), int)
     for piece in pieces:
         if b"\n" not in piece:
             waiting.append(piece)
+            marks += [_count(piece, mark) for mark in _DELIMITERS]
+            if marks.max() > 2 * MOST_TABLE_COLUMNS:  # Some may be quoted, or decimal commas.
+                raise InputError(
+                    f"{source} has a line of more than {MOST_TABLE_COLUMNS:,} fields, which is the "
+                    "limit. Put the features in rows, or write a Zarr array."
+                )
             if sum(map(len, waiting)) > LONGEST_LINE:
                 raise InputError(
                     f"{source} has a line of more than {size_text(LONGEST_LINE)}, which is the "
@@ -161,7 +223,7 @@ def _whole_records(pieces: Iterable[bytes], source: object) -> Iterator[bytes]:
             continue
         cut = piece.rindex(b"\n") + 1
         text = b"".join([*waiting, memoryview(piece)[:cut]])
-        waiting = [piece[cut:]]
+        waiting, marks[:] = [piece[cut:]], 0
         if b'"' in text and text.count(b'"') % 2:
             # A line feed may lie inside a quoted field. Leave that record for the next batch.
             quotes, back = 1, len(text)

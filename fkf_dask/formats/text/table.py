@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.data.limits import BYTES_FOR_A_NAME, check_shape, memory_limit
 from fkf_dask.errors import InputError, listed, size_text
 from fkf_dask.formats.parts import folder_keys, order_is_ours
 from fkf_dask.formats.source import Source
@@ -18,10 +19,12 @@ from fkf_dask.formats.text.assembly import BYTES_FOR_A_BYTE, Assembly
 from fkf_dask.formats.text.columns import NUMBER, Hints, assign_roles, lacks_response
 from fkf_dask.formats.text.dialect import Dialect, NoRows, check_not_grouped, detect
 from fkf_dask.formats.text.fields import COMMA_NUMBER, is_grouped
-from fkf_dask.formats.text.lines import Batch, batches_of, read_pieces
+from fkf_dask.formats.text.lines import Batch, batches_of, limited_pieces
 from fkf_dask.formats.text.parsing import StrayField
 from fkf_dask.messages import held_back, progress
+from fkf_dask.slicing import MOST_ROWS
 from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.urls import unsigned
 
 _BYTES_FOR_A_COLUMN = 800
 _BATCH_BYTES = 2**21
@@ -46,14 +49,17 @@ def read_files(
     stored = [stamps[0] for place in places for stamps in place.listing().values()]
     total = sum(int(length) for length in stored if length.isdecimal())
     with progress("Reading", total, "bytes", reading.progress and total > 2**24) as advance:
-        options = (reading.options.encoding, size, advance)
-        parts = [(place, partial(read_pieces, place, *options)) for place in places]
+        turned = reading.options.features_in_rows
+        most = memory_limit() // BYTES_FOR_A_NAME if turned else MOST_ROWS
+        options = (reading.options.encoding, size, advance, most)
+        parts = [(place, partial(limited_pieces, place, *options)) for place in places]
         return read_table(parts, source, reading, hints)
 
 
 def read_table(parts: Sequence[Part], source: Source, reading: Reading, hints: Hints) -> Dataset:
     """Types come from the first rows. Where those showed nothing, the reading may start again."""
-    version = (source.version(), reading.options, reading.response)
+    beside = reading.options.response_file and unsigned(reading.options.response_file)
+    version = (source.version(), replace(reading.options, response_file=beside), reading.response)
     reading = replace(reading, options=replace(reading.options, **hints.options))
     strays: dict[int, StrayField] = {}  # The columns that turned out to hold more than numbers.
     while True:
@@ -67,6 +73,7 @@ def read_table(parts: Sequence[Part], source: Source, reading: Reading, hints: H
             try:
                 for place, _, batches in chain([first], bodies):
                     sizes[place] = table.add(batches, place)
+                    check_shape(table.done, dialect.width, source, reading.options.features_in_rows)
                 more = (hints.texts, columns.set_aside(), reading.options.name_column)
                 dataset = table.dataset(digest(*version, *filter(None, more)))
                 break
