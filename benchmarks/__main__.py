@@ -9,12 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import error_control, kernels, limits, scale, stores, text
+from benchmarks import commands, error_control, kernels, limits, scale, stores, text
 
 SUITES = {
     "kernels": kernels.targets,
     "variants": kernels.variants,
     "peers": kernels.peers,
+    "plink": commands.plink,
+    "auto": commands.auto,
     "codecs": stores.codecs,
     "pipeline": stores.pipeline,
     "layouts": stores.layouts,

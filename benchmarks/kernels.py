@@ -1,62 +1,69 @@
-"""`screen` on one thread, in memory, in units of one sort of the same values."""
+"""`screen` on one thread, in memory, against `f_regression` and the first release."""
 
+import importlib
+import subprocess
+import sys
 import time
-from collections.abc import Callable, Iterator
+from collections import defaultdict
 from functools import partial
 from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import dask
-import dask.array as da
 import numpy as np
 import pandas as pd
 import scipy.sparse
+from sklearn.feature_selection import f_regression, mutual_info_regression
+from threadpoolctl import threadpool_limits
 
 import fkf_dask as fkf
 from benchmarks.measure import side_by_side, table
 
 VALUES = 20_000_000
+FIRST_RELEASE = "332ca43"
+_SCHEMES = "slices=range(3, 32)"
 HEIGHTS = (200, 2000, 50_000)
 KERNELS = ("numba", "numpy")
 rng = np.random.default_rng(0)
 
 
-def screen(X: Any, y: Any, kernel: str, **options: Any) -> None:
+def screen(X: Any, y: Any, kernel: str, package: Any = fkf, **options: Any) -> None:
     with dask.config.set(scheduler="synchronous"):
-        fkf.screen(X, y, kernel=kernel, **options)
+        package.screen(X, y, 10, kernel=kernel, **options)
 
 
-def data(n: int) -> tuple[np.ndarray, np.ndarray]:
-    return rng.standard_normal((n, VALUES // n)), rng.normal(size=n)
+def data(n: int, values: int = VALUES) -> tuple[np.ndarray, np.ndarray]:
+    return rng.standard_normal((n, values // n), np.float32), rng.normal(size=n)
 
 
-def one_sort(X: np.ndarray) -> Callable[[], object]:
-    return partial(np.sort, np.ascontiguousarray(X.T, np.float64))
+def first_release(folder: Path) -> Any:
+    """That commit's package, under another name. It needs the repository's history."""
+    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "fkf_dask"])
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    for path in (folder / "fkf_dask").rename(folder / "released").rglob("*.py"):
+        path.write_text(path.read_text().replace("fkf_dask", "released"))
+    sys.path.append(str(folder))
+    return importlib.import_module("released")
 
 
 def targets(folder: Path) -> None:
-    def rows() -> Iterator[list[Any]]:
-        for n in HEIGHTS:
-            X, y = data(n)
-            forms = {"float32": X.astype(np.float32), "float64": X}
-            if n == 2000:
-                forms["int8 genotypes"] = rng.integers(0, 3, X.shape, np.int8)
-            calls = {f"{f} {k}": partial(screen, forms[f], y, k) for f in forms for k in KERNELS}
-            times = side_by_side({"sort": one_sort(X), **calls}, 3)
-            for form in forms:
-                own = [times[f"{form} {kernel}"] for kernel in KERNELS]
-                sorts = [seconds / times["sort"] for seconds in own]
-                yield [
-                    form,
-                    n,
-                    *sorts,
-                    *(1e9 * seconds / VALUES for seconds in (*own, times["sort"])),
-                ]
-
-    table(
-        ["Data", "n", "numba, sorts", "NumPy, sorts", "numba, ns", "NumPy, ns", "sort, ns"], rows()
-    )
+    released, found = first_release(folder), defaultdict(list)
+    for n in HEIGHTS:
+        X, y = data(n, size := 60_000_000)
+        calls = {"f_regression": partial(f_regression, X, y)}
+        for kernel in KERNELS:
+            calls[kernel] = partial(screen, X, y, kernel, package=released)
+            calls[f"{kernel}, every score"] = partial(screen, X, y, kernel)
+            calls[f"{kernel}, top_only"] = partial(screen, X, y, kernel, top_only=True)
+        with threadpool_limits(1):
+            times = side_by_side(calls, 3)
+        found["f_regression"].append(f"{1e9 * times['f_regression'] / size:.1f} ns")
+        for name in (name for name in calls if "," in name):
+            ours, old = times[name], times[name.partition(",")[0]]
+            ratios = f"{ours / times['f_regression']:.2f}, {old / ours:.2f}x"
+            found[name].append(f"{1e9 * ours / size:.1f} ns: {ratios}")
+    table(["", *(f"n = {n:,}" for n in HEIGHTS)], ([name, *row] for name, row in found.items()))
 
 
 def variants(folder: Path) -> None:
@@ -64,26 +71,28 @@ def variants(folder: Path) -> None:
     ratios: dict[str, dict[tuple[int, str], float]] = {}
     for n in HEIGHTS:
         X, y = data(n)
-        X, rare = X.astype(np.float32), rng.random(X.shape) < 0.05
-        classes = pd.Categorical(rng.permutation(n) % 100 if n < 1000 else rng.integers(0, 100, n))
+        rare = rng.random(X.shape) < 0.05
+        classes = pd.Categorical(rng.permutation(n) % 100 if n < 1000 else rng.integers(0, 400, n))
         cases = {
             "plain": (X, y, {}),
-            "5% missing": (np.where(rare, np.float32("nan"), X), y, {}),
+            "float64": (rng.normal(size=X.shape), y, {}),
+            "uint16, 0 to 999": (rng.integers(0, 1000, X.shape, np.uint16), y, {}),
+            "int32, Poisson(5)": (rng.poisson(5, X.shape).astype(np.int32), y, {}),
+            "int8 genotypes": (rng.integers(0, 3, X.shape, np.int8), y, {}),
+            "400 classes": (X, classes, {}),
+            "5% missing": (missing := np.where(rare, np.float32("nan"), X), y, {}),
+            "5% missing, omitted": (missing, y, {"missing": "omit"}),
             "rounded to 0.1": (X.round(1), y, {}),
             "Fortran order": (np.asfortranarray(X), y, {}),
-            "100 classes": (X, classes, {}),
+            _SCHEMES: (X[:, : X.shape[1] // 5], y, {"slices": range(3, 32)}),
         }
-        cases["5% missing, omitted"] = (cases["5% missing"][0], y, {"missing": "omit"})
         if n == 50_000:
             sparse = scipy.sparse.csc_array(np.where(rare, X, 0))
-            lazy = da.from_array(sparse, (n, 100), asarray=False, fancy=False).persist()
-            forms = {"CSC": sparse, "CSR": sparse.tocsr(), "Dask blocks": lazy}
-            cases |= {f"5% dense, {name}": (form, y, {}) for name, form in forms.items()}
+            cases |= {"5% dense, CSC": (sparse, y, {}), "5% dense, CSR": (sparse.tocsr(), y, {})}
         for kernel in KERNELS:
-            calls = {
-                name: partial(screen, *case[:2], kernel, **case[2]) for name, case in cases.items()
-            }
+            calls = {name: partial(screen, *c[:2], kernel, **c[2]) for name, c in cases.items()}
             times = side_by_side(calls, 5 if kernel == "numba" else 1)
+            times[_SCHEMES] *= 5
             for name in list(cases)[1:]:
                 ratios.setdefault(name, {})[n, kernel] = times[name] / times["plain"]
     columns = [(n, kernel) for kernel in KERNELS for n in HEIGHTS]
@@ -99,8 +108,6 @@ def peers(folder: Path) -> None:
     import ksfeatureselector
     from matplotlib.figure import Figure
     from scipy.stats import ks_2samp
-    from sklearn.feature_selection import f_regression, mutual_info_regression
-    from threadpoolctl import threadpool_limits
 
     def pairwise(X: np.ndarray, y: np.ndarray) -> None:
         slicing = fkf.slice_response(y)
@@ -121,12 +128,9 @@ def peers(folder: Path) -> None:
     found: dict[str, list[float]] = {}
     for n in HEIGHTS:
         X, y = data(n)
-        X = X.astype(np.float32)
         quick = {f"fkf-dask, {kernel}": partial(screen, X, y, kernel) for kernel in KERNELS}
         with threadpool_limits(1):
-            times = side_by_side(
-                {"sort": one_sort(X), **quick, "f_regression": partial(f_regression, X, y)}, 3
-            )
+            times = side_by_side({**quick, "f_regression": partial(f_regression, X, y)}, 3)
             for name, peer in slow.items():
                 peer(X[:, :2], y)
                 width, seconds = 1, 0.0

@@ -86,7 +86,6 @@ CASES: dict[str, Callable[[Path], object]] = {
     "60M-rows.zarr": partial(_zarr, (60_000_000, 10), (1000, 10)),
     "400M-rows.zarr": partial(_zarr, (400_000_000, 10), (400_000_000, 1)),
     "1e12-columns.zarr": partial(_zarr, (100, 10**12), (100, 1000)),
-    "5e10-columns.zarr": partial(_zarr, (100, 5 * 10**10), (100, 10)),
     "huge-chunk.zarr": partial(_zarr, (100, 100), (10**6, 10**6)),
     "400M-rows-store.zarr": _store,
     "400M-rows.h5": partial(_hdf5, (400_000_000, 10)),

@@ -70,7 +70,7 @@ def pipeline(folder: Path) -> None:
     fkf.convert(X, ours := folder / "ours.zarr", y)
     zarr.create_array(plain := folder / "plain.zarr", data=X, chunks=(N, 10_000))
     slicing = fkf.slice_response(y)
-    scorer = KolmogorovScorer(slicing.layout, slicing.used, ScoreOptions(kernel="numba"), X.size)
+    scorer = KolmogorovScorer(slicing.layout, slicing.used, ScoreOptions(), "numba")
 
     def screen(source: Path = ours, **options: Any) -> None:
         with dask.config.set(num_workers=options.pop("threads", 2)):

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask import label_order
-from fkf_dask.data.dataset import Dataset, names_at
+from fkf_dask.data.dataset import Dataset
+from fkf_dask.data.names import names_at
 from fkf_dask.errors import counted, listed
-from fkf_dask.execution.collecting import EveryScore
+from fkf_dask.execution.collecting import Collector, Kept
 from fkf_dask.inputs import Paired
 from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.messages import note, warn
@@ -90,9 +91,8 @@ def _short_number(above: float, most: float) -> str:
 def about_ranking(
     paired: Paired,
     slicing: Slicing,
-    scorer: BlockScorer,
-    found: EveryScore,
-    selected: np.ndarray,
+    found: Collector,
+    kept: Kept,
     settings: Settings,
 ) -> None:
     if found.missing_values:
@@ -102,27 +102,27 @@ def about_ranking(
             f"{counted(found.missing_columns, 'column')} "
             f"{'count as lowest' if missing == 'lowest' else 'are left out'} (missing={missing!r})."
         )
-    fused, scores = settings.score.method == "fkf", found.scores
-    for message in _response_among_features(paired, slicing, scores, fused):
+    fused = settings.score.method == "fkf"
+    for message in _response_among_features(
+        paired, slicing, kept if len(kept.scores) else found.best(1), fused
+    ):
         warn(message)
-    if fused and len(selected) and settings.select.fdr is None:
-        for message in _rare_slice(slicing, scores, selected) or _large_tie(
-            slicing, scores, selected
-        ):
+    if fused and settings.select.fdr is None:
+        for message in _rare_slice(slicing, found.p, kept) or _large_tie(slicing, kept):
             warn(message)
     if settings.score.label_order == "sorted":
-        for message in _labels_out_of_order(paired.dataset, slicing, scorer, scores, settings):
+        for message in _labels_out_of_order(paired.dataset, slicing, found.scorer, settings):
             warn(message)
 
 
 def _response_among_features(
-    paired: Paired, slicing: Slicing, scores: np.ndarray, fused: bool
+    paired: Paired, slicing: Slicing, kept: Kept, fused: bool
 ) -> Iterator[str]:
     # The response's own score is the highest possible, so most runs read nothing here.
-    best = scores.max()
+    best = kept.scores[0]
     if best < len(slicing.sizes) if fused else not paired.dataset.matrix.is_held:
         return
-    positions = np.flatnonzero(scores == best)[:_MOST_LOOKED_AT]
+    positions = kept.positions[kept.scores == best][:_MOST_LOOKED_AT]
     wanted = paired.response[slicing.used]
     for at, column in zip(positions, paired.dataset.features(positions), strict=True):
         if _same_values(column[slicing.used], wanted):
@@ -141,14 +141,14 @@ def _same_values(first: pd.Series, second: pd.Series) -> bool:
     return np.allclose(ours, theirs, rtol=1e-6, atol=0)  # The matrix may hold them as float32.
 
 
-def _rare_slice(slicing: Slicing, scores: np.ndarray, selected: np.ndarray) -> list[str]:
+def _rare_slice(slicing: Slicing, p: int, kept: Kept) -> list[str]:
     """A small slice's distribution function strays far by chance, in some of many columns."""
     sizes = min((sorted(sizes) for sizes in slicing.sizes), key=min)
     rare = [size for size in sizes if size < min(_RARE_SLICE, sizes[-2] / 10)]
     if not rare or rare[0] < SMALL_SLICE:  # Slicing has warned of a smaller one.
         return []
-    by_chance = len(slicing.sizes) * math.sqrt(math.log(20 * len(scores)) / (2 * rare[0]))
-    if scores[selected[-1]] > by_chance:
+    by_chance = len(slicing.sizes) * math.sqrt(math.log(20 * p) / (2 * rare[0]))
+    if kept.scores[-1] > by_chance:
         return []
     what, fate = ("class", "leave out") if slicing.classes else ("slice", "merge")
     return [
@@ -158,9 +158,9 @@ def _rare_slice(slicing: Slicing, scores: np.ndarray, selected: np.ndarray) -> l
     ]
 
 
-def _large_tie(slicing: Slicing, scores: np.ndarray, selected: np.ndarray) -> list[str]:
-    cutoff = scores[selected[-1]]
-    tied, kept = np.count_nonzero(scores == cutoff), np.count_nonzero(scores[selected] == cutoff)
+def _large_tie(slicing: Slicing, best: Kept) -> list[str]:
+    selected, cutoff = best.positions, best.scores[-1]
+    tied, kept = best.tied, np.count_nonzero(best.scores == cutoff)
     saturated = cutoff == len(slicing.sizes)
     if tied - kept < SMALL_SLICE or not (saturated or tied > max(_LARGE_TIE, 2 * len(selected))):
         return []
@@ -178,7 +178,7 @@ def _large_tie(slicing: Slicing, scores: np.ndarray, selected: np.ndarray) -> li
 
 
 def _labels_out_of_order(
-    dataset: Dataset, slicing: Slicing, scorer: BlockScorer, scores: np.ndarray, settings: Settings
+    dataset: Dataset, slicing: Slicing, scorer: BlockScorer, settings: Settings
 ) -> Iterator[str]:
     if not len(positions := label_order.text_features(dataset)):
         return
@@ -190,8 +190,10 @@ def _labels_out_of_order(
         return
     # More than chance gives: the spread of a statistic is about a third of this.
     margin = sum(max(0.1, math.sqrt(2 / min(sizes))) for sizes in slicing.sizes)
-    tried = label_order.rescored(
-        dataset, positions[:_MOST_TEXT_FEATURES], slicing, scorer, settings.select.seed
+    positions = positions[:_MOST_TEXT_FEATURES]
+    tried = label_order.rescored(dataset, positions, slicing, scorer, settings.select.seed)
+    scores = dict(
+        zip(positions.tolist(), label_order.as_sorted(dataset, positions, scorer), strict=True)
     )
     gains = {
         at: float(record["score"][0])

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.dataset import Dataset, Reading, names_at
+from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.keys import Side
+from fkf_dask.data.names import Names, names_at, positions_where
 from fkf_dask.errors import InputError, counted, listed, suggestion
 from fkf_dask.formats import responses
 from fkf_dask.formats.opening import format_of, open_dataset
@@ -184,15 +185,20 @@ def _trimmed(
     return dataset.without(gone)
 
 
-def _summaries(names: np.ndarray | None) -> np.ndarray:
-    if names is None:
-        return np.empty(0, np.intp)
-    starts = [np.strings.startswith(names, start) for start in {name[:2] for name in _SUMMARIES}]
-    maybe = np.flatnonzero(np.logical_or.reduce(starts))
-    found = maybe[np.array([name in _SUMMARIES for name in names[maybe].tolist()], bool)]
-    if "no_feature" in names[found].tolist():  # Early HTSeq. Alone, this word might be a feature.
-        found = np.union1d(found, np.flatnonzero(names == "ambiguous"))
-    return found
+def _summaries(names: Names | None) -> np.ndarray:
+    def may_be(band: np.ndarray) -> np.ndarray:
+        starts = [
+            np.strings.startswith(band, start)
+            for start in {name[:2] for name in (*_SUMMARIES, "ambiguous")}
+        ]
+        maybe = np.logical_or.reduce(starts)
+        maybe[maybe] = [name in _SUMMARIES or name == "ambiguous" for name in band[maybe].tolist()]
+        return maybe
+
+    found = np.empty(0, np.intp) if names is None else positions_where(names, may_be)
+    words = names_at(names, found)
+    # Early HTSeq. Without its other rows, this word might be a feature.
+    return found if "no_feature" in words else found[np.array(words, object) != "ambiguous"]
 
 
 def _empty(n: int, p: int) -> InputError:

@@ -55,12 +55,21 @@ def rescored(
         yield from zip(group.tolist(), records[:, None], strict=True)
 
 
+def as_sorted(dataset: Dataset, positions: np.ndarray, scorer: BlockScorer) -> Iterator[float]:
+    """These features' scores with their labels as they are."""
+    step = max(1, _BYTES_AT_ONCE // (8 * dataset.matrix.shape[0]))
+    for start in range(0, len(positions), step):
+        yield from scorer(dataset.matrix.columns(positions[start : start + step]))["score"].tolist()
+
+
 def apply(
     dataset: Dataset, slicing: Slicing, scorer: BlockScorer, found: Collector, settings: Settings
 ) -> None:
     """If the settings ask for it, give the text features the scores of their new order."""
-    if settings.score.label_order == "response":
-        for at, record in rescored(
-            dataset, text_features(dataset), slicing, scorer, settings.select.seed
-        ):
-            found.keep(at, record)
+    positions = reordered_features(dataset, settings)
+    for at, record in rescored(dataset, positions, slicing, scorer, settings.select.seed):
+        found.keep(at, record)
+
+
+def reordered_features(dataset: Dataset, settings: Settings) -> np.ndarray:
+    return text_features(dataset)[: None if settings.score.label_order == "response" else 0]

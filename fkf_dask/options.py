@@ -284,6 +284,12 @@ class ScoreOptions(Options):
 @dataclass(frozen=True)
 class SelectOptions(Options):
     d: int | None = option(None, whole(1), "Number of features to keep. Default: ceil(n / ln n).")
+    top_only: bool = option(
+        False,
+        FLAG,
+        "Keep only the best d scores, which is faster. The command does so unasked, if it can.",
+        added=True,
+    )
     fdr: float | None = option(None, SHARE, "Select at this false discovery rate, in place of d.")
     pvalues: bool = option(False, FLAG, "Report p-values and q-values beside d.")
     permutations: int | None = option(
@@ -298,6 +304,10 @@ class SelectOptions(Options):
         super().__post_init__()
         if self.d is not None and self.fdr is not None:
             raise InputError("Give d or fdr, not both. For p-values beside d, use pvalues.")
+        if self.top_only and self.tests:
+            raise InputError(
+                "fdr and pvalues need every score, which top_only drops. Give one of them."
+            )
         if self.permutations and not self.tests:
             raise InputError("permutations has no effect without fdr or pvalues. Add one of them.")
 

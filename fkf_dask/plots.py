@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.data.dataset import names_at
 from fkf_dask.errors import InputError, require, suggestion
 from fkf_dask.kernels.ranking import top
 from fkf_dask.kernels.values import as_numbers
 from fkf_dask.messages import printable
-from fkf_dask.result import ScreeningResult
+from fkf_dask.result import ScreeningResult, every_score, rows_of
 
 __all__ = ["plot_feature", "plot_positions", "plot_ranks"]
 
@@ -27,9 +26,10 @@ def _axes(ax: Any) -> Any:
 
 def plot_ranks(result: ScreeningResult, ax: Any = None) -> Any:
     """Score against rank, with the cut-off."""
-    ax, p, d = _axes(ax), len(result.scores), len(result.selected)
-    ranks = np.unique(np.r_[np.geomspace(1, p, _POINTS).round(), max(d, 1)].astype(int))
-    scores = np.sort(result.scores)[p - ranks]
+    ax, d = _axes(ax), len(result.selected)
+    known = result.to_frame()["score"].to_numpy() if result.scores is None else result.scores
+    ranks = np.unique(np.r_[np.geomspace(1, len(known), _POINTS).round(), max(d, 1)].astype(int))
+    scores = np.sort(known)[len(known) - ranks]
     ax.plot(ranks, scores, color=_GREY)
     if d:
         ax.plot(ranks[ranks <= d], scores[ranks <= d], ".-", color=_BLUE, label="selected")
@@ -41,7 +41,7 @@ def plot_ranks(result: ScreeningResult, ax: Any = None) -> Any:
 
 def plot_positions(result: ScreeningResult, ax: Any = None) -> Any:
     """Score along column position. With many columns, each stroke spans a bin's scores."""
-    ax, scores = _axes(ax), result.scores
+    scores, ax = every_score(result, "The plot by position"), _axes(ax)
     if len(scores) <= _POINTS:
         ax.plot(scores, ".", color=_GREY, markersize=3)
     else:
@@ -102,14 +102,19 @@ def plot_feature(
         [where, where], [low, low + gap], color=_RED, linewidth=2.5, label=f"largest gap: {gap:.3f}"
     )
     ax.set(xlim=span, ylim=(-0.02, 1.02), xlabel="Value", ylabel="Share of the slice at or below")
-    name = names_at(result.feature_names, np.array([position]))[0]
-    ax.set_title(f"{printable(name)[:60]} (score {result.scores[position]:.3f})", parse_math=False)
+    name, score = rows_of(result, np.array([position])).loc[0, ["name", "score"]]
+    ax.set_title(f"{printable(name)[:60]} (score {score:.3f})", parse_math=False)
     for text in ax.legend(frameon=False, fontsize="small").get_texts():
         text.set_parse_math(False)
     return ax
 
 
 def _position(result: ScreeningResult, feature: int | str | None) -> int:
+    if result.scores is None:
+        known = result.selected_names if isinstance(feature, str) else result.selected.tolist()
+        if feature is not None and feature not in known:
+            every_score(result, "A feature that was not selected")
+        return int(result.selected[0 if feature is None else known.index(feature)])  # type: ignore[arg-type]
     if feature is None:
         return int(top(result.scores, 1)[0])
     if not isinstance(feature, str):

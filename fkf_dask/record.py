@@ -12,8 +12,9 @@ import pandas as pd
 import zarr
 
 from fkf_dask.data.dataset import Dataset
+from fkf_dask.data.names import as_names, held, names_at
 from fkf_dask.errors import redacted
-from fkf_dask.execution.collecting import EveryScore
+from fkf_dask.execution.collecting import Collector, EveryScore, Kept, TopScores
 from fkf_dask.execution.engine import Work
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.inputs import Paired
@@ -22,7 +23,7 @@ from fkf_dask.kernels.values import as_numbers
 from fkf_dask.label_order import reordered, text_features
 from fkf_dask.messages import Messages, recorded
 from fkf_dask.options import Settings
-from fkf_dask.result import ScreeningResult
+from fkf_dask.result import ScreeningResult, Top
 from fkf_dask.significance.discoveries import Significance
 from fkf_dask.slicing import Slicing
 from fkf_dask.version import __version__
@@ -51,24 +52,32 @@ class Record:
         }
 
     def result(
-        self, slicing: Slicing, found: EveryScore, selected: np.ndarray, significance: Significance
+        self, slicing: Slicing, found: Collector, kept: Kept, significance: Significance
     ) -> ScreeningResult:
         seconds = round(time.monotonic() - self._started, 3)
         return ScreeningResult(
-            scores=found.scores,
-            selected=selected,
+            **self._scores(found, kept),
+            selected=kept.positions,
             slicing=slicing,
-            feature_names=self._dataset.feature_names,
-            scheme_scores=found.parts,
             pvalues=significance.pvalues,
             qvalues=significance.qvalues,
-            top_values=_top_values(self._dataset, selected, slicing, self._settings),
+            top_values=_top_values(self._dataset, kept.positions, slicing, self._settings),
             options=_recordable(self._settings),
             versions=_versions(),
             run=self._run | {"permutations": significance.permutations, "seconds": seconds},
             warnings=list(self._messages.warnings),
             notes=list(self._messages.notes),
         )
+
+    def _scores(self, found: Collector, kept: Kept) -> dict[str, Any]:
+        names = self._dataset.feature_names
+        if isinstance(found, EveryScore):
+            every = None if names is None else held(names)
+            return {"scores": found.scores, "feature_names": every, "scheme_scores": found.parts}
+        assert isinstance(found, TopScores)
+        parts = found.found.records["parts"].copy() if found.scorer.n_parts else None
+        best = as_names(names_at(names, kept.positions))
+        return {"scores": None, "_top": Top(found.p, kept.tied, best, kept.scores, parts)}
 
 
 @contextmanager

@@ -3,13 +3,13 @@
 import html
 import os
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.dataset import names_at
-from fkf_dask.errors import clipped, counted
+from fkf_dask.data.names import names_at
+from fkf_dask.errors import InputError, clipped, counted
 from fkf_dask.formats.containers.sealed import Sealed, seal, write_array
 from fkf_dask.kernels.ranking import top
 from fkf_dask.messages import printable
@@ -27,8 +27,19 @@ _ARRAYS = {
     "qvalues": ("feature",),
     "top_values": ("sample", "top"),
 }
+_TOP_ARRAYS = {"names": ("rank",), "scores": ("rank",), "scheme_scores": ("rank", "scheme")}
 _DETAILS = ("options", "versions", "run", "warnings", "notes")
 _WIDEST_CELL = 80
+
+
+class Top(NamedTuple):
+    """What a `top_only` result has in place of the arrays of every feature. Its own are by rank."""
+
+    n_features: int
+    tied: int
+    names: np.ndarray
+    scores: np.ndarray
+    scheme_scores: np.ndarray | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +48,8 @@ class ScreeningResult:
 
     Attributes
     ----------
-    scores : float64 array of shape (p,), in column order
+    scores : float64 array of shape (p,), in column order; None with ``top_only``, as are the
+        other arrays of every feature
     selected : positions of the features kept, best first
     slicing : how the response was sliced, and which rows were used
     feature_names : array of shape (p,), or None if the input had no names
@@ -48,7 +60,7 @@ class ScreeningResult:
     warnings, notes : what the run said
     """
 
-    scores: np.ndarray
+    scores: Any  # An array, or None.
     selected: np.ndarray
     slicing: Slicing
     feature_names: np.ndarray | None = None
@@ -61,22 +73,37 @@ class ScreeningResult:
     run: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    _top: Top | None = None
+
+    @property
+    def n_features(self) -> int:
+        """How many features were screened."""
+        return len(self.scores) if self._top is None else self._top.n_features
 
     @property
     def selected_names(self) -> list[str]:
         """The names of `selected`. Features without names are called x0, x1, ..."""
-        return names_at(self.feature_names, self.selected)
+        return (
+            names_at(self.feature_names, self.selected)
+            if self._top is None
+            else self._top.names.tolist()
+        )
 
     @property
     def tied_at_cutoff(self) -> int:
         """How many columns, kept or not, have the last selected one's score: 1 means no tie."""
+        if self._top is not None:
+            return self._top.tied
         if not len(self.selected):
             return 0
         return int(np.count_nonzero(self.scores == self.scores[self.selected[-1]]))
 
     def to_frame(self, all: bool = False) -> pd.DataFrame:
         """Rank (from 1), index, name and score of the selected columns, or of `all`, best first."""
-        return rows_of(self, top(self.scores, len(self.scores)) if all else self.selected)
+        return rows_of(
+            self,
+            top(every_score(self, "to_frame(all=True)"), self.n_features) if all else self.selected,
+        )
 
     def save(
         self,
@@ -99,23 +126,38 @@ class ScreeningResult:
         return f'<div class="tex2jax_ignore mathjax_ignore">{lines}{table}</div>'
 
 
+def every_score(result: ScreeningResult, purpose: str) -> np.ndarray:
+    if result.scores is None:
+        raise InputError(
+            f"{purpose} needs every score, and this result has the top only. Screen again without "
+            "top_only."
+        )
+    return result.scores
+
+
 def rows_of(result: ScreeningResult, positions: np.ndarray, first_rank: int = 1) -> pd.DataFrame:
+    """Of a `top_only` result, the positions must be among those selected."""
+    best = result._top
+    at = positions if best is None else pd.Index(result.selected).get_indexer(positions)
+    scored = result if best is None else best
     columns = {
         "rank": np.arange(len(positions)) + first_rank,
         "index": positions,
-        "name": pd.array(names_at(result.feature_names, positions), dtype=str),
-        "score": result.scores[positions],
+        "name": pd.array(
+            names_at(result.feature_names if best is None else best.names, at), dtype=str
+        ),
+        "score": scored.scores[at],
     }
     if result.pvalues is not None and result.qvalues is not None:
         columns |= {"pvalue": result.pvalues[positions], "qvalue": result.qvalues[positions]}
-    if result.scheme_scores is not None:
-        columns |= {f"scheme_{k}": part for k, part in enumerate(result.scheme_scores[positions].T)}
+    if scored.scheme_scores is not None:
+        columns |= {f"scheme_{k}": part for k, part in enumerate(scored.scheme_scores[at].T)}
     return pd.DataFrame(columns)
 
 
 def headline(result: ScreeningResult) -> list[str]:
     method, fdr = result.options.get("method", "fkf"), result.options.get("fdr")
-    kept = f"Selected {len(result.selected):,} of {counted(len(result.scores), 'feature')}"
+    kept = f"Selected {len(result.selected):,} of {counted(result.n_features, 'feature')}"
     kept += "" if method == "fkf" else f" by method {method}"
     kept += "" if fdr is None else f" at a false discovery rate of {fdr:g}"
     if (tied := result.tied_at_cutoff) > 1:
@@ -157,7 +199,13 @@ def write_result(result: ScreeningResult, path: str) -> None:
     described = {
         key: getattr(slicing, key) for key in ("response_type", "sizes", "cuts", "classes")
     }
-    seal(path, "result", {"slicing": described} | {key: getattr(result, key) for key in _DETAILS})
+    header = {"slicing": described} | {key: getattr(result, key) for key in _DETAILS}
+    if (best := result._top) is not None:
+        header |= {"version": 2, "features": best.n_features, "tied_at_cutoff": best.tied}
+        for name, dims in _TOP_ARRAYS.items():
+            if (values := getattr(best, name)) is not None:
+                write_array(path, f"selected_{name}", values, dims)
+    seal(path, "result", header)
 
 
 def load_result(
@@ -178,6 +226,9 @@ def _loaded(store: Sealed) -> ScreeningResult:
         cells=store.read("cells"),
     )
     arrays = {name: store.read(name) for name in _ARRAYS}
+    if store.header["version"] == 2:
+        kept = (store.read(f"selected_{name}") for name in _TOP_ARRAYS)
+        arrays["_top"] = Top(store.header["features"], store.header["tied_at_cutoff"], *kept)
     if len(slicing.cells) and not _fits_its_rows(slicing):
         raise ValueError("its slices do not fit its rows")
     return ScreeningResult(

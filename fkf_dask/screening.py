@@ -3,24 +3,26 @@
 from typing import Any
 
 import dask.array as da
+from dask.system import CPU_COUNT
 
 from fkf_dask import caveats, label_order, rivals
-from fkf_dask.data.dataset import Reading
+from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import InputError, counted
-from fkf_dask.execution.collecting import EveryScore
+from fkf_dask.execution.collecting import Collector, EveryScore, TopScores
 from fkf_dask.execution.engine import gather_scores
 from fkf_dask.execution.graph import lazy_scores
 from fkf_dask.execution.runtime import Runtime, new_reading, reading_for
 from fkf_dask.inputs import Paired, open_features, open_paired
+from fkf_dask.kernels.choice import choose_kernel
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
-from fkf_dask.kernels.ranking import default_d, top
+from fkf_dask.kernels.ranking import default_d
+from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.messages import recorded
 from fkf_dask.options import (
     PAIRING,
     PLACES,
     ReadOptions,
-    ScoreOptions,
     Settings,
     check_names,
     specs,
@@ -37,6 +39,7 @@ def screen(
     y: Any = None,
     d: int | None = None,
     *,
+    top_only: bool = False,
     match: str = "auto",
     response_type: str = "auto",
     slices: Any = None,
@@ -63,6 +66,9 @@ def screen(
         May be left out for a converted store that has a response.
     d : int, optional
         How many columns to keep; by default ``ceil(n / ln n)``.
+    top_only : bool
+        Keep the best `d` scores and no others. The selection is the same, but comes sooner, and the
+        driver holds nothing for each column. `scores` and `feature_names` are then None.
     match : "auto", "id" or "position"
         How rows pair with `y`. By default by their ids where both sides have some.
     response_type, slices, cuts, min_slice_size
@@ -97,6 +103,7 @@ def screen(
     """
     settings = Settings.of(
         d=d,
+        top_only=top_only,
         match=match,
         response_type=response_type,
         slices=slices,
@@ -121,42 +128,60 @@ def screen_paired(
     paired: Paired, settings: Settings, client: Any, reading: Reading
 ) -> ScreeningResult:
     """The method itself, on features whose rows have their response."""
-    matrix, names = paired.dataset.matrix, paired.dataset.feature_names
-    p, fused = matrix.shape[1], settings.score.method == "fkf"
+    matrix, fused = paired.dataset.matrix, settings.score.method == "fkf"
     with recording(paired, settings) as record:
         # Slice the response in several ways, once, here on the driver.
         response = as_response(paired.response, settings.slice.response_type == "categorical")
         slicing = make_slicing(response, settings.slice, paired.unmatched, fused)
         caveats.about_response(response, slicing, settings)
-        tests = Tests(slicing, p, settings)
+        tests = Tests(slicing, matrix.shape[1], settings)
 
         # A column's score is the sum, over those schemes, of the widest gap between two slices'
         # distribution functions. Score each block of columns, and gather the scores.
         scorer = (
-            _fused_scorer(slicing, matrix, settings.score)
+            _fused_scorer(slicing, matrix, settings)
             if fused
             else rivals.scorer_for(settings.score, response, slicing)
         )
-        found = EveryScore(scorer, p, names)
+        d = settings.select.d or default_d(slicing.n_rows)
+        found = _collector(paired.dataset, scorer, d, settings)
         runtime = Runtime.of(client, settings.run, held=matrix.is_held)
-        work = gather_scores(matrix, scorer, found, runtime, reading.scratch, reading.inputs)
+        work = gather_scores(
+            _as_scored(matrix, scorer), found, runtime, reading.scratch, reading.inputs
+        )
         label_order.apply(paired.dataset, slicing, scorer, found, settings)
 
         # Keep the d highest, or as many as the false discovery rate allows.
-        significance = tests.run(found.scores, runtime, reading.scratch)
-        d = settings.select.d or default_d(slicing.n_rows)
-        selected = top(found.scores, d if settings.select.fdr is None else significance.discoveries)
+        significance = tests.run(found, runtime, reading.scratch)
+        kept = found.best(d if settings.select.fdr is None else significance.discoveries)
 
-        caveats.about_ranking(paired, slicing, scorer, found, selected, settings)
+        caveats.about_ranking(paired, slicing, found, kept, settings)
         record.note_run(scorer, runtime, work)
-        result = record.result(slicing, found, selected, significance)
+        result = record.result(slicing, found, kept, significance)
     reading.inputs.check()
     return result
 
 
-def _fused_scorer(slicing: Slicing, matrix: Matrix, options: ScoreOptions) -> KolmogorovScorer:
-    values = matrix.stored_rows * matrix.shape[1]
-    return KolmogorovScorer(slicing.layout, slicing.used, options, values)
+def _collector(dataset: Dataset, scorer: BlockScorer, d: int, settings: Settings) -> Collector:
+    p, names = dataset.matrix.shape[1], dataset.feature_names
+    if settings.select.top_only:
+        return TopScores(
+            scorer, p, names, min(d, p), label_order.reordered_features(dataset, settings)
+        )
+    return EveryScore(scorer, p, names)
+
+
+def _as_scored(matrix: Matrix, scorer: BlockScorer) -> Matrix:
+    return matrix.packed() if scorer.takes_packed else matrix
+
+
+def _fused_scorer(slicing: Slicing, matrix: Matrix, settings: Settings) -> KolmogorovScorer:
+    values = matrix.stored_rows * matrix.shape[1] / CPU_COUNT
+    sparse = matrix.density is not None
+    kernel = choose_kernel(
+        settings.score.kernel, slicing.n_rows, values, sparse, settings.select.top_only
+    )
+    return KolmogorovScorer(slicing.layout, slicing.used, settings.score, kernel)
 
 
 def fused_scores(
@@ -193,5 +218,7 @@ def fused_scores(
             f"The slicing is of {counted(len(slicing.used), 'row')} but X has {matrix.shape[0]:,}. "
             "Slice a response with one value for each row of X."
         )
-    scorer = _fused_scorer(slicing, matrix, settings.score)
-    return lazy_scores(matrix, scorer, Runtime.of(client, settings.run, wait=False))
+    scorer = _fused_scorer(slicing, matrix, settings)
+    return lazy_scores(
+        _as_scored(matrix, scorer), scorer, Runtime.of(client, settings.run, wait=False)
+    )

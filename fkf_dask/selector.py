@@ -39,6 +39,8 @@ def fused_kolmogorov(X: Any, y: Any, **options: Any) -> Any:
     returns the scores and their p-values, as `SelectFdr`, `SelectFpr` and `SelectFwe` need. Real
     ids are matched, but row numbers never reorder `y`.
     """
+    if options.get("top_only"):
+        raise InputError("scikit-learn needs every score, which top_only drops. Leave it out.")
     result = _screened(X, y, by_row_numbers=False, **options)[0]
     return (result.scores, result.pvalues) if options.get("pvalues") else result.scores
 
@@ -258,7 +260,7 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
             positions = np.delete(np.arange(dataset.matrix.shape[1]), gone)
             return positions[self._kept_among(len(positions))].tolist()
         theirs: dict[str, list[int | str]] = defaultdict(list)
-        for at, name in enumerate(names.tolist()):
+        for at, name in enumerate(names):
             theirs[name].append(at)
         for name in dataset.sample_columns:
             theirs[name].append(name)

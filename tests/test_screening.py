@@ -1,6 +1,7 @@
 import doctest
 import importlib
 import os
+import pickle
 import subprocess
 import sys
 from fractions import Fraction
@@ -15,7 +16,6 @@ import zarr
 from dask.core import flatten
 
 import fkf_dask as fkf
-from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from tests.reference import column_statistics
 from tests.support import TECATOR, problem, tecator
 
@@ -111,8 +111,7 @@ def test_fused_scores_is_lazy_and_holds_the_slicing_once(p):
         )
     assert lazy.shape == (p,) and lazy.dtype == np.float64 and lazy.npartitions > 1
     graph = dict(lazy.__dask_optimize__(lazy.dask, list(flatten(lazy.__dask_keys__()))))
-    nodes = [getattr(node, "value", node) for node in graph.values()]
-    assert sum(isinstance(node, KolmogorovScorer) for node in nodes) == 1
+    assert sum(b"KolmogorovScorer" in pickle.dumps(node) for node in graph.values()) == 1
     assert len(graph) <= 2 * lazy.npartitions + 1
 
 

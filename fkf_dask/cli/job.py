@@ -39,6 +39,10 @@ class OutputOptions(Options):
     report: str | None = option(None, location("FILE"), "Write an HTML report.")
     force: bool = option(False, FLAG, "Replace existing outputs, once the new ones are complete.")
 
+    @property
+    def keep_every_score(self) -> bool:
+        return bool(self.all or self.save or self.report)
+
 
 @dataclass(frozen=True)
 class Job:
@@ -47,6 +51,10 @@ class Job:
     settings: Settings
     cluster: ClusterOptions
     outputs: OutputOptions
+
+    def __post_init__(self) -> None:
+        if self.outputs.all and self.settings.select.top_only:
+            raise InputError("all needs every score, which top_only drops. Give one of them.")
 
     @classmethod
     def of(cls, data: str, response: str | None, **keywords: Any) -> "Job":

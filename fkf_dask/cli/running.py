@@ -23,6 +23,8 @@ def run_job(job: Job, quiet: bool, repeatable: bool = False, again: bool = False
     config, settings = clusters.planned(job.cluster), job.settings
     if settings.select.keep_top is None and (job.outputs.save or job.outputs.report):
         settings = replace(settings, select=replace(settings.select, keep_top=PLOTTED_FEATURES))
+    if not (settings.select.tests or settings.run.checkpoint or job.outputs.keep_every_score):
+        settings = replace(settings, select=replace(settings.select, top_only=True))
     with recorded(), reading_for(settings) as reading:
         data = reading.located(job.data)
         outputs = Outputs(job, files_of(data, reading), repeatable)
@@ -52,8 +54,9 @@ def _summary(result: ScreeningResult) -> dict[str, Any]:
     return {
         "status": "done",
         "method": result.options["method"],
+        "top_only": result.scores is None,
         "rows": result.slicing.n_rows,
-        "features": len(result.scores),
+        "features": result.n_features,
         "selected": len(result.selected),
         "tied_at_cutoff": result.tied_at_cutoff,
         "response_type": result.slicing.response_type,

@@ -10,8 +10,18 @@ import pandas as pd
 
 from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.levels import Levels
-from fkf_dask.data.limits import check_names_held
+from fkf_dask.data.limits import MOST_NAMES
 from fkf_dask.data.matrix import Matrix
+from fkf_dask.data.names import (
+    TEXT,
+    Names,
+    Unheld,
+    as_names,
+    held,
+    names_at,
+    names_without,
+    positions_where,
+)
 from fkf_dask.data.views import Transposed, WithoutColumns
 from fkf_dask.errors import InputError, listed, suggestion
 from fkf_dask.options import ReadOptions
@@ -19,7 +29,7 @@ from fkf_dask.storage.locations import Location, StorageOptions, is_path
 from fkf_dask.storage.scratch import Scratch
 from fkf_dask.storage.watching import Watch
 
-TEXT = np.dtypes.StringDType()
+_MOST_HELD = 2**20
 
 
 @dataclass(frozen=True)
@@ -42,11 +52,21 @@ class Reading:
     progress: bool = False
     only_response: bool = False  # A sample sheet: its other columns may hold anything.
     samples: Samples | None = None
+    top_only: bool = False
     #: All that has been opened, to be held to one version.
     inputs: Watch = field(default_factory=Watch)
     storage_options: StorageOptions = field(default=None, repr=False)
     #: Computes a Dask collection, without waiting for ever on a cluster.
     compute: Callable[[Any], Any] = field(default=methodcaller("compute"))
+
+    def named(self, names: Unheld) -> Names:
+        """The names themselves, unless they are many and only the best features' will be needed."""
+        if len(names) > MOST_NAMES:
+            raise InputError(
+                f"The data names {len(names):,} features, and the limit is {MOST_NAMES:,}. Screen "
+                "it in parts."
+            )
+        return names if self.top_only and len(names) > _MOST_HELD else held(names)
 
     def located(self, value: Any) -> Any:
         """A path or URL as a `Location` with the user's settings; anything else as it is."""
@@ -54,30 +74,6 @@ class Reading:
 
     def is_response(self, name: str) -> bool:
         return self.response is not None and alike(name, self.response)
-
-
-def as_names(labels: Iterable[Any]) -> np.ndarray:
-    if isinstance(labels, np.ndarray) and labels.dtype.kind in "UTiu":
-        return labels.astype(TEXT, copy=False)
-    texts = [
-        x.decode(errors="backslashreplace") if isinstance(x, bytes) else str(x) for x in labels
-    ]
-    return np.array(texts, TEXT)
-
-
-def extend_names(names: np.ndarray, more: Iterable[Any]) -> None:
-    """In place, so that millions are not held twice, or as Python's strings. No view may exist."""
-    start, more = len(names), as_names(more)
-    check_names_held(start + len(more))
-    names.resize(start + len(more), refcheck=False)
-    names[start:] = more
-
-
-def joined_names(parts: Iterable[Iterable[Any]]) -> np.ndarray:
-    names = np.empty(0, TEXT)
-    for part in parts:
-        extend_names(names, part)
-    return names
 
 
 def names_from(annotations: Any, default: np.ndarray, wanted: str | None) -> np.ndarray:
@@ -91,16 +87,11 @@ def names_from(annotations: Any, default: np.ndarray, wanted: str | None) -> np.
     return np.where(names == "", default, names)
 
 
-def names_at(names: np.ndarray | None, positions: np.ndarray) -> list[str]:
-    """Features without names are called x0, x1, ..."""
-    return [f"x{at}" for at in positions.tolist()] if names is None else names[positions].tolist()
-
-
 @dataclass(frozen=True)
 class Dataset:
     matrix: Matrix
     _: KW_ONLY
-    feature_names: np.ndarray | None = None
+    feature_names: Names | None = None
     sample_ids: np.ndarray | None = None
     #: Whether the ids only number the rows, as R's and pandas' default row names do.
     numbered: bool = False
@@ -140,8 +131,10 @@ class Dataset:
             )
             return np.array([int(name[1:])] if known else [], np.intp)
         if loosely:
-            return np.flatnonzero([alike(name, other) for other in self.feature_names])
-        return np.flatnonzero(self.feature_names == name)
+            return positions_where(
+                self.feature_names, lambda band: [alike(name, other) for other in band]
+            )
+        return positions_where(self.feature_names, lambda band: band == name)
 
     def has_column(self, name: str) -> bool:
         return name in self.sample_columns or len(self.find(name)) > 0
@@ -190,12 +183,9 @@ class Dataset:
             for at, levels in self.levels.items()
             if at not in gone
         }
-        names = self.feature_names
-        if names is None:  # Keep calling the features by their places in the source.
-            check_names_held(self.matrix.shape[1])
-            names = np.strings.add("x", as_names(np.arange(self.matrix.shape[1])))
+        names = names_without(self.feature_names, self.matrix.shape[1], dropped)
         matrix = WithoutColumns(self.matrix, dropped)
-        return replace(self, matrix=matrix, feature_names=np.delete(names, dropped), levels=levels)
+        return replace(self, matrix=matrix, feature_names=names, levels=levels)
 
     def transposed(self) -> "Dataset":
         if self.levels:
@@ -208,7 +198,7 @@ class Dataset:
         return Dataset(
             Transposed(self.matrix),
             feature_names=names,
-            sample_ids=self.feature_names,
+            sample_ids=None if self.feature_names is None else held(self.feature_names),
             skipped=(*self.skipped, *self.sample_columns),
         )
 

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.dataset import Dataset, Reading, as_ids, counts_rows, names_at
+from fkf_dask.data.dataset import Dataset, Reading, as_ids, counts_rows
+from fkf_dask.data.names import names_at
 from fkf_dask.errors import listed
 from fkf_dask.messages import note
 

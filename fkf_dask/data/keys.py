@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.dataset import Dataset, as_ids, names_at
+from fkf_dask.data.dataset import Dataset, as_ids
 from fkf_dask.data.dates import as_iso
 from fkf_dask.data.identifiers import is_id_name, is_numbering, is_unnamed
 from fkf_dask.data.matrix import dense
+from fkf_dask.data.names import names_at
 
 #: Where PLINK's family ids stand among the sample columns.
 FAMILIES = ("FID", "family")

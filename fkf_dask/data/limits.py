@@ -4,6 +4,7 @@ from fkf_dask.errors import InputError, size_text
 from fkf_dask.slicing import MOST_ROWS
 
 MOST_COLUMNS = 100_000_000_000
+MOST_NAMES = 2_000_000_000  # Even where they are not held, each search for one reads them all.
 BYTES_FOR_A_NAME = 64
 
 

@@ -41,6 +41,10 @@ class Matrix(ABC):
     def read(self, rows: slice, columns: slice) -> Any:
         """A NumPy array or a sparse matrix. The slices have a start and a stop."""
 
+    def packed(self) -> "Matrix":
+        """The same values, in blocks of `Packed` genotypes if that is how they are stored."""
+        return self
+
     def whole(self) -> Any:
         """All of a matrix that is known to fit in memory."""
         return self.read(slice(0, self.shape[0]), slice(0, self.shape[1]))

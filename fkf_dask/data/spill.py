@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fkf_dask.data.matrix import Edges, Matrix, edges_by_weight
+from fkf_dask.kernels.values import by_column
 from fkf_dask.storage.failures import explained, patiently
 from fkf_dask.storage.locations import Location, fill
 from fkf_dask.storage.scratch import Scratch
@@ -34,22 +35,12 @@ def write_tile(path: str, top: int, left: int, block: Any) -> Tile:
         tile = Tile(*corners, block.dtype.str, path, stored=block.nnz)
     else:
         masked = bool(np.ma.is_masked(block))
-        parts = [_by_column(part) for part in (np.asarray(block), *[np.ma.getmask(block)][:masked])]
+        parts = [by_column(part) for part in (np.asarray(block), *[np.ma.getmask(block)][:masked])]
         tile = Tile(*corners, block.dtype.str, path, masked=masked)
     with explained(os.path.dirname(path), "write in"), open(path, "wb") as file:
         for part in parts:
             file.write(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
     return tile
-
-
-def _by_column(block: np.ndarray) -> np.ndarray:
-    """The transpose, made contiguous in squares that stay in cache."""
-    if block.flags.f_contiguous:
-        return block.T
-    turned = np.empty(block.shape[::-1], block.dtype)
-    for top in range(0, len(block), 256):
-        turned[:, top : top + 256] = block[top : top + 256].T
-    return turned
 
 
 class SpillMatrix(Matrix):

@@ -33,6 +33,17 @@ class WithoutColumns(_View):
         kept_before = self.dropped - np.arange(len(self.dropped))
         return positions + np.searchsorted(kept_before, positions, "right")
 
+    def packed(self) -> Matrix:
+        return WithoutColumns(self.base.packed(), self.dropped)
+
+    @property
+    def stored_rows(self) -> float:
+        return self.base.stored_rows
+
+    @property
+    def column_bytes(self) -> float:
+        return self.base.column_bytes
+
     def _from_base(self, edges: Edges) -> Edges:
         return np.unique(edges - np.searchsorted(self.dropped, edges))
 

@@ -5,6 +5,7 @@ other run are never seen. Each is one file, named by its columns, that ends in a
 is written only once the inputs have been found unchanged since it was scored.
 """
 
+import json
 import os
 import re
 import threading
@@ -15,34 +16,36 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import google_crc32c
 import numpy as np
 
 from fkf_dask.data.matrix import Edges
 from fkf_dask.errors import counted
+from fkf_dask.execution.collecting import Collector
 from fkf_dask.messages import note, warn
 from fkf_dask.storage.failures import explained, patiently
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.watching import Watch
 
-VERSION = 1
 _MOST_WAITING = 256
 _POLL_SECONDS = 0.02
 _OLD_DRAFT_SECONDS = 3600
 _BLOCK = re.compile(r"(\d+)-(\d+)\.block")
 _DRAFT = re.compile(r"\.[0-9a-f]{32}")
 
-Block = tuple[int, np.ndarray]  # The first column, and the records from there on.
+Block = tuple[int, int, Any]  # Its range of columns, and what its task gave.
 
 
 class Checkpoint:
-    def __init__(self, root: Location, fingerprint: str, dtype: np.dtype) -> None:
-        self.root, self.dtype = root, dtype
-        self.folder = root / f"v{VERSION}-{fingerprint}"
+    def __init__(self, root: Location, fingerprint: str, collector: Collector) -> None:
+        self.root, self._collector, form = root, collector, dict(collector.format)
+        marks = "".join(f"-{name}{value}" for name, value in form.items() if name != "version")
+        self.folder = root / f"v{form['version']}-{fingerprint}{marks}"
 
-    def load(self, p: int) -> Iterator[Block]:
-        """Each sound block among `p` columns, left to right, with no overlap."""
+    def load(self) -> Iterator[Block]:
+        """Each sound block, left to right, with no overlap."""
         if self.root.kind() and not self.folder.kind() and self.root.listing():
             note(
                 f"The checkpoint in {self.root} is for other data or options, so it is not used, "
@@ -51,18 +54,24 @@ class Checkpoint:
         if self.root.is_local:
             with explained(f"the checkpoint {self.root}", "write"):
                 os.makedirs(self.folder.path, exist_ok=True)
-        self._write("format.json", b'{"format": "checkpoint", "version": %d}\n' % VERSION)
+        self._write(
+            "format.json",
+            f"{json.dumps({'format': 'checkpoint'} | self._collector.format)}\n".encode(),
+        )
         listing, reached, damaged = self.folder.listing(), 0, 0
         self._clear_drafts(filter(_DRAFT.fullmatch, listing))
         matches = filter(None, map(_BLOCK.fullmatch, listing))
         for start, stop, name in sorted((int(m[1]), int(m[2]), m[0]) for m in matches):
             if start < reached:
                 continue
-            size = (stop - start) * self.dtype.itemsize
-            stored = (self.folder / name).read(0, size + 5) if start < stop <= p else b""
-            if len(stored) == size + 4 > 4 and stored[size:] == self._checksum(name, stored[:size]):
+            most = 64 + (stop - start) * (8 + self._collector.scorer.dtype.itemsize)
+            stored = (
+                (self.folder / name).read(0, most) if start < stop <= self._collector.p else b""
+            )
+            sound = stored[-4:] == self._checksum(name, stored[:-4])
+            if sound and (found := self._collector.decode(stored[:-4], start, stop)) is not None:
                 reached = stop
-                yield start, np.frombuffer(stored[:size], self.dtype)
+                yield start, stop, found
             else:
                 damaged += 1
         if damaged:
@@ -76,7 +85,7 @@ class Checkpoint:
                     os.unlink(path)
 
     @contextmanager
-    def saving(self, inputs: Watch) -> Iterator[Callable[[int, np.ndarray], None]]:
+    def saving(self, inputs: Watch) -> Iterator[Callable[[Block], None]]:
         """Yield a function that saves a block in the background, so that no task waits for it."""
         waiting: deque[Block] = deque()
         ended = threading.Event()
@@ -90,8 +99,8 @@ class Checkpoint:
                     inputs.check()
                     list(writers.map(lambda block: self._save(*block), blocks))
 
-        def save(start: int, records: np.ndarray) -> None:
-            waiting.append((start, records))
+        def save(block: Block) -> None:
+            waiting.append(block)
             while len(waiting) > _MOST_WAITING and inputs.is_due and not saver.done():
                 time.sleep(_POLL_SECONDS)  # The writing cannot keep up.
             if saver.done():
@@ -106,8 +115,8 @@ class Checkpoint:
                 saver.exception()  # Waits, so that even a failed run keeps what it finished.
         saver.result()
 
-    def _save(self, start: int, records: np.ndarray) -> None:
-        name, body = f"{start}-{start + len(records)}.block", records.tobytes()
+    def _save(self, start: int, stop: int, found: Any) -> None:
+        name, body = f"{start}-{stop}.block", self._collector.encode(found)
         self._write(name, body + self._checksum(name, body))
 
     def _checksum(self, name: str, body: bytes) -> bytes:

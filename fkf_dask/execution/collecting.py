@@ -1,56 +1,150 @@
-"""What the driver keeps of the records that blocks send back."""
+"""What a block sends back, how a checkpoint keeps that, and what the driver keeps of it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkf_dask.data.dataset import names_at
 from fkf_dask.data.limits import memory_limit
+from fkf_dask.data.names import Names, names_at
 from fkf_dask.errors import InputError, size_text
+from fkf_dask.kernels.best import Best, BestOfBlock
+from fkf_dask.kernels.ranking import top
 from fkf_dask.kernels.scorer import BlockScorer
 
 _DRIVER_BYTES_PER_COLUMN = 32
 
 
-class Collector(ABC):
-    """Takes each block's records once, in any order, and counts the missing values."""
+class Kept(NamedTuple):
+    """The best columns, best first."""
 
-    def __init__(self, scorer: BlockScorer, names: np.ndarray | None) -> None:
-        self._refusal, self._names = scorer.refusal, names
+    positions: np.ndarray
+    scores: np.ndarray
+    tied: int  # How many of all the columns have the last one's score.
+
+
+class Collector(ABC):
+    """Takes what `task` gives for each block, once and in any order."""
+
+    #: Runs where the block is, on the block and the position of its first column.
+    task: Callable[[Any, int], Any]
+    #: The version of the checkpoint format, and what else that must record.
+    format: dict[str, int]
+    #: What settles the result of `task`, besides that, the data and the scorer.
+    identity: tuple[Any, ...] = ()
+
+    def __init__(self, scorer: BlockScorer, p: int, names: Names | None) -> None:
+        self.scorer, self.p, self._names = scorer, p, names
         self.missing_values = self.missing_columns = 0
 
-    def add(self, start: int, records: np.ndarray) -> None:
+    def _count_missing(self, values: int, columns: int, first: int) -> None:
+        if self.scorer.refusal and columns:
+            (name,) = names_at(self._names, np.array([first]))
+            raise InputError(f"Column {name!r} (position {first}) {self.scorer.refusal}")
+        self.missing_values += values
+        self.missing_columns += columns
+
+    @abstractmethod
+    def add(self, start: int, found: Any) -> None:
         """`start` is the position of the block's first column."""
-        lacking = start + np.flatnonzero(records["missing"])
-        if self._refusal and len(lacking):
-            (name,) = names_at(self._names, lacking[:1])
-            raise InputError(f"Column {name!r} (position {lacking[0]}) {self._refusal}")
-        self.missing_values += int(records["missing"].sum(dtype=np.int64))
-        self.missing_columns += len(lacking)
-        self.keep(start, records)
+
+    @abstractmethod
+    def encode(self, found: Any) -> bytes:
+        """For a checkpoint."""
+
+    @abstractmethod
+    def decode(self, stored: bytes, start: int, stop: int) -> Any:
+        """The reverse; None if these bytes cannot be those of these columns."""
 
     @abstractmethod
     def keep(self, start: int, records: np.ndarray) -> None:
-        """Hold on to whatever the caller will want of these records."""
+        """Take these records for columns whose blocks' own do not count."""
+
+    @abstractmethod
+    def best(self, d: int) -> Kept:
+        """Once every block is in."""
+
+
+def _records_of(scorer: BlockScorer, block: Any, start: int) -> np.ndarray:
+    return scorer(block)
 
 
 class EveryScore(Collector):
     """Each column's score, and its parts if the scorer gives them."""
 
-    def __init__(self, scorer: BlockScorer, p: int, names: np.ndarray | None = None) -> None:
-        super().__init__(scorer, names)
+    def __init__(self, scorer: BlockScorer, p: int, names: Names | None = None) -> None:
+        super().__init__(scorer, p, names)
+        self.task, self.format = partial(_records_of, scorer), {"version": 1}
         needed = p * (_DRIVER_BYTES_PER_COLUMN + 16 * scorer.n_parts)
         if needed > memory_limit():
             raise InputError(
-                f"Ranking {p:,} columns needs {size_text(needed)} on the driver, which has "
-                f"{size_text(memory_limit())}. Use a larger driver, or fused_scores, which stays "
-                "lazy."
+                f"Ranking {p:,} columns needs {size_text(needed)} on the driver, whose limit is "
+                f"{size_text(memory_limit())}. Use top_only, a larger driver, or fused_scores, "
+                "which stays lazy."
             )
         self.scores = np.empty(p)
         self.parts = np.empty((p, scorer.n_parts)) if scorer.n_parts else None
+
+    def add(self, start: int, found: np.ndarray) -> None:
+        if len(lacking := np.flatnonzero(found["missing"])):
+            total = int(found["missing"].sum(dtype=np.int64))
+            self._count_missing(total, len(lacking), start + int(lacking[0]))
+        self.keep(start, found)
+
+    def encode(self, found: np.ndarray) -> bytes:
+        return found.tobytes()
+
+    def decode(self, stored: bytes, start: int, stop: int) -> np.ndarray | None:
+        fits = len(stored) == (stop - start) * self.scorer.dtype.itemsize
+        return np.frombuffer(stored, self.scorer.dtype) if fits else None
 
     def keep(self, start: int, records: np.ndarray) -> None:
         columns = slice(start, start + len(records))
         self.scores[columns] = records["score"]
         if self.parts is not None:
             self.parts[columns] = records["parts"]
+
+    def best(self, d: int) -> Kept:
+        scores = self.scores[selected := top(self.scores, d)]
+        return Kept(selected, scores, int(np.count_nonzero(self.scores == scores[-1])) if d else 0)
+
+
+class TopScores(Collector):
+    """The best `d` columns, and nothing for each of the others."""
+
+    def __init__(
+        self, scorer: BlockScorer, p: int, names: Names | None, d: int, apart: np.ndarray
+    ) -> None:
+        """The columns `apart` are passed over, and get their records through `keep`."""
+        super().__init__(scorer, p, names)
+        self.task = self._finder = BestOfBlock(scorer, d, apart)
+        self.identity = (apart,)
+        self.d, self.format, self.found = d, {"version": 2, "d": d}, Best.none(scorer.dtype)
+
+    def add(self, start: int, found: Best) -> None:
+        self._count_missing(found.missing_values, found.missing_columns, found.first_missing)
+        if len(found.columns):
+            self.found = self.found.merged(found, self.d)
+            self._finder.learn(found.columns, found.records["score"])  # News, if it was resumed.
+
+    def encode(self, found: Best) -> bytes:
+        return np.r_[found[2:], found.columns].astype("<i8").tobytes() + found.records.tobytes()
+
+    def decode(self, stored: bytes, start: int, stop: int) -> Best | None:
+        count, odd = divmod(len(stored) - 32, 8 + self.scorer.dtype.itemsize)
+        if odd or count < 0:
+            return None
+        numbers = np.frombuffer(stored, "<i8", 4 + count)
+        records = np.frombuffer(stored, self.scorer.dtype, count, numbers.nbytes)
+        inside = ((numbers[4:] >= start) & (numbers[4:] < stop)).all() and numbers[3] < stop
+        return Best(numbers[4:], records, *numbers[:4].tolist()) if inside else None
+
+    def keep(self, start: int, records: np.ndarray) -> None:
+        self.found = self.found.merged(Best(start + np.arange(len(records)), records), self.d)
+
+    def best(self, d: int) -> Kept:
+        scores = self.found.records["score"].copy()
+        tied = int(np.count_nonzero(scores == scores[-1])) + self.found.ties
+        return Kept(self.found.columns.astype(np.intp), scores, tied)

@@ -2,9 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import counted
@@ -14,7 +12,6 @@ from fkf_dask.execution.graph import score_blocks
 from fkf_dask.execution.plan import BlockPlan, plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.execution.staging import through_copy
-from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.messages import note, progress
 from fkf_dask.options import RunOptions
 from fkf_dask.storage.locations import Location, digest
@@ -34,22 +31,21 @@ class Work(NamedTuple):
 
 def gather_scores(
     matrix: Matrix,
-    scorer: BlockScorer,
     collector: Collector,
     runtime: Runtime,
     scratch: Scratch,
     inputs: Watch,
     label: str = "Screening",
 ) -> Work:
-    """Hand every column's record to `collector`, from the checkpoint or by scoring it.
+    """Hand `collector` what each block gives, from the checkpoint or by scoring it.
 
     The caller checks `inputs` once it has read all that it needs. Looks here only end a run early.
     """
-    workspace, options = scoring_workspace(matrix, scorer), runtime.options
+    workspace, options = scoring_workspace(matrix, collector.scorer), runtime.options
     plan = plan_blocks(matrix, workspace, runtime)  # First, to refuse a budget that cannot work.
     runtime.check_visible(matrix.location)
-    checkpoint = _checkpoint_of(matrix, scorer, options, inputs)
-    done = _resume(checkpoint, collector, matrix.shape[1])
+    checkpoint = _checkpoint_of(matrix, collector, options, inputs)
+    done = _resume(checkpoint, collector)
     left, scored = matrix.shape[1] - sum(stop - start for start, stop in done), 0
     if done:
         note(f"Reused {counted(len(done), 'block')} from the checkpoint; {left:,} columns remain.")
@@ -62,20 +58,20 @@ def gather_scores(
             checkpoint.saving(inputs) if checkpoint else nullcontext() as save,
         ):
 
-            def receive(start: int, records: np.ndarray) -> None:
-                collector.add(start, records)
+            def receive(start: int, stop: int, found: Any) -> None:
+                collector.add(start, found)
                 if save is not None:
-                    save(start, records)
+                    save((start, stop, found))
                 elif inputs.is_due:
                     inputs.check()
-                advance(len(records))
+                advance(stop - start)
 
-            scored = _run(source, scorer, plan, done, runtime, receive)
+            scored = _run(source, collector.task, plan, done, runtime, receive)
     return Work(blocks_scored=scored, blocks_reused=len(done))
 
 
 def _checkpoint_of(
-    matrix: Matrix, scorer: BlockScorer, options: RunOptions, inputs: Watch
+    matrix: Matrix, collector: Collector, options: RunOptions, inputs: Watch
 ) -> Checkpoint | None:
     if options.checkpoint is None:
         return None
@@ -83,34 +79,35 @@ def _checkpoint_of(
         matrix.location.check_versioned()
     version, root = matrix.version(), Location.of(options.checkpoint, options.storage_options)
     inputs.check()  # So that version is the one that was opened.
+    scorer = collector.scorer
     identity = (SCORES_REVISION, version, scorer.dtype.descr, scorer.rows, *scorer.identity())
-    return Checkpoint(root, digest(*identity), scorer.dtype)
+    return Checkpoint(root, digest(*identity, *collector.identity), collector)
 
 
-def _resume(checkpoint: Checkpoint | None, collector: Collector, p: int) -> Spans:
+def _resume(checkpoint: Checkpoint | None, collector: Collector) -> Spans:
     """Collect the blocks that an earlier run finished, and return their columns."""
     done = []
-    for start, records in checkpoint.load(p) if checkpoint else ():
-        collector.add(start, records)
-        done.append((start, start + len(records)))
+    for start, stop, found in checkpoint.load() if checkpoint else ():
+        collector.add(start, found)
+        done.append((start, stop))
     return done
 
 
 def _run(
     matrix: Matrix,
-    scorer: BlockScorer,
+    task: Callable[[Any, int], Any],
     plan: BlockPlan,
     done: Spans,
     runtime: Runtime,
-    receive: Callable[[int, np.ndarray], None],
+    receive: Callable[[int, int, Any], None],
 ) -> int:
     """Score the blocks that are not `done`, and return their number."""
     edges, blocks = remaining(plan.edges, done)
     runtime.compute(
-        score_blocks(matrix, scorer, edges, runtime),
+        score_blocks(matrix, task, edges, runtime),
         blocks,
         plan.concurrency,
-        receive=lambda index, row: receive(int(edges[index]), row[0]),
+        receive=lambda at, found: receive(int(edges[at]), int(edges[at + 1]), found[0, 0]),
         describe=lambda at: f"block {at} (columns {edges[at]:,} to {edges[at + 1] - 1:,})",
     )
     return len(blocks)

@@ -45,6 +45,7 @@ def new_reading(settings: Settings) -> Reading:
         local_budget(run),
         Scratch(run.temp_dir),
         progress=run.progress,
+        top_only=settings.select.top_only,
         storage_options=run.storage_options,
         compute=partial(_computed, timeout=run.timeout),
     )

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.dataset import Dataset, Reading, as_names, counts_rows, joined_names, names_from
+from fkf_dask.data.dataset import Dataset, Reading, counts_rows, names_from
 from fkf_dask.data.limits import check_names_held, check_shape
 from fkf_dask.data.matrix import Matrix
+from fkf_dask.data.names import Names, Unheld, as_names
 from fkf_dask.errors import InputError, suggestion
 from fkf_dask.formats.arrays import matrix_of
 from fkf_dask.formats.containers.sparse_groups import sparse_matrix, stored
@@ -67,7 +68,6 @@ def _from_node(root: Any, file: Location | None, reading: Reading) -> Dataset:
     start = raw if layer == "raw" and layer not in layers else ""
     matrix = _matrix(root[f"layers/{layer}" if layer in layers else f"{start}X"], file)
     check_shape(*matrix.shape, file or "The AnnData")
-    check_names_held(matrix.shape[1])
     var = root[f"{start}var"]
     index: Any = (
         var.get(var.attrs["_index"]) if "_index" in var.attrs and hasattr(var, "get") else None
@@ -75,8 +75,9 @@ def _from_node(root: Any, file: Location | None, reading: Reading) -> Dataset:
     if getattr(index, "attrs", {}).get("encoding-type") == "nullable-string-array":
         index = index["values"]
     if hasattr(index, "shape") and reading.options.name_column is None:
-        names = joined_names(stored(index, file).bands())
+        names = reading.named(Unheld(index.shape[0], stored(index, file).bands))
     else:
+        check_names_held(matrix.shape[1])
         names = _names(_frame(root, f"{start}var"), reading)
     return _dataset(matrix, _frame(root, "obs"), names)
 
@@ -118,7 +119,7 @@ def _frame(root: Any, name: str) -> pd.DataFrame:
     return pd.DataFrame(columns).set_index(records.dtype.names[0]).rename_axis(None)
 
 
-def _dataset(matrix: Matrix, obs: pd.DataFrame, names: np.ndarray) -> Dataset:
+def _dataset(matrix: Matrix, obs: pd.DataFrame, names: Names) -> Dataset:
     ids = as_names(obs.index)
     return Dataset(
         matrix,

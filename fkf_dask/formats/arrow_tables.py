@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask.data.building import TableBuilder, check_width, narrowest
-from fkf_dask.data.dataset import Dataset, Reading, as_names
+from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.limits import check_shape
+from fkf_dask.data.names import as_names
 from fkf_dask.errors import InputError
 from fkf_dask.formats.frames import labelled, place_columns
 from fkf_dask.formats.source import Source

@@ -1,6 +1,7 @@
 """BIOM 2: sparse counts in HDF5, with the samples' metadata."""
 
-from fkf_dask.data.dataset import Dataset, Reading, as_names
+from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.data.names import as_names
 from fkf_dask.formats.containers.groups import vector
 from fkf_dask.formats.containers.hdf5_arrays import Hdf5Array
 from fkf_dask.formats.containers.sparse_groups import sparse_matrix

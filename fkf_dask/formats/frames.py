@@ -9,10 +9,11 @@ import pandas as pd
 
 from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix
 from fkf_dask.data.building import TableBuilder, narrowest
-from fkf_dask.data.dataset import Dataset, Reading, as_names, labels_of
+from fkf_dask.data.dataset import Dataset, Reading, labels_of
 from fkf_dask.data.identifiers import is_id_name, with_identifiers
 from fkf_dask.data.levels import fits_float
 from fkf_dask.data.matrix import Matrix
+from fkf_dask.data.names import as_names
 from fkf_dask.errors import InputError
 from fkf_dask.formats.source import Source
 from fkf_dask.messages import warn

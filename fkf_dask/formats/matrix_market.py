@@ -7,8 +7,9 @@ from typing import Any
 import pandas as pd
 
 from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix
-from fkf_dask.data.dataset import Dataset, Reading, as_names, names_from
+from fkf_dask.data.dataset import Dataset, Reading, names_from
 from fkf_dask.data.limits import check_held, check_shape
+from fkf_dask.data.names import as_names
 from fkf_dask.errors import InputError, listed
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.lines import decompressed

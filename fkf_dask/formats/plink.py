@@ -7,18 +7,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.dataset import Dataset, Reading, as_names, joined_names
+from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.matrix import Matrix
+from fkf_dask.data.names import Names, Unheld, as_names, joined_names
 from fkf_dask.errors import InputError
 from fkf_dask.formats.plink_tables import phenotype, sex_of
 from fkf_dask.formats.source import Source
+from fkf_dask.kernels.genotypes import Packed
 from fkf_dask.storage.failures import explained, patiently
 from fkf_dask.storage.locations import Location, digest
 from fkf_dask.storage.scratch import Scratch
 
 _MISSING = -127
-
-
+_SMALL_BIM = 2**25  # Bytes: about a million variants.
 _MAGIC = b"\x6c\x1b\x01"
 
 
@@ -54,8 +55,40 @@ class BedMatrix(Matrix):
             )
             return _read_bed(part, (self.shape[0], width), rows, slice(0, width))
 
+    def packed(self) -> Matrix:
+        return _PackedBed(self)
+
     def version(self) -> str:
         return digest(super().version(), "plink")
+
+
+class _PackedBed(Matrix):
+    """The file's own bytes."""
+
+    location: Location
+    read_copies = 1
+
+    def __init__(self, bed: BedMatrix) -> None:
+        self._bed, self.location = bed, bed.location
+        self.shape, self.chunks, self.dtype = bed.shape, bed.chunks, bed.dtype
+
+    @property
+    def stored_rows(self) -> int:
+        return -(-self.shape[0] // 4)
+
+    @property
+    def column_bytes(self) -> int:
+        return self.stored_rows
+
+    def read(self, rows: slice, columns: slice) -> Packed:
+        start, stop = (len(_MAGIC) + at * self.stored_rows for at in (columns.start, columns.stop))
+        with explained(self.location):
+            codes = np.frombuffer(self.location.read(start, stop), np.uint8)
+            codes = codes.reshape(columns.stop - columns.start, self.stored_rows)
+        return Packed(codes, np.arange(rows.start, rows.stop))
+
+    def version(self) -> str:
+        return self._bed.version()
 
 
 def _read_bed(path: str, shape: tuple[int, int], rows: slice, columns: slice) -> np.ndarray:
@@ -78,8 +111,8 @@ def read(source: Source, reading: Reading) -> Dataset:
                 f"{companion} is missing. Keep the .bed, .bim and .fam files together."
             )
     bim, fam = companions(location)
-    names = joined_names(part[1].tolist() for part in _parts(bim, [1]))
     family, ids, sex, trait = (c for _, c in pd.concat(_parts(fam, [0, 1, 4, 5])).items())
+    names = _variants(bim, reading)
     matrix = BedMatrix(location, (len(ids), len(names)))
     with location.open() as file:
         if file.seek(0, 2) != len(_MAGIC) + -(-len(ids) // 4) * len(names):
@@ -93,6 +126,19 @@ def read(source: Source, reading: Reading) -> Dataset:
         sample_ids=as_names(ids),
         id_name="IID",
         sample_columns={"phenotype": phenotype(trait), "sex": sex_of(sex), "family": family},
+    )
+
+
+def _variants(bim: Location, reading: Reading) -> Names:
+    def bands() -> Iterator[list[str]]:
+        return (part[1].tolist() for part in _parts(bim, [1]))
+
+    with bim.open() as file:
+        small = file.seek(0, 2) < _SMALL_BIM
+    return (
+        joined_names(bands())
+        if small or not reading.top_only
+        else Unheld(sum(map(len, bands())), bands)
     )
 
 

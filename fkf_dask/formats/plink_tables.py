@@ -7,6 +7,7 @@ from dataclasses import replace
 import pandas as pd
 
 from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.data.names import names_at
 from fkf_dask.errors import InputError
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.columns import Hints
@@ -41,11 +42,9 @@ def read(source: Source, reading: Reading) -> Dataset:
         columns = table.sample_columns
         typed = {"SEX": sex_of(columns["SEX"]), "PHENOTYPE": phenotype(columns["PHENOTYPE"])}
         table = replace(table, sample_columns={**columns, **typed}, default_response="PHENOTYPE")
-    if (
-        len(found := table.find(reading.response or "\0", loosely=True)) == 1
-        and table.feature_names is not None
-    ):
-        table = with_phenotype(table, table.feature_names[found[0]], table.features(found)[0])
+    if len(found := table.find(reading.response or "\0", loosely=True)) == 1:
+        (name,) = names_at(table.feature_names, found)
+        table = with_phenotype(table, name, table.features(found)[0])
     return table
 
 

@@ -19,6 +19,7 @@ from fkf_dask.data.dataset import (
     without_features,
 )
 from fkf_dask.data.keys import FAMILIES, Side
+from fkf_dask.data.names import held, names_at
 from fkf_dask.errors import InputError, suggestion
 from fkf_dask.formats.opening import format_of, open_dataset
 from fkf_dask.formats.plink_tables import with_phenotype
@@ -63,7 +64,9 @@ def column_of(dataset: Dataset, name: str | None, owner: str) -> tuple[pd.Series
         if len(described) == 1:
             return dataset.sample_columns[described[0]].rename(described[0]), []
         if len(found) == 1 and not described:
-            written = name if dataset.feature_names is None else dataset.feature_names[found[0]]
+            written = (
+                name if dataset.feature_names is None else names_at(dataset.feature_names, found)[0]
+            )
             return dataset.features(found)[0].rename(written), found.tolist()
         if count := len(found) + len(described):
             raise InputError(f"{owner} has {count} columns named {name!r}. Rename all but one.")
@@ -144,7 +147,7 @@ def _only_column(table: Dataset) -> str | None:
     """The name of the one column that is no id, if there is just one."""
     if table.default_response or table.feature_names is None:
         return table.default_response or ("x0" if table.matrix.shape[1] == 1 else None)
-    names = table.feature_names.tolist()
+    names = held(table.feature_names).tolist()
     if 1 < len(names) <= 3:
         keys = [key.feature for key in Side(table, named=False).feature_keys(Side(table, True))]
         if all(re.fullmatch(r"x\d", name) for name in names) and len(names) - 2 in keys:

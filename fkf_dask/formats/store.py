@@ -12,6 +12,7 @@ from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.levels import Levels, encode
 from fkf_dask.data.limits import check_shape
 from fkf_dask.data.matrix import CompressedColumns, Matrix
+from fkf_dask.data.names import held
 from fkf_dask.errors import require
 from fkf_dask.formats.containers.sealed import HEADER, Sealed, create_array, seal, write_array
 from fkf_dask.formats.source import Source
@@ -66,7 +67,7 @@ def finish_store(path: str, dataset: Dataset, **more: Any) -> None:
     """Write all that `dataset` holds besides its matrix, and seal the store."""
     for name, labels in (("feature", dataset.feature_names), ("sample", dataset.sample_ids)):
         if labels is not None:
-            write_array(path, name, labels, (name,))
+            write_array(path, name, held(labels), (name,))
     columns = []
     for index, (name, column) in enumerate(dataset.sample_columns.items()):
         # Stored as labels, numbers held as text would come back as so many classes.
@@ -96,10 +97,10 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source, reading: Reading) -> Dataset:
     with explained(source):
-        return _dataset(Sealed(source.location, "store"))
+        return _dataset(Sealed(source.location, "store"), reading)
 
 
-def _dataset(store: Sealed) -> Dataset:
+def _dataset(store: Sealed, reading: Reading) -> Dataset:
     header = store.header
     matrix = _DenseStore(store) if "X" in store.arrays else _SparseStore(store)
     check_shape(*matrix.shape, store.location)
@@ -112,7 +113,7 @@ def _dataset(store: Sealed) -> Dataset:
         coded |= dict.fromkeys(group["features"], Levels(**group["levels"]))
     return Dataset(
         matrix,
-        feature_names=store.read("feature"),
+        feature_names=None if (names := store.names("feature")) is None else reading.named(names),
         sample_ids=store.read("sample"),
         numbered=header["numbered"],
         id_name=header.get("id_name", ""),

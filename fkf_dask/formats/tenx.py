@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from fkf_dask.data.dataset import Dataset, Reading, as_names, names_from
+from fkf_dask.data.dataset import Dataset, Reading, names_from
 from fkf_dask.data.limits import check_names_held, check_shape
+from fkf_dask.data.names import as_names
 from fkf_dask.errors import InputError, listed, suggestion
 from fkf_dask.formats.containers.sparse_groups import sparse_matrix
 from fkf_dask.formats.source import Source

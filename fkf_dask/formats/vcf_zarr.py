@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.data.dataset import Dataset, Reading, as_ids, as_names, joined_names
-from fkf_dask.data.limits import check_names_held, check_shape
+from fkf_dask.data.dataset import Dataset, Reading, as_ids
+from fkf_dask.data.limits import check_shape
 from fkf_dask.data.matrix import Matrix
+from fkf_dask.data.names import Unheld, as_names
 from fkf_dask.formats.containers.groups import vector
 from fkf_dask.formats.containers.zarr_arrays import ZarrArray
 from fkf_dask.formats.source import Source
@@ -27,14 +28,19 @@ def read(source: Source, reading: Reading) -> Dataset:
         arrays = {name: ZarrArray(array) for name, array in sorted(root.arrays())}
         p, n = arrays["call_genotype"].shape[:2]
         check_shape(n, p, source)
-        check_names_held(p)
         columns = {
             name: vector(array) for name, array in arrays.items() if array.dims == ("samples",)
         }
         return Dataset(
             _Dosages(arrays["call_genotype"]),
-            feature_names=joined_names(
-                _variant_names(root, slice(at, at + _AT_ONCE)) for at in range(0, p, _AT_ONCE)
+            feature_names=reading.named(
+                Unheld(
+                    p,
+                    lambda: (
+                        _variant_names(root, slice(at, at + _AT_ONCE))
+                        for at in range(0, p, _AT_ONCE)
+                    ),
+                )
             ),
             sample_ids=as_ids(vector(arrays["sample_id"])),
             id_name="sample_id",

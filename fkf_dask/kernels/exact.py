@@ -30,6 +30,13 @@ class Gaps(NamedTuple):
         return self.numerator / self.denominator
 
 
+class Ceilings(NamedTuple):
+    """For each column, a number that its score cannot exceed; and its missing values."""
+
+    scores: np.ndarray
+    missing: np.ndarray
+
+
 def gaps_between(found: np.ndarray, sizes: Sequence[np.ndarray]) -> Gaps:
     """The exact difference of two distribution functions known as rounded floats.
 
@@ -95,7 +102,8 @@ def widest(highest: np.ndarray, lowest: np.ndarray, axis: int) -> np.ndarray:
 
 def envelopes(counts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The highest and lowest of `counts / sizes` along axis 0, skipping slices of size 0."""
-    functions = counts * (1 / np.maximum(sizes, 1))
+    weights = 1 / np.maximum(sizes, 1)
+    functions = counts * (weights.astype(np.float32) if counts.dtype == np.float32 else weights)
     highest = functions.max(axis=0)
     if sizes.all():
         return highest, functions.min(axis=0)

@@ -1,54 +1,94 @@
 """Blocks with few distinct values (genotypes, booleans, small counts): count, and never sort."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from fkf_dask.kernels.exact import envelopes, widest
+from fkf_dask.kernels.exact import Gaps, envelopes, gaps_between, widest
 from fkf_dask.kernels.layout import Layout
+from fkf_dask.kernels.values import taken
 
 _MOST_LEVELS = 8
 _MOST_CELLS = 255
+_LONG_ROW = 2048  # NumPy's cost for each row of a sum is lost in this many bytes.
 
 
-def count_levels(
-    block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], omit: bool
-) -> np.ndarray | None:
-    """The highest and lowest function at each widest gap, or None if values are too many."""
-    n, width = block.shape
-    if layout.n_cells > min(_MOST_CELLS, n // 8):
+class Counts(NamedTuple):
+    """By cell, level and column: the rows at or below each level but the last, missing ones too."""
+
+    below: np.ndarray
+    has_missing: bool  # Then the first level is that of the missing values.
+
+
+def suits(layout: Layout) -> bool:
+    return layout.n_cells <= min(_MOST_CELLS, len(layout.cells) // 8)
+
+
+def count_levels(block: np.ndarray, layout: Layout) -> Counts | None:
+    """None if the values are too many."""
+    if (levels := levels_of(block, layout)) is None:
         return None
-    levels = _levels(block)
-    if levels is None:
+    whole, block = block.dtype.kind != "f", taken(block, layout.rows_in_order)
+    if whole:  # The levels came from a sample.
+        low, high = int(block.min()), int(block.max())
+        if whole := high - low < _MOST_LEVELS:
+            levels = np.arange(low, max(high, low + 1), dtype=object).astype(block.dtype)
+    counts = np.empty((layout.n_cells, len(levels), block.shape[1]), np.int32)
+    for cell, band in enumerate(np.split(block, layout.cell_sizes.cumsum()[:-1])):
+        # Sums in bytes are the fastest, so add up to 255 rows at a time, several side by side.
+        abreast = max(-(-len(band) // 255), min(len(band) // 32, _LONG_ROW // block.shape[1]))
+        hits = np.zeros((-(-len(band) // abreast) * abreast, block.shape[1]), bool)
+        for index, level in enumerate(levels):
+            test = np.less_equal if whole else np.equal if level == level else np.not_equal
+            test(band, level if level == level else band, out=hits[: len(band)])
+            sums = hits.view(np.uint8).reshape(-1, abreast * block.shape[1]).sum(0, np.uint8)
+            counts[cell, index] = (
+                sums if abreast == 1 else sums.reshape(abreast, -1).sum(0, np.int32)
+            )
+    if whole:
+        return Counts(counts, has_missing=False)
+    if counts.sum() != block.size:  # They are all there is only if they account for every value.
         return None
-    counts = np.zeros((layout.n_cells, len(levels), width), np.int32)
-    for cell, rows in enumerate(layout.rows_by_cell):
-        for start in range(0, len(rows), 255):
-            band = block[rows[start : start + 255]]
-            for index, level in enumerate(levels):
-                hits = np.isnan(band) if level != level else band == level
-                counts[cell, index] += hits.view(np.uint8).sum(axis=0, dtype=np.uint8)
-    # The levels came from a sample. They are all there is only if they account for every value.
-    if counts.sum() != block.size:
-        return None
-    if omit and levels[0] != levels[0]:
-        counts[:, 0] = 0
     for index in range(1, len(levels)):
         counts[:, index] += counts[:, index - 1]
-    totals = layout.slice_totals(counts[:, : max(1, len(levels) - 1)])
+    return Counts(counts[:, : max(1, len(levels) - 1)], has_missing=levels[0] != levels[0])
+
+
+def levels_of(block: np.ndarray, layout: Layout) -> np.ndarray | None:
+    """A sample's distinct values, in order and with NaN first, if they are few."""
+    for across in (6, 48) if suits(layout) else ():
+        sample = block[:: -(-len(block) // across), :: -(-block.shape[1] // across)]
+        levels = np.unique(sample.astype(np.int16) if block.itemsize == 1 else sample)
+        if len(levels) > _MOST_LEVELS:
+            break
+        if across > 6:
+            return np.roll(levels.astype(block.dtype), int(levels[-1] != levels[-1]))
+    return None
+
+
+def gaps_from(counts: Counts, layout: Layout, omit: bool) -> Gaps:
+    below, sizes = counts.below, layout.sizes
+    missing = below[:, 0].sum(axis=0) if counts.has_missing else np.zeros(below.shape[2])
+    if omit := omit and counts.has_missing:
+        sizes = layout.slice_totals(layout.cell_sizes[:, None] - below[:, 0])
+        below = below - below[:, :1]
+    if omit or layout.scales is None:
+        return _rounded(layout.slice_totals(below), sizes)._replace(missing=missing)
+    running = np.zeros((len(below) + 1, *below.shape[1:]), np.int32)
+    for cell, count in enumerate(below):
+        np.add(running[cell], count, out=running[cell + 1])
+    numerator = np.empty((len(sizes), below.shape[2]))
+    for scheme, (edges, scale) in enumerate(zip(layout.edges, layout.scales, strict=True)):
+        scaled = np.diff(running[edges], axis=0)
+        scaled *= (scale // sizes[scheme][:, :, None]).astype(np.int32)
+        numerator[scheme] = (scaled.max(axis=0) - scaled.min(axis=0)).max(axis=0)
+    return Gaps(numerator, layout.scales[:, None] * 1.0, missing)
+
+
+def _rounded(totals: Sequence[np.ndarray], sizes: Sequence[np.ndarray]) -> Gaps:
     pairs = [
         widest(*envelopes(total, size[:, None]), axis=0)
         for total, size in zip(totals, sizes, strict=True)
     ]
-    return np.stack(pairs, axis=1)
-
-
-def _levels(block: np.ndarray) -> np.ndarray | None:
-    """The distinct values in a sample of the block, in order, with NaN first."""
-    for across in (6, 96):
-        sample = block[:: -(-len(block) // across), :: -(-block.shape[1] // across)]
-        levels = np.unique(sample.astype(np.int16) if block.itemsize == 1 else sample)
-        if len(levels) > _MOST_LEVELS:
-            return None
-    levels = levels.astype(block.dtype)
-    return np.roll(levels, 1) if levels[-1] != levels[-1] else levels
+    return gaps_between(np.stack(pairs, axis=1), sizes)

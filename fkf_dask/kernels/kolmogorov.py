@@ -1,45 +1,33 @@
 """The fused Kolmogorov statistic of a block, on either kernel."""
 
-import importlib.util
-import sys
+import importlib
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from fkf_dask.errors import InputError, require
-from fkf_dask.kernels.exact import fuse, gaps_between
-from fkf_dask.kernels.few_values import count_levels
+from fkf_dask.kernels import few_classes, few_values
+from fkf_dask.kernels.choice import COMPILED
+from fkf_dask.kernels.exact import Ceilings, Gaps, fuse
+from fkf_dask.kernels.genotypes import Packed, count_packed
 from fkf_dask.kernels.layout import Layout
+from fkf_dask.kernels.numpy_kernel import buckets, sweep, tallies
 from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
-from fkf_dask.kernels.numpy_kernel import sweep
 from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.kernels.values import has_missing, is_sparse, missing_counts
 from fkf_dask.options import ScoreOptions
 
-_COMPILED = "fkf_dask.kernels.numba_kernel.gaps"
-_VALUES_THAT_REPAY_COMPILING = 200_000_000
 _PANEL_VALUES = 2**22
-
-
-def choose_kernel(wanted: str, values: float) -> str:
-    """`auto` takes numba if the job is large, or if this process has loaded it already."""
-    if wanted == "numba":
-        require("numba", "fast", "The numba kernel")
-    if wanted != "auto":
-        return wanted
-    repays = values >= _VALUES_THAT_REPAY_COMPILING or _COMPILED in sys.modules
-    return "numba" if repays and importlib.util.find_spec("numba") else "numpy"
 
 
 class KolmogorovScorer(BlockScorer):
     def __init__(
-        self, layout: Layout, used: np.ndarray, options: ScoreOptions, values: float
+        self, layout: Layout, used: np.ndarray, options: ScoreOptions, kernel: str
     ) -> None:
-        """`values` is the size of the whole job."""
         super().__init__(used, len(layout.edges) if options.per_scheme else 0)
         self.layout, self.options = layout, options
-        self.kernel = choose_kernel(options.kernel, values)
+        self.kernel, self.takes_packed = kernel, few_values.suits(layout)
         self._table_bytes = 96 * (layout.n_cells + len(layout.edges))  # For each column.
         self._swept = sweep.suits(layout)
         if options.missing == "raise":
@@ -56,32 +44,61 @@ class KolmogorovScorer(BlockScorer):
         values = width * stored_rows
         copies = values * (2 * itemsize + (16 if stored_rows == self.n_rows else 40))
         tile = 64 * max(self.n_rows, min(values, numpy_kernel.TILE_VALUES))
+        if not self._swept or self.options.missing == "omit":  # Its tables, and every row sorted.
+            table = self.layout.n_cells * buckets.bucket_count(self.layout)
+            tile += 24 * max(table, min(width * table, tallies.MOST_ENTRIES))
         if self._swept:  # A byte for each cell and value.
             tile += max(0, self.layout.n_cells - 32) * min(values, sweep.TILE_VALUES)
         return int(copies + tile + 96 * self.n_rows + width * self._table_bytes + 2**22)
 
     def score(self, panel: Any, records: np.ndarray) -> None:
-        layout = self.layout
-        omit = self.options.missing == "omit" and has_missing(
-            panel.data if is_sparse(panel) else panel
-        )
-        sizes = _observed_sizes(panel, layout) if omit else layout.sizes
-        if is_sparse(panel):
-            gaps = self._kernel().sparse_gaps(panel, layout, sizes, omit)
-        elif (found := count_levels(panel, layout, sizes, omit)) is not None:
-            gaps = gaps_between(found, sizes)
-        else:
-            gaps = self._kernel().dense_gaps(panel, layout, sizes, omit)
+        self._fill(records, self._gaps(panel), panel)
+
+    def score_after_ceilings(self, panel: Any, records: np.ndarray) -> None:
+        self._fill(records, self._kernel().gaps_after_ceilings(panel, self.layout), panel)
+
+    def _fill(self, records: np.ndarray, gaps: Gaps, panel: Any) -> None:
         records["score"] = fuse(gaps)
         records["missing"] = missing_counts(panel) if gaps.missing is None else gaps.missing
         if self.options.per_scheme:
             records["parts"] = gaps.values().T
 
+    def ceilings(self, panel: Any) -> Ceilings | None:
+        """Only a dense panel that would be sorted takes long enough to be worth bounding."""
+        if not isinstance(panel, np.ndarray) or self._omits(panel):
+            return None
+        counted = few_values.levels_of(panel, self.layout) is not None
+        if counted or few_classes.reduction(self.layout):
+            return None
+        return self._kernel().ceilings(panel, self.layout)
+
+    def _omits(self, panel: Any) -> bool:
+        values = panel.data if is_sparse(panel) else panel
+        return self.options.missing == "omit" and has_missing(values)
+
+    def _gaps(self, panel: Any) -> Gaps:
+        """By the first path that suits the panel."""
+        layout = self.layout
+        if isinstance(panel, Packed):
+            counts: Any = count_packed(panel, layout)
+        else:
+            counts = None if is_sparse(panel) else few_values.count_levels(panel, layout)
+        if counts is not None:
+            return few_values.gaps_from(counts, layout, self.options.missing == "omit")
+        omit = self._omits(panel)
+        sizes = _observed_sizes(panel, layout) if omit else layout.sizes
+        if is_sparse(panel):
+            return self._kernel().sparse_gaps(panel, layout, sizes, omit)
+        if not omit and (reduction := few_classes.reduction(layout)):
+            few, values = reduction[0], few_classes.reduced(panel, reduction[1])
+            return self._kernel().dense_gaps(values, few, few.sizes, omit)._replace(missing=None)
+        return self._kernel().dense_gaps(panel, layout, sizes, omit)
+
     def _kernel(self) -> ModuleType:
         if self.kernel == "numba":
             try:
                 require("numba", "fast", "On every worker, the numba kernel")
-                return importlib.import_module(_COMPILED)
+                return importlib.import_module(COMPILED)
             except InputError:
                 if self.options.kernel != "auto":
                     raise

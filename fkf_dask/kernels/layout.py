@@ -22,6 +22,12 @@ class Layout:
         self.cell_sizes = np.bincount(self.cells, minlength=self.n_cells)
         self.sizes = self.slice_totals(self.cell_sizes[:, None])
 
+    def of_schemes(self, schemes: slice) -> "Layout":
+        """These schemes alone, with the fewer cells that they need."""
+        borders = np.unique(np.concatenate(self.edges[schemes]))
+        cells = np.searchsorted(borders, self.cells, "right") - 1
+        return Layout(cells, [np.searchsorted(borders, edges) for edges in self.edges[schemes]])
+
     def slice_totals(self, by_cell: np.ndarray) -> list[np.ndarray]:
         """Add up an array of shape (cells, ...) into one of shape (slices, ...) a scheme."""
         below = np.zeros((self.n_cells + 1, *by_cell.shape[1:]), np.int64)
@@ -38,5 +44,10 @@ class Layout:
         return np.array(scales, np.int64) if max(scales) < 2**31 else None
 
     @cached_property
+    def rows_in_order(self) -> np.ndarray:
+        """Those of the first cell, then of the second, and so on."""
+        return np.argsort(self.cells, kind="stable")
+
+    @cached_property
     def rows_by_cell(self) -> list[np.ndarray]:
-        return np.split(np.argsort(self.cells, kind="stable"), np.cumsum(self.cell_sizes)[:-1])
+        return np.split(self.rows_in_order, np.cumsum(self.cell_sizes)[:-1])

@@ -1,12 +1,15 @@
 """What the engine asks of any screening method: score a block, in a known amount of memory."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from fkf_dask.errors import InputError
+from fkf_dask.kernels.exact import Ceilings
+from fkf_dask.kernels.genotypes import Packed
 from fkf_dask.kernels.values import as_numbers, is_sparse
 from fkf_dask.version import __version__
 
@@ -30,6 +33,8 @@ class BlockScorer(ABC):
     #: If set, a column that counts any `missing` ends the run, and this says why.
     refusal: str | None = None
     kernel = "numpy"
+    #: Whether a block may be `Packed` genotypes.
+    takes_packed = False
 
     def __init__(self, used: np.ndarray, parts: int = 0) -> None:
         self.rows = None if used.all() else np.flatnonzero(used).astype(np.int32)
@@ -39,30 +44,42 @@ class BlockScorer(ABC):
         self.dtype = np.dtype([*fields, ("parts", "<f8", (parts,))] if parts else fields)
 
     def __call__(self, block: Any) -> np.ndarray:
+        records = np.zeros(block.shape[1], self.dtype)
+        for start, panel in self.panels(block):
+            self.score(panel, records[start : start + panel.shape[1]])
+        return records
+
+    def panels(self, block: Any) -> Iterator[tuple[int, Any]]:
+        """Each one's first column in the block, and its values as `score` takes them."""
         if self.version != __version__:
             raise InputError(
                 f"A worker has fkf-dask {__version__} but the driver has {self.version}. "
                 "Install the same version on both."
             )
         _keep_workspace_mapped()
-        records = np.zeros(block.shape[1], self.dtype)
-        if is_sparse(block):
-            block = as_numbers(block)
-        step = self.panel_width(
-            block.nnz / max(1, len(records)) if is_sparse(block) else len(block)
-        )
-        for start in range(0, len(records), step):
-            panel = as_numbers(block if step >= len(records) else block[:, start : start + step])
-            self.score(
-                panel if self.rows is None else self._used_rows(panel), records[start:][:step]
-            )
-        return records
+        if isinstance(block, Packed):
+            stored: float = block.codes.shape[1]
+        elif is_sparse(block) and is_sparse(block := as_numbers(block)):
+            stored = block.nnz / max(1, block.shape[1])
+        else:
+            stored = len(block)
+        step = self.panel_width(stored)
+        for start in range(0, block.shape[1], step):
+            panel = block if step >= block.shape[1] else block[:, start : start + step]
+            panel = panel if isinstance(panel, Packed) else as_numbers(panel)
+            yield start, panel if self.rows is None else self._used_rows(panel)
 
     def _used_rows(self, panel: Any) -> Any:
-        if is_sparse(panel):
-            return panel[self.rows]
-        by_column = panel.strides[0] < panel.strides[1]
-        return panel.T.take(self.rows, axis=1).T if by_column else panel[self.rows]
+        by_column = isinstance(panel, np.ndarray) and panel.strides[0] < panel.strides[1]
+        return panel.T.take(self.rows, axis=1).T if by_column else panel[self.rows, :]
+
+    def ceilings(self, panel: Any) -> Ceilings | None:
+        """A bound on each column's score, if the method has one that costs less than the score."""
+        return None
+
+    def score_after_ceilings(self, panel: Any, records: np.ndarray) -> None:
+        """As `score`, for a few columns of a panel that had `ceilings`."""
+        self.score(panel, records)
 
     @abstractmethod
     def panel_width(self, stored_rows: float) -> int:

@@ -45,6 +45,21 @@ def _ranks(values: np.ndarray) -> np.ndarray:
     return np.where(values != values, np.nan, ranks)
 
 
+def by_column(block: np.ndarray) -> np.ndarray:
+    """The transpose, made contiguous in squares that stay in cache."""
+    if block.flags.f_contiguous:
+        return block.T
+    turned = np.empty(block.shape[::-1], block.dtype)
+    for top in range(0, len(block), 128):
+        turned[:, top : top + 128] = block[top : top + 128].T
+    return turned
+
+
+def taken(block: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """These rows, in C order. Fetching them from memory in their own order first is the faster."""
+    return by_column(block.T).take(rows, axis=0)
+
+
 def has_missing(values: np.ndarray) -> bool:
     return values.dtype.kind == "f" and bool(np.isnan(values.min(initial=0)))
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.data.dataset import Dataset
+from fkf_dask.data.names import held
 from fkf_dask.errors import counted, listed, size_text
 from fkf_dask.execution.plan import plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime, reading_for
@@ -30,7 +31,7 @@ def inspect(path: str, settings: Settings) -> dict[str, Any]:
         with warnings.catch_warnings(action="ignore"):  # A stand-in, to size the workspace.
             slicing = slice_response(np.arange(max(n, 6)))
         size = int(matrix.column_bytes * p)
-        scorer = KolmogorovScorer(slicing.layout, slicing.used, settings.score, n * p)
+        scorer = KolmogorovScorer(slicing.layout, slicing.used, settings.score, "numpy")
         runtime = Runtime.local(settings.run)
         plan = plan_blocks(matrix, scoring_workspace(matrix, scorer), runtime)
         blocks = (
@@ -75,7 +76,8 @@ def _candidates(dataset: Dataset) -> str:
     parts = [listed(described, 30)] if described else []
     if dataset.default_response:
         parts.append(f"by default {dataset.default_response!r}")
-    if (names := dataset.feature_names) is not None:
+    if dataset.feature_names is not None:
+        names = held(dataset.feature_names)
         ends = [*names[:2], *(names[at] for at in list(dataset.levels)[:5]), *names[-3:]]
         parts.append(f"any feature, such as {listed(dict.fromkeys(ends), 10)}")
     return "; ".join(parts) or "none: give a response file"

@@ -10,8 +10,9 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.dataset import Dataset, as_ids, names_at
+from fkf_dask.data.dataset import Dataset, as_ids
 from fkf_dask.data.levels import Levels
+from fkf_dask.data.names import names_at
 from fkf_dask.data.views import PickedColumns
 from fkf_dask.errors import InputError, listed
 from fkf_dask.execution.runtime import active_client, unique_name

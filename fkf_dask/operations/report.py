@@ -67,12 +67,10 @@ def _sections(result: ScreeningResult) -> Iterable[str]:
     yield "<h2>Warnings</h2>"
     yield _list(result.warnings, "warnings") if result.warnings else "<p>None.</p>"
     yield "<h2>Scores</h2>"
-    yield _pictures(
-        {
-            "Score by rank": partial(plots.plot_ranks, result),
-            "Score by position": partial(plots.plot_positions, result),
-        }
-    )
+    drawings: dict[str, Callable[..., Any]] = {"Score by rank": partial(plots.plot_ranks, result)}
+    if result.scores is not None:
+        drawings["Score by position"] = partial(plots.plot_positions, result)
+    yield _pictures(drawings)
     frame = rows_of(result, result.selected[:_MOST_ROWS])
     shown = f" (the first {_MOST_ROWS})" if len(result.selected) > _MOST_ROWS else ""
     yield f"<h2>Selected features{shown}</h2>"

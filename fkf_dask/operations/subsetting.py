@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.dataset import Dataset, Reading, as_names, names_at
+from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.data.names import as_names, names_at
 from fkf_dask.data.views import PickedColumns
 from fkf_dask.errors import InputError, size_text
 from fkf_dask.execution.runtime import reading_for
@@ -26,7 +27,7 @@ from fkf_dask.options import (
     check_names,
     specs,
 )
-from fkf_dask.result import ScreeningResult
+from fkf_dask.result import ScreeningResult, rows_of
 from fkf_dask.storage.atomic import check_apart, check_target, staged
 
 SUBSET_FORMATS = (".csv", ".tsv", ".parquet", ".zarr")
@@ -87,7 +88,7 @@ def subset(
 def _gave(dataset: Dataset, result: ScreeningResult) -> bool:
     """Whether it has the result's shape and names, and its best columns still have their scores."""
     slicing, best = result.slicing, result.selected
-    if dataset.matrix.shape != (len(slicing.used), len(result.scores)):
+    if dataset.matrix.shape != (len(slicing.used), result.n_features):
         return False
     if names_at(dataset.feature_names, best) != result.selected_names:
         return False
@@ -96,8 +97,10 @@ def _gave(dataset: Dataset, result: ScreeningResult) -> bool:
     if result.options.get("method") != "fkf" or not len(best):
         return True
     options = ScoreOptions(missing=result.options["missing"], kernel="numpy")
-    scorer = KolmogorovScorer(slicing.layout, slicing.used, options, 0)
-    return np.array_equal(scorer(dataset.matrix.columns(best))["score"], result.scores[best])
+    scorer = KolmogorovScorer(slicing.layout, slicing.used, options, "numpy")
+    return np.array_equal(
+        scorer(dataset.matrix.columns(best))["score"], rows_of(result, best)["score"]
+    )
 
 
 def check_table_fits(n: int, d: int, memory: int) -> None:

@@ -35,7 +35,7 @@ def _data(result: ScreeningResult) -> Iterator[str]:
     rows = counted(len(used), "row")
     where = f" in {run['data']}" if "data" in run else ""
     kept = "" if used.all() else f", of which {used.sum():,} were used"
-    yield f"The data{where} has {counted(len(result.scores), 'feature')} and {rows}{kept}."
+    yield f"The data{where} has {counted(result.n_features, 'feature')} and {rows}{kept}."
     if run.get("response", "response") != "response" or options.get("response_file"):
         file = f", from {options['response_file']}" if options.get("response_file") else ""
         yield f"The response is {run['response']!r}{file}."

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fkf_dask.execution.collecting import Collector, EveryScore
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.options import Settings
 from fkf_dask.significance.permutations import null_scores, permutations_for, pvalues_of
@@ -27,11 +28,12 @@ class Tests:
         self._slicing, self._settings = slicing, settings
         self._draws = permutations_for(slicing.n_rows, p, settings) if settings.select.tests else 0
 
-    def run(self, scores: np.ndarray, runtime: Runtime, scratch: Scratch) -> Significance:
+    def run(self, found: Collector, runtime: Runtime, scratch: Scratch) -> Significance:
         if not self._draws:
             return Significance()
+        assert isinstance(found, EveryScore)  # The options allow no tests beside top_only.
         null = null_scores(self._slicing.layout, self._draws, self._settings, runtime, scratch)
-        pvalues, fdr = pvalues_of(scores, null), self._settings.select.fdr
+        pvalues, fdr = pvalues_of(found.scores, null), self._settings.select.fdr
         qvalues = qvalues_of(pvalues)
         return Significance(
             pvalues=pvalues,

@@ -15,6 +15,7 @@ from fkf_dask.errors import InputError
 from fkf_dask.execution.collecting import EveryScore
 from fkf_dask.execution.engine import gather_scores
 from fkf_dask.execution.runtime import Runtime
+from fkf_dask.kernels.choice import choose_kernel
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.messages import warn
@@ -67,11 +68,16 @@ def null_scores(
     # With the cells sorted, the draws depend on the slices' sizes and not on the order of rows.
     ordered = Layout(np.sort(layout.cells), layout.edges)
     options = ScoreOptions(kernel=settings.score.kernel)
-    scorer = KolmogorovScorer(ordered, np.ones(n, bool), options, n * count)
+    scorer = KolmogorovScorer(
+        ordered,
+        np.ones(n, bool),
+        options,
+        choose_kernel(options.kernel, n, n * count / runtime.threads),
+    )
     runtime = replace(runtime, options=replace(runtime.options, checkpoint=None))
     orders = _RandomOrders(n, count, settings.select.seed)
     null = EveryScore(scorer, count)
-    gather_scores(orders, scorer, null, runtime, scratch, Watch(), label="Permuting")
+    gather_scores(orders, null, runtime, scratch, Watch(), label="Permuting")
     return null.scores
 
 

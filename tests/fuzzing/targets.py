@@ -12,6 +12,7 @@ import tempfile
 import warnings
 from contextlib import nullcontext, suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 if __name__ == "__main__":
     import atheris
@@ -29,6 +30,7 @@ with (
     from fkf_dask.cli.clusters import ClusterConfig
     from fkf_dask.cli.job_file import load_job
     from fkf_dask.execution.checkpoint import Checkpoint
+    from fkf_dask.execution.collecting import EveryScore, TopScores
     from fkf_dask.execution.runtime import reading_for
     from fkf_dask.inputs import open_features, open_paired
     from fkf_dask.options import Settings
@@ -78,19 +80,27 @@ def job(data, folder):
 
 def checkpoint(data, folder):
     """Each line is a file's name, a space and its content. An odd length gets a right checksum."""
-    kept = Checkpoint(Location.of(folder), "f", dtype := np.dtype([("a", "u1"), ("b", "u1")]))
+    scorer = SimpleNamespace(dtype=np.dtype([("score", "u1"), ("missing", "u1")]), n_parts=0)
+    top = len(data) % 2
+    collector = TopScores(scorer, 20, None, 2, []) if top else EveryScore(scorer, 20)
+    kept = Checkpoint(Location.of(folder), "f", collector)
     shutil.rmtree(place := Path(kept.folder.path), ignore_errors=True)
     place.mkdir()
     for name, _, body in (line.partition(b" ") for line in data.split(b"\n")):
         name = name.decode("ascii", "ignore")[:200].translate({0: "", 47: ""}) + ".block"
         if len(body) % 2:
             body = body[1:]
-            body += google_crc32c.value(f"v1-f/{name}".encode() + body).to_bytes(4, "little")
+            body += google_crc32c.value(f"{place.name}/{name}".encode() + body).to_bytes(
+                4, "little"
+            )
         (place / name).write_bytes(body)
     reached = 0
-    for start, records in kept.load(20):
-        assert reached <= start < start + len(records) <= 20 and records.dtype == dtype
-        reached = start + len(records)
+    for start, stop, found in kept.load():
+        assert reached <= start < stop <= 20
+        assert (
+            all(start <= at < stop for at in found.columns) if top else len(found) == stop - start
+        )
+        reached = stop
 
 
 def sparse(data, folder):
@@ -157,7 +167,7 @@ SEEDS = {
         b"type: slurm\nadapt: {maximum: 2}\ndask: {a: {b: 2026-01-31}}\n"
         b"options: {cores: '4', worker_extra_args: [a], scheduler_options: {port: 0}}\n",
     ],
-    checkpoint: [b"0-2 xabcd\n2-3 xef\n1-3 abcdefgh\n19-20 xab"],
+    checkpoint: [b"0-2 xabcd\n2-3 xef\n1-3 abcdefgh\n19-20 xab", b"0-9 x" + bytes(42)],
     sparse: [
         bytes(
             [container, layout, 0, 4, 4, 126, 1, 2, 3, 4, 126, 0, 1, 2, 3, 126, 0, 1, 2, 3, 4][

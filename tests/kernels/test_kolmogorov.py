@@ -9,6 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from fkf_dask.kernels.choice import MOST_SORTED
+from fkf_dask.kernels.genotypes import Packed
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.options import ScoreOptions
 from fkf_dask.slicing import slice_response
@@ -20,7 +22,7 @@ KERNELS = ["numpy", "numba"]
 
 def scorer(slicing, kernel, missing="lowest"):
     options = ScoreOptions(kernel=kernel, missing=missing)
-    return KolmogorovScorer(slicing.layout, slicing.used, options, 0)
+    return KolmogorovScorer(slicing.layout, slicing.used, options, kernel)
 
 
 def scores(X, slicing, missing="lowest"):
@@ -188,3 +190,74 @@ def test_workspace_stays_within_its_projection(kernel, response, n, width):
         tracemalloc.stop()
         allowed = score.workspace(min(width, score.panel_width(stored)), stored, 8)
         assert peak - records.nbytes <= allowed
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("response", ["continuous", "tied", "lopsided"])
+@pytest.mark.parametrize(("n", "dtype"), [(17, "f4"), (700, "f8"), (6000, "f4"), (6000, "f8")])
+def test_no_score_is_above_its_ceiling(n, dtype, response, kernel):
+    rng = np.random.default_rng(n)
+    y, options = RESPONSES[response](rng, n)
+    X, score = (
+        hard_columns(rng, y, np.dtype(dtype).type),
+        scorer(slice_response(y, **options), kernel),
+    )
+    records = score(X)
+    for form in (X, np.ascontiguousarray(X)):
+        if (ceilings := score.ceilings(form)) is None:
+            assert kernel == "numba" and n <= MOST_SORTED
+        else:
+            assert (ceilings.scores >= records["score"]).all()
+            np.testing.assert_array_equal(ceilings.missing, records["missing"])
+
+
+@pytest.mark.parametrize("n", [300, 5000])
+@pytest.mark.parametrize(
+    ("dtype", "low", "high"),
+    [
+        ("u1", 0, 256),
+        ("i1", -128, 128),
+        ("u2", 0, 40),
+        ("i2", -9, 3000),
+        ("i4", 0, 20),
+        ("i4", 2**30, 2**30 + 999),
+        ("i4", -(2**31), 2**31),
+        ("i8", 2**60, 2**60 + 999),
+    ],
+)
+def test_whole_numbers_of_every_range(n, dtype, low, high):
+    rng = np.random.default_rng(6)
+    slicing, X = slice_response(rng.normal(size=n)), rng.integers(low, high, (n, 19), dtype)
+    for form in (X, np.asfortranarray(X)):
+        np.testing.assert_allclose(
+            scores(form, slicing), counted_scores(X, slicing), rtol=0, atol=1e-12
+        )
+
+
+@pytest.mark.parametrize("n", [400, 5000])
+def test_more_schemes_and_cells_than_one_search_holds(n):
+    rng = np.random.default_rng(7)
+    y = rng.normal(size=n)
+    slicing, X = slice_response(y, slices=range(2, 40)), hard_columns(rng, y, np.float32)[:, 2::3]
+    for form in (X, scipy.sparse.csc_array(X)):
+        np.testing.assert_allclose(
+            scores(form, slicing), counted_scores(X, slicing), rtol=0, atol=1e-12
+        )
+
+
+@pytest.mark.parametrize("missing", ["lowest", "omit"])
+@pytest.mark.parametrize("n", [203, 1500])
+def test_packed_genotypes_score_as_their_counts(n, missing):
+    rng = np.random.default_rng(8)
+    codes = rng.integers(0, 256, (150, -(-n // 4)), np.uint8)
+    codes[:4] = [[0], [0b01010101], [0b10101010], [255]]
+    X = np.array([2, np.nan, 1, 0])[
+        codes.T[np.arange(n) // 4] >> (np.arange(n) % 4 * 2)[:, None] & 3
+    ]
+    for y in (rng.normal(size=n), np.where(rng.random(n) < 0.1, np.nan, rng.random(n) < 0.3)):
+        score = scorer(slicing := slice_response(y), "numpy", missing)
+        found = score(Packed(codes, np.arange(n)))
+        np.testing.assert_array_equal(found, score(X))
+        np.testing.assert_allclose(
+            found["score"], counted_scores(X, slicing, missing), rtol=0, atol=1e-12
+        )

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.dataset import Dataset, Reading, alike, as_ids, as_names, without_features
+from fkf_dask.data.dataset import Dataset, Reading, alike, as_ids, without_features
 from fkf_dask.data.keys import Key
 from fkf_dask.data.limits import BYTES_FOR_A_NAME, check_held, check_names_held, check_shape
+from fkf_dask.data.names import Names, Unheld, as_names, held
 from fkf_dask.errors import InputError, listed, suggestion
 from fkf_dask.formats.containers.conventions import as_times
 from fkf_dask.formats.containers.variables import Variable, flattened
@@ -53,7 +54,7 @@ def read(
     ids = next((other for other in (dim, *_ID_NAMES) if other in columns), "")
     return Dataset(
         matrix,
-        feature_names=_feature_names(array, axis, vectors, reading.options.name_column),
+        feature_names=_feature_names(array, axis, vectors, reading),
         sample_ids=as_ids(columns[ids]) if ids else None,
         id_name=ids or "",
         sample_columns=columns,
@@ -212,9 +213,10 @@ def _lies_along(variable: Variable, array: Variable, axis: int) -> bool:
 
 
 def _feature_names(
-    array: Variable, axis: int, vectors: Variables, wanted: str | None
-) -> np.ndarray | None:
+    array: Variable, axis: int, vectors: Variables, reading: Reading
+) -> Names | None:
     """A cube's features are named by their coordinates, as in `lat=10.5, lon=20`."""
+    wanted = reading.options.name_column
     others = [other for other in range(len(array.shape)) if other != axis]
     dims = array.dims or [f"dim_{at}" for at in range(len(array.shape))]
     along = {at: [n for n, v in vectors.items() if _lies_along(v, array, at)] for at in others}
@@ -222,33 +224,40 @@ def _feature_names(
         hint = suggestion(wanted, (name for names in along.values() for name in names))
         raise InputError(f"The features have no annotation {wanted!r} to name them by. {hint}")
 
-    def labels(at: int, *names: str | None) -> np.ndarray | None:
+    def labels(at: int, *names: str | None) -> Names | None:
         name = next((name for name in names if name in along[at]), None)
-        return None if name is None else _as_labels(vectors[name])
+        return None if name is None else _as_labels(vectors[name], reading)
 
     if len(others) == 1:
         doubtful = array.dims is None and len(set(array.shape)) == 1
         return labels(
             others[0], wanted, dims[others[0]], "feature_names", None if doubtful else "features"
         )
-    check_names_held(math.prod(array.shape[at] for at in others))
     parts = []
     for at in others:
+        check_names_held(array.shape[at])
         found = labels(at, wanted, dims[at])
         parts.append(
             np.strings.add(
-                f"{dims[at]}=", as_names(np.arange(array.shape[at])) if found is None else found
+                f"{dims[at]}=",
+                as_names(np.arange(array.shape[at])) if found is None else held(found),
             )
         )
-    return reduce(
-        lambda a, b: np.strings.add(np.strings.add(a, ", ")[:, None], b).reshape(-1), parts
-    )
+    shape = [len(part) for part in parts]
+
+    def joined(positions: np.ndarray) -> np.ndarray:
+        words = (
+            part[at] for part, at in zip(parts, np.unravel_index(positions, shape), strict=True)
+        )
+        return reduce(lambda a, b: np.strings.add(np.strings.add(a, ", "), b), words)
+
+    return reading.named(Unheld.by_position(math.prod(shape), joined))
 
 
-def _as_labels(variable: Variable) -> np.ndarray:
+def _as_labels(variable: Variable, reading: Reading) -> Names:
     """NumPy's own spelling, so that a float32 of 0.1 stays 0.1."""
     if variable.dtype.kind in "SUT" or variable.dtype.metadata in ({"vlen": str}, {"vlen": bytes}):
-        return variable.names()
+        return reading.named(variable.names())
     values = vector(variable)
     plain = isinstance(values.dtype, np.dtype) and values.dtype.kind == "f"
     return as_names(

@@ -1,15 +1,16 @@
 """What our Zarr formats share: a versioned header, and arrays whose every chunk is checked."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
-from fkf_dask.data.dataset import TEXT
 from fkf_dask.data.limits import check_held
+from fkf_dask.data.names import TEXT, Unheld
 from fkf_dask.errors import InputError
 from fkf_dask.formats.containers.zarr_arrays import absent_chunks, open_node
 from fkf_dask.storage.failures import patiently
@@ -17,7 +18,8 @@ from fkf_dask.storage.locations import Location
 from fkf_dask.version import __version__
 
 HEADER = "fkf_dask"
-VERSIONS = {"store": 1, "result": 1}
+#: The newest of each format. A file has the oldest version that can hold it.
+VERSIONS = {"store": 1, "result": 2}
 _VALUES_IN_CHUNK = 2**19
 
 
@@ -49,7 +51,7 @@ def seal(path: str, kind: str, contents: Mapping[str, Any]) -> None:
     arrays = sorted({name.partition("/")[0] for name in Location.of(path).listing()})
     header = {
         "format": kind,
-        "version": VERSIONS[kind],
+        "version": 1,
         "written_by": __version__,
         "arrays": arrays,
     }
@@ -95,10 +97,21 @@ class Sealed:
             math.prod(array.shape) * max(1, array.dtype.itemsize), f"{name} in {self.location}"
         )
         values = np.empty(array.shape, TEXT if array.dtype.kind in "TO" else array.dtype)
-        for index, start in enumerate(range(0, len(values), array.chunks[0])):
+        for index, part in enumerate(self._chunks(name)):
+            values[index * array.chunks[0] :][: len(part)] = part
+        return values
+
+    def names(self, name: str) -> Unheld | None:
+        return (
+            Unheld(self.arrays[name].shape[0], lambda: self._chunks(name))
+            if name in self.arrays
+            else None
+        )
+
+    def _chunks(self, name: str) -> Iterator[np.ndarray]:
+        array = self.arrays[name]
+        for index, start in enumerate(range(0, array.shape[0], array.chunks[0])):
             rows = slice(start, start + array.chunks[0])
             key = f"{name}/c/{index}{'/0' * (array.ndim - 1)}"
             self._require(key, (self.location / key).kind() is not None)
-            chunk = f"chunk {key} of {self.location}"
-            values[rows] = patiently(lambda rows=rows: array[rows], chunk)  # type: ignore[misc]
-        return values
+            yield patiently(partial(array.__getitem__, rows), f"chunk {key} of {self.location}")

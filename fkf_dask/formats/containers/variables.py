@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.data.arrays import check_array
-from fkf_dask.data.dataset import as_names, joined_names
-from fkf_dask.data.limits import check_held, check_names_held
+from fkf_dask.data.limits import check_held
 from fkf_dask.data.matrix import Matrix
+from fkf_dask.data.names import BAND, Unheld, as_names
 from fkf_dask.data.views import Transposed
 from fkf_dask.formats.containers.conventions import Conventions
 from fkf_dask.storage.failures import explained
@@ -20,7 +20,6 @@ from fkf_dask.storage.locations import Location, digest
 
 Box = tuple[slice, ...]  # Each slice has a start and a stop.
 _WIDEST_CHUNK_BYTES = 2**25
-_BAND = 2**17
 
 
 class Variable(ABC):
@@ -41,10 +40,12 @@ class Variable(ABC):
         """What `load` gives, a bounded part of the first axis at a time."""
         yield self.load()
 
-    def names(self) -> np.ndarray:
+    def names(self) -> Unheld:
         """A vector of text, without the spaces around each."""
-        check_names_held(self.length or 0)
-        return joined_names(np.strings.strip(as_names(flattened(band))) for band in self.bands())
+        return Unheld(
+            self.length or 0,
+            lambda: (np.strings.strip(as_names(flattened(band))) for band in self.bands()),
+        )
 
     @property
     def length(self) -> int | None:
@@ -98,7 +99,7 @@ class Stored(Variable):
     def bands(self) -> Iterator[np.ndarray]:
         check_held(self.overhead, f"A chunk in {self.location or 'X'}")
         self.check()
-        step, rest = max(_BAND, self.chunks[0]), [slice(0, size) for size in self.shape[1:]]
+        step, rest = max(BAND, self.chunks[0]), [slice(0, size) for size in self.shape[1:]]
         for top in range(0, self.shape[0], step):
             box = (slice(top, min(top + step, self.shape[0])), *rest)
             yield self.conventions.apply(self.get(box))

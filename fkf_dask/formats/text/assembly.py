@@ -11,9 +11,10 @@ from dask.system import CPU_COUNT
 
 from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.building import TableBuilder, narrowest
-from fkf_dask.data.dataset import TEXT, Dataset, Reading, as_names, extend_names
+from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.dates import as_dates
 from fkf_dask.data.identifiers import with_best_ids, with_identifiers
+from fkf_dask.data.names import TEXT, as_names, extend_names
 from fkf_dask.errors import InputError
 from fkf_dask.formats.text.columns import EMPTY, ID, ISO_DATE, LABEL, TEXTS, Columns
 from fkf_dask.formats.text.dialect import Dialect

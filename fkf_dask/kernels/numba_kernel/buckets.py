@@ -17,6 +17,7 @@ from fkf_dask.kernels.numba_kernel.simd import (
     advance,
     convert,
     infinity_bits,
+    lanes_of,
     largest,
     load,
     maximum,
@@ -28,13 +29,18 @@ from fkf_dask.kernels.numba_kernel.simd import (
     transpose,
     where,
 )
-from fkf_dask.kernels.numba_kernel.tiles import Rows
 
 MOST_SCHEMES = 31
 _SORTED_DIRECTLY = 256
 _MOST_BUCKETS = 2048
-_BUCKETS_BY_ROOT = 4  # More buckets cost more to bound, and leave fewer rows to sort.
 _MARGIN = 1e-6  # Covers the rounding of the bounds, which are float32.
+
+
+class Rows(NamedTuple):
+    """Keys, and the cells of the same rows: two arrays, or two pointers."""
+
+    keys: Any
+    cells: Any
 
 
 class Workspace(NamedTuple):
@@ -42,6 +48,7 @@ class Workspace(NamedTuple):
 
     n_cells: int
     n_schemes: int
+    by_root: float  # Buckets for each unit of the square root of the number of values.
     capacity: int  # The most values in a column, with slack.
     firsts: np.ndarray  # Where each scheme's slices begin in the tables of slices.
     spans: np.ndarray  # Each slice's first cell and the cell after its last.
@@ -66,7 +73,7 @@ class Workspace(NamedTuple):
     found: np.ndarray  # For each scheme, the highest and lowest function at the widest gap.
 
 
-def workspace(layout: Layout, most_values: int, key_type: np.dtype) -> Workspace:
+def workspace(layout: Layout, most_values: int, key_type: np.dtype, by_root: float) -> Workspace:
     schemes, capacity = len(layout.edges), (most_values // LANES + 2) * LANES
     padded_cells = (layout.n_cells // LANES + 1) * LANES
     buckets = min(_MOST_BUCKETS, capacity) + LANES
@@ -75,6 +82,7 @@ def workspace(layout: Layout, most_values: int, key_type: np.dtype) -> Workspace
     return Workspace(
         n_cells=layout.n_cells,
         n_schemes=schemes,
+        by_root=by_root,
         capacity=capacity,
         firsts=firsts,
         spans=np.concatenate([np.c_[edges[:-1], edges[1:]] for edges in layout.edges]),
@@ -101,10 +109,13 @@ def workspace(layout: Layout, most_values: int, key_type: np.dtype) -> Workspace
 
 
 @inner
-def search(work: Workspace, weights: Any, keys: Any, cells: Any, count: int) -> None:
+def search(
+    work: Workspace, weights: Any, rows: Rows, count: int, whole: bool, exact: bool
+) -> float:
     """Widen `work.found` by the gaps after each run of these keys, counting from no rows.
 
-    `weights` holds 1 / size for each slice, or 0 for a slice to skip.
+    `weights` holds 1 / size for each slice, or 0 for a slice to skip. `whole` says that the
+    values are whole numbers. Unless `exact`, it only returns a bound on the sum of the gaps.
     """
     pending, record = pointer(work.pending), 4 + (work.n_cells // LANES + 1) * LANES
     for index in range(record):
@@ -115,32 +126,41 @@ def search(work: Workspace, weights: Any, keys: Any, cells: Any, count: int) -> 
         n_pending -= 1
         top = advance(pending, n_pending * record)
         start, size, depth, schemes = np.intp(top[0]), np.intp(top[1]), top[2], top[3]
-        own_keys, own_cells = keys, cells
+        own_keys, own_cells = rows.keys, rows.cells
         if depth:
             own_keys = advance(pointer(work.keys), start + depth % 2 * work.capacity)
             own_cells = advance(pointer(work.cells), start + depth % 2 * work.capacity)
         wanted = min(
-            max(_BUCKETS_BY_ROOT * np.sqrt(size), 16), _MOST_BUCKETS, 4 * size / work.n_cells + 16
+            max(work.by_root * np.sqrt(size), 16), _MOST_BUCKETS, 4 * size / work.n_cells + 16
         )
-        stride = np.intp(wanted) // LANES * LANES
-        _assign_buckets(work, own_keys, size, stride - 1, np.intp(depth))
+        stride: Any = np.intp(wanted) // LANES * LANES
+        pure = _assign_values(work, own_keys, size, stride - 1) if whole and depth == 0 else 0
+        if pure:
+            stride = (pure // LANES + 1) * LANES
+        else:
+            _assign_buckets(work, own_keys, size, stride - 1, np.intp(depth))
         _count(work, own_cells, size, stride, advance(top, 4))
-        _bound(work, weights, stride, np.intp(schemes))
+        ceiling = _bound(work, weights, stride, np.intp(schemes), 1 if pure else 0)
+        if not exact:
+            return ceiling
         other_half = (depth + 1) % 2 * work.capacity
         next_keys = advance(pointer(work.keys), other_half)
         next_cells = advance(pointer(work.cells), other_half)
-        _gather(work, Rows(own_keys, own_cells), size, stride, Rows(next_keys, next_cells), start)
+        if not pure:
+            _gather(
+                work, Rows(own_keys, own_cells), size, stride, Rows(next_keys, next_cells), start
+            )
         for bucket in range(stride - 1):
             schemes = pointer(work.wanted)[bucket]
             if schemes == 0:
                 continue
             size = pointer(work.cursor)[bucket] - start
             own_keys, before = advance(next_keys, start), advance(pointer(work.below), bucket)
-            if size > LANES and _all_equal(own_keys, size):
-                _refine(work, weights, before, stride, np.intp(schemes), np.intp(0))
-            elif size <= _SORTED_DIRECTLY:
-                _sort_bucket(work, own_keys, advance(next_cells, start), size)
-                _refine(work, weights, before, stride, np.intp(schemes), size)
+            even = pure or (size > LANES and _all_equal(own_keys, size))
+            if even or size <= _SORTED_DIRECTLY:
+                if not even:
+                    _sort_bucket(work, own_keys, advance(next_cells, start), size)
+                _refine(work, weights, before, stride, np.intp(schemes), 0 if even else size)
             else:
                 top = advance(pending, n_pending * record)
                 top[0], top[1], top[2], top[3] = start, size, depth + 1, schemes
@@ -148,6 +168,22 @@ def search(work: Workspace, weights: Any, keys: Any, cells: Any, count: int) -> 
                     top[4 + cell] = pointer(work.tally)[bucket * (record - 4) + cell]
                 n_pending += 1
             start += size
+    return 0.0
+
+
+@inner
+def _assign_values(work: Workspace, keys: Any, count: int, n_buckets: int) -> Any:
+    """Make each small whole number its own bucket. Returns how many there are, or 0 if too many."""
+    high = splat(keys, 0)
+    most, bucket_of = splat(pointer(work.highest), n_buckets - 1), pointer(work.bucket_of)
+    most = recast(convert(most, recast(high)))
+    for index in range(0, count, LANES):
+        key = load(keys, index)
+        high = maximum(high, key)
+        if lanes_of((key < 0) | (key > most)):
+            return 0
+        store(bucket_of, index, convert(convert(recast(key), pointer(work.tally)), bucket_of))
+    return np.intp(largest(recast(high))) + 1
 
 
 @inner
@@ -232,7 +268,12 @@ def _count(work: Workspace, cells: Any, count: int, stride: int, before: Any) ->
 
 
 @inner
-def _bound(work: Workspace, weights: Any, stride: int, schemes: int) -> None:
+def _bound(work: Workspace, weights: Any, stride: int, schemes: int, pure: int) -> float:
+    """Mark the wanted buckets, and return the most that the gaps can sum to.
+
+    `pure` is 1 if each bucket holds one value, so that only its end counts.
+    """
+    ceiling = 0.0
     below, wanted, spans = pointer(work.below), pointer(work.wanted), pointer(work.spans)
     highest, lowest, floor = pointer(work.highest), pointer(work.lowest), pointer(work.floor)
     firsts, totals = pointer(work.firsts), advance(below, work.n_cells * stride)
@@ -254,11 +295,15 @@ def _bound(work: Workspace, weights: Any, stride: int, schemes: int) -> None:
             store(lowest, bucket, low)
             widest = maximum(widest, high - low)
         floor[scheme] = largest(widest)
+        highest[stride], lowest[stride] = 0, 1
         for bucket in range(0, stride, LANES):
-            may_win = load(highest, bucket + 1) - load(lowest, bucket) >= floor[scheme] - _MARGIN
+            bound = load(highest, bucket + 1) - load(lowest, bucket + pure)
+            widest, may_win = maximum(widest, bound), bound >= floor[scheme] - _MARGIN
             may_win = may_win & (load(totals, bucket + 1) > load(totals, bucket))
             bits = load(wanted, bucket)
             store(wanted, bucket, where(may_win, bits | 1 << scheme, bits))
+        ceiling += largest(widest) + _MARGIN
+    return ceiling
 
 
 @inner

@@ -1,32 +1,39 @@
 """The numba kernel: a network for short columns, buckets for tall and sparse ones.
 
-It compiles for float32 and float64 only. What those cannot hold exactly, and slicings of more than
-255 cells, go to the NumPy kernel.
+What float64 cannot hold exactly, and schemes of more than 255 slices, go to the NumPy kernel.
 """
 
+import copy
 from collections.abc import Sequence
+from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkf_dask.kernels.exact import Gaps, gaps_between
+from fkf_dask.kernels.choice import FEWEST_BOUNDED, MOST_SORTED
+from fkf_dask.kernels.exact import Ceilings, Gaps, gaps_between
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.numba_kernel import buckets
+from fkf_dask.kernels.numba_kernel.buckets import Rows
 from fkf_dask.kernels.numba_kernel.jit import buffer, entry
 from fkf_dask.kernels.numba_kernel.network import network_gaps
 from fkf_dask.kernels.numba_kernel.simd import (
     LANES,
     advance,
+    as_floats,
     infinity_bits,
     pointer,
     pointer_at,
     store,
 )
-from fkf_dask.kernels.numba_kernel.tiles import Block, Rows, copy_tile, to_keys
+from fkf_dask.kernels.numba_kernel.tiles import FLOAT64, KINDS, Block, copy_tile, to_keys
 from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
-from fkf_dask.kernels.values import float_type
+from fkf_dask.kernels.values import float_type, is_sparse
 
-_MOST_NETWORK_BYTES = 12_000  # In a column. Beyond this, buckets were measured to be faster.
+_MOST_CELLS = 255
+#: Buckets, by the root of the number of rows. More cost more to bound, and leave less to sort.
+_FOR_SCORES, _FOR_BOUNDS = 7.0, 3.0
 
 
 class Entries(NamedTuple):
@@ -37,59 +44,98 @@ class Entries(NamedTuple):
 class Found(NamedTuple):
     functions: np.ndarray  # The highest and lowest at each widest gap: (2, schemes, columns).
     missing: np.ndarray
+    ceilings: np.ndarray  # Empty, unless only these are wanted.
 
 
 def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:
     """The statistics of a (rows, columns) block. With `omit`, `sizes` counts observed rows."""
-    values = _as_floats(block, layout)
-    if values is None:
+    if (values := _readable(block)) is None:
         return numpy_kernel.dense_gaps(block, layout, sizes, omit)
-    if (
-        not omit
-        and len(values) * values.itemsize <= _MOST_NETWORK_BYTES
-        and layout.scales is not None
-    ):
-        return network_gaps(values, layout)
-    entries = Entries(starts=np.empty(0, np.int64), cells=layout.cells)
-    return _bucket_gaps(Block.of(values), values.itemsize, entries, layout, sizes, omit)
+    if omit or len(values) > MOST_SORTED or layout.scales is None:
+        return _bucket_gaps(values, layout, sizes, omit)
+    gaps, unsettled = network_gaps(values, layout)
+    if len(unsettled):
+        gaps = gaps._replace(denominator=np.repeat(gaps.denominator, values.shape[1], axis=1))
+        gaps.put(unsettled, _bucket_gaps(values[:, unsettled], layout, sizes, omit))
+    return gaps
 
 
 def sparse_gaps(block: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:
     """The statistics of a CSC block, from its stored values alone."""
-    values = _as_floats(np.ascontiguousarray(block.data), layout)
-    if values is None:
+    if (exact := float_type(block.data)) is None:
         return numpy_kernel.sparse_gaps(block, layout, sizes, omit)
-    starts = block.indptr.astype(np.int64)
-    longest = int(np.diff(starts).max())
-    stored = Block(values.ctypes.data, row_step=1, column_step=0, n=longest, width=block.shape[1])
-    entries = Entries(starts=starts, cells=layout.cells.take(block.indices))
-    return _bucket_gaps(stored, values.itemsize, entries, layout, sizes, omit)
+    values = copy.copy(block)
+    values.data = np.require(block.data, exact, ["A", "C"])
+    return _bucket_gaps(values, layout, sizes, omit)
 
 
-def _as_floats(values: np.ndarray, layout: Layout) -> np.ndarray | None:
-    exact = float_type(values)
-    if exact is None or layout.n_cells > 255 or len(layout.edges) > buckets.MOST_SCHEMES:
+def ceilings(block: np.ndarray, layout: Layout) -> Ceilings | None:
+    """A bound on each column's score, or None where that costs as much as the score."""
+    values = _readable(block) if len(block) >= FEWEST_BOUNDED else None
+    if values is None or len(_groups(layout)) > 1 or layout.n_cells > _MOST_CELLS:
         return None
-    return np.require(values, exact, "A")
+    found = _searched(values, layout, layout.sizes, omit=False, exact=False)
+    return Ceilings(found.ceilings, found.missing)
 
 
-def _bucket_gaps(
-    block: Block,
-    itemsize: int,
-    entries: Entries,
-    layout: Layout,
-    sizes: Sequence[np.ndarray],
-    omit: bool,
-) -> Gaps:
-    work = buckets.workspace(layout, block.n, np.dtype(f"i{itemsize}"))
+def gaps_after_ceilings(block: np.ndarray, layout: Layout) -> Gaps:
+    """By the code that gave those, so that no other need be compiled."""
+    return _bucket_gaps(_readable(block), layout, layout.sizes, omit=False)
+
+
+def _readable(values: np.ndarray) -> np.ndarray | None:
+    """As one of the `KINDS` that float64 holds exactly."""
+    values = values.view(np.uint8) if values.dtype == bool else values
+    exact = values.dtype if values.dtype in KINDS else float_type(values)
+    return None if exact is None else np.require(values, exact, "A")
+
+
+@lru_cache(maxsize=2)
+def _groups(layout: Layout) -> list[tuple[slice, Layout]]:
+    """Neighbouring schemes, with few enough cells and bits for one search."""
+    starts, edges = [0], layout.edges
+    for at in range(1, len(edges)):
+        cells = len(np.unique(np.concatenate(edges[starts[-1] : at + 1]))) - 1
+        if cells > _MOST_CELLS or at - starts[-1] == buckets.MOST_SCHEMES:
+            starts.append(at)
+    parts = [slice(*pair) for pair in pairwise([*starts, len(edges)])]
+    return [(part, layout.of_schemes(part)) for part in parts]
+
+
+def _bucket_gaps(values: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:
+    if max(map(len, sizes)) > _MOST_CELLS:
+        other = numpy_kernel.sparse_gaps if is_sparse(values) else numpy_kernel.dense_gaps
+        return other(values, layout, sizes, omit)
+    found = [_searched(values, own, sizes[part], omit, True) for part, own in _groups(layout)]
+    functions = np.concatenate([each.functions for each in found], axis=1)
+    return gaps_between(functions, sizes)._replace(missing=found[0].missing)
+
+
+def _searched(
+    values: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: bool, exact: bool
+) -> Found:
+    if is_sparse(values):
+        starts = values.indptr.astype(np.int64)
+        longest, keys = int(np.diff(starts).max()), f"i{values.data.itemsize}"
+        block = Block.of(values.data[:, None])._replace(n=longest, width=values.shape[1])
+        entries, lanes = Entries(starts, layout.cells.take(values.indices)), 1
+    else:
+        keys = "i4" if float_type(values) is np.float32 else "i8"
+        block = Block.of(values)
+        entries, lanes = Entries(np.empty(0, np.int64), layout.cells), min(LANES, block.width)
+    work = buckets.workspace(layout, block.n, np.dtype(keys), _FOR_SCORES if exact else _FOR_BOUNDS)
     all_sizes = np.concatenate(sizes).T
     weights = np.ascontiguousarray((all_sizes > 0) / np.maximum(all_sizes, 1))
-    found = Found(functions=np.empty((2, len(sizes), block.width)), missing=np.zeros(block.width))
-    lanes = 1 if len(entries.starts) else min(LANES, block.width)
-    tile = buffer(lanes * work.capacity, work.keys.dtype)
-    spare = Rows(keys=buffer(work.capacity, work.keys.dtype), cells=buffer(work.capacity, np.uint8))
-    _search_columns(block, entries, weights, omit, work, tile, spare, found)
-    return gaps_between(found.functions, sizes)._replace(missing=found.missing)
+    found = Found(
+        functions=np.empty((2, len(sizes), block.width)),
+        missing=np.zeros(block.width),
+        ceilings=np.empty(0 if exact else block.width),
+    )
+    spare = Rows(buffer(max(work.capacity, LANES**2), keys), buffer(work.capacity, np.uint8))
+    _search_columns(
+        block, entries, weights, omit, work, buffer(lanes * work.capacity, keys), spare, found
+    )
+    return found
 
 
 @entry
@@ -109,6 +155,7 @@ def _search_columns(
         entries.starts,
         len(entries.starts) > 0,
     )
+    whole, exact = block.kind > FLOAT64, len(found.ceilings) == 0
     lowest_kept = -infinity_bits(tile) - (0 if omit else 1)
     for column in range(block.width):
         keys, cells, count = tile, pointer(entries.cells), block.n
@@ -119,7 +166,7 @@ def _search_columns(
                 keys[index] = stored[index]
         else:
             if column % LANES == 0:
-                copy_tile(block, column, tile, work.capacity)
+                copy_tile(block, column, as_floats(tile), work.capacity, as_floats(kept_keys))
             keys = advance(tile, column % LANES * work.capacity)
         store(keys, count, 0)  # So that the last vector's spare lanes hold no NaN.
         store(kept_keys, 0, to_keys(keys, count))
@@ -139,7 +186,11 @@ def _search_columns(
                     kept_keys[kept], kept_cells[kept] = key, cells[index]
                     kept += (keys[index] >= lowest_kept) & (key < 0 or not sparse)
             if kept:
-                buckets.search(work, own_weights, own_keys, own_cells, kept)
+                ceiling = buckets.search(
+                    work, own_weights, Rows(own_keys, own_cells), kept, whole, exact
+                )
+                if not exact:
+                    found.ceilings[column] = ceiling
         for scheme in range(work.n_schemes):
             found.functions[0, scheme, column] = work.found[2 * scheme]
             found.functions[1, scheme, column] = work.found[2 * scheme + 1]

@@ -18,6 +18,11 @@ def inner(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
+def shared(function: Callable[..., Any]) -> Any:
+    """As `inner`, but LLVM need not copy it into each caller, which shortens compiling."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
 def entry(function: Callable[..., None]) -> Callable[..., None]:
     """A function that Python calls. A cache that is read-only or damaged costs time only."""
     uncached = numba.njit(**_OPTIONS)(function)

@@ -1,7 +1,8 @@
 """Short columns: a sorting network and an integer sweep, on 16 columns at once.
 
-A network makes the same comparisons whatever the data, so columns can share instructions, and
-ties, missing values and skew cost nothing extra.
+A key is 32 bits: a coarse value that never falls as the true one rises, and below it the row's
+*place* in the order of cells. So a comparison is one minimum and one maximum, whatever the data's
+type. Neighbours with equal coarse values are then put in order by their true ones.
 """
 
 from functools import lru_cache
@@ -15,92 +16,62 @@ from fkf_dask.kernels.numba_kernel.jit import buffer, entry, inner
 from fkf_dask.kernels.numba_kernel.simd import (
     LANES,
     advance,
+    as_floats,
     convert,
-    infinity_bits,
+    lanes_of,
     load,
+    lowest_bit,
     maximum,
     minimum,
     pointer,
+    recast,
     splat,
     store,
     where,
 )
-from fkf_dask.kernels.numba_kernel.tiles import Block, Rows, copy_tile, to_keys
+from fkf_dask.kernels.numba_kernel.sorting import Network, bitonic_network, sort
+from fkf_dask.kernels.numba_kernel.tiles import FLOAT64, Block, copy_tile, value_at
 
-
-class Network(NamedTuple):
-    """Offsets into a tile of 16 columns."""
-
-    steps: np.ndarray  # For each step, its eight rows in and its eight rows out.
-    order: np.ndarray  # Where each sorted position ends up.
-    height: int  # The rows that the tile needs.
+_ROUNDER = 1.5 * 2**23  # Adding this to a small float32 rounds it to a whole number.
+_MOVES_FOR_A_ROW = 4  # Past this much repair, a column is left to the buckets.
 
 
 class Slices(NamedTuple):
-    cells: np.ndarray  # By row.
-    triples: np.ndarray  # Each slice's first cell, span of cells and integer weight, in threes.
+    places: np.ndarray  # By row.
+    rows: np.ndarray  # By place.
+    bits: int  # That a place takes in a key.
+    triples: np.ndarray  # Each slice's first place, size and integer weight, in threes.
     firsts: np.ndarray  # Where each scheme's triples begin, and where the last one's end.
 
 
-class Envelopes(NamedTuple):
-    """By sorted row, the highest and lowest function among the slices swept so far."""
+class Tile(NamedTuple):
+    """By row, 16 lanes each. All but `keys` are in sorted order."""
 
-    high: Any
-    low: Any
+    keys: np.ndarray
+    places: np.ndarray
+    starts: np.ndarray  # All ones where a run of equal values begins, else 0.
+    high: np.ndarray  # The highest and lowest function among the slices swept so far.
+    low: np.ndarray
+    square: np.ndarray
 
 
-def network_gaps(values: np.ndarray, layout: Layout) -> Gaps:
-    """The statistics of a float32 or float64 block, whose layout must have `scales`."""
+def network_gaps(values: np.ndarray, layout: Layout) -> tuple[Gaps, np.ndarray]:
+    """The statistics, and the columns whose values lay too close together for these keys.
+
+    The layout's `scales` must fit 31 bits.
+    """
     assert layout.scales is not None
     n, width = values.shape
-    network, slices = _bitonic_network(n), _slices_of(layout)
-    size, counter = network.height * LANES, np.uint16 if layout.scales.max() < 2**16 else np.uint32
-    tile = Rows(keys=buffer(size, f"i{values.itemsize}"), cells=buffer(size, np.uint8))
-    envelopes = Envelopes(high=buffer(n * LANES, counter), low=buffer(n * LANES, counter))
-    # A row for each scheme, and a last one for the counts of NaNs.
-    numerators = np.empty((len(slices.firsts), -(-width // LANES) * LANES))
-    _score(Block.of(values), network, slices, tile, envelopes, numerators)
-    return Gaps(numerators[:-1, :width], layout.scales[:, None] * 1.0, numerators[-1, :width])
-
-
-@lru_cache(maxsize=16)
-def _bitonic_network(n: int) -> Network:
-    """Batcher's bitonic merges as steps on eight rows, for rows already sorted in eights.
-
-    Each step runs three stages of a merge in registers. Where a merge's stages are no multiple of
-    three, some are repeated, which changes nothing. Wires beyond the data hold the largest key and
-    have no row: they are followed here instead, and steps with nothing to compare are dropped.
-    """
-    height = -(-n // 8) * 8
-    steps: list[list[int]] = []
-    spare = height  # One row of padding stands in for every wire without a row.
-
-    def merge(wires: list[int]) -> list[int]:
-        stride = len(wires) // 8
-        for first in range(stride):
-            inputs = wires[first::stride]
-            wires[first::stride] = outputs = sorted(inputs)
-            if outputs[1] != spare:
-                steps.append(inputs + outputs)
-        if stride == 1:
-            return wires
-        size = max(stride, 8)
-        return [row for at in range(0, len(wires), size) for row in merge(wires[at : at + size])]
-
-    def sort(wires: list[int]) -> list[int]:
-        if len(wires) == 8:
-            return wires
-        half = len(wires) // 2
-        if wires[half] == spare:
-            return sort(wires[:half]) + wires[half:]
-        return merge(sort(wires[:half]) + sort(wires[half:])[::-1])
-
-    wires = sort([min(row, spare) for row in range(1 << (height - 1).bit_length())])
-    return Network(
-        steps=np.array(steps, np.int32).reshape(-1, 16) * LANES,
-        order=np.array([*wires[:n], spare], np.int32) * LANES,
-        height=height + 1,
-    )
+    network, slices = bitonic_network(n), _slices_of(layout)
+    counter = np.uint16 if layout.scales.max() < 2**16 else np.uint32
+    places, starts, high, low = (buffer(n * LANES, counter) for _ in range(4))
+    keys, square = buffer(network.height * LANES, np.int32), buffer(LANES**2, np.float32)
+    tile = Tile(keys, places, starts, high, low, square)
+    # A row for each scheme, one for the counts of NaNs, and one for the moves of repairs.
+    out = np.zeros((len(slices.firsts) + 1, -(-width // LANES) * LANES))
+    _score(Block.of(values), network, slices, tile, out)
+    gaps = Gaps(out[:-2, :width], layout.scales[:, None] * 1.0, out[-2, :width])
+    return gaps, np.flatnonzero(out[-1, :width] > _MOVES_FOR_A_ROW * n)
 
 
 @lru_cache(maxsize=2)
@@ -108,123 +79,141 @@ def _slices_of(layout: Layout) -> Slices:
     """Where a scheme's slices are no multiple of three, repeats fill up."""
     assert layout.scales is not None
     parts = []
-    for edges, sizes, scale in zip(layout.edges, layout.sizes, layout.scales, strict=True):
-        slices = np.c_[edges[:-1], np.diff(edges), scale // sizes[:, 0]]
+    for sizes, scale in zip(layout.sizes, layout.scales, strict=True):
+        slices = np.c_[sizes.cumsum() - sizes[:, 0], sizes, scale // sizes]
         parts.append(np.resize(slices, (-(-len(slices) // 3), 9)))
-    firsts = np.cumsum([0, *map(len, parts)])
-    return Slices(cells=layout.cells, triples=np.concatenate(parts), firsts=firsts)
-
-
-@inner
-def _order(first: Rows, second: Rows) -> Any:
-    swap = second.keys < first.keys
-    return (
-        Rows(minimum(first.keys, second.keys), where(swap, second.cells, first.cells)),
-        Rows(maximum(first.keys, second.keys), where(swap, first.cells, second.cells)),
+    rows = layout.rows_in_order
+    return Slices(
+        places=np.argsort(rows).astype(np.int32),
+        rows=rows,
+        bits=max(8, (len(rows) - 1).bit_length()),  # The other 24 are what a float32 holds.
+        triples=np.concatenate(parts),
+        firsts=np.cumsum([0, *map(len, parts)]),
     )
 
 
 @inner
-def _get(rows: Rows, offset: int) -> Rows:
-    return Rows(load(rows.keys, offset), load(rows.cells, offset))
+def _bent(values: Any, knee: Any) -> Any:
+    """An increasing map that is linear below `knee` and logarithmic above it."""
+    zero = splat(values, 0)
+    size = convert(recast(maximum(values, zero - values) + knee) - recast(knee), values)
+    return where(values < 0, zero - size, size)
 
 
 @inner
-def _put(rows: Rows, offset: int, row: Rows) -> None:
-    store(rows.keys, offset, row.keys)
-    store(rows.cells, offset, row.cells)
-
-
-@inner
-def _butterfly(a: Any, b: Any, c: Any, d: Any) -> Any:
-    """Sort four rows that rise and then fall, in any rotation."""
-    (a, c), (b, d) = _order(a, c), _order(b, d)
-    return _order(a, b) + _order(c, d)
-
-
-@inner
-def _sort_four(rows: Rows, offset: int) -> Any:
-    a, b = _order(_get(rows, offset), _get(rows, offset + LANES))
-    d, c = _order(_get(rows, offset + 2 * LANES), _get(rows, offset + 3 * LANES))
-    return _butterfly(a, b, c, d)
-
-
-@inner
-def _merge_eight(low: Any, high: Any) -> Any:
-    (a, e), (b, f) = _order(low[0], high[0]), _order(low[1], high[1])
-    (c, g), (d, h) = _order(low[2], high[2]), _order(low[3], high[3])
-    return _butterfly(a, b, c, d) + _butterfly(e, f, g, h)
-
-
-@inner
-def _sort(rows: Rows, height: int, steps: Any, n_steps: int) -> None:
-    for offset in range(0, (height - 1) * LANES, 8 * LANES):
-        h, g, f, e = _sort_four(rows, offset + 4 * LANES)
-        merged = _merge_eight(_sort_four(rows, offset), (e, f, g, h))
-        for index in range(8):
-            _put(rows, offset + index * LANES, merged[index])
-    for step in range(n_steps):
-        at = advance(steps, 16 * step)
-        merged = _merge_eight(
-            (_get(rows, at[0]), _get(rows, at[1]), _get(rows, at[2]), _get(rows, at[3])),
-            (_get(rows, at[4]), _get(rows, at[5]), _get(rows, at[6]), _get(rows, at[7])),
+def _pack(keys: Any, n: int, slices: Slices, exact_copy: bool) -> Any:
+    """Turn floats into keys. Returns the counts of NaNs, and the lanes whose keys tell all."""
+    floats, half = as_floats(keys), 1 << 31 - slices.bits
+    zero = splat(floats, 0)
+    low, high, total, count, missing, excess = zero + 3e38, zero - 3e38, zero, zero, zero, zero
+    for row in range(n):
+        value = load(floats, row * LANES)
+        size = maximum(value, zero - value)
+        seen = size > 0  # A comparison with NaN is false, so `minimum` gives its second.
+        low, high = minimum(value, low), maximum(value, high)
+        total, count = (
+            where(seen, total + convert(recast(size), floats), total),
+            where(seen, count + 1, count),
         )
-        for index in range(8):
-            _put(rows, at[8 + index], merged[index])
+        missing = where(value == value, missing, missing + 1)
+        error = size + _ROUNDER - _ROUNDER - size
+        excess = maximum(maximum(error, zero - error), excess)
+    most = min(half - 2, 2**22) if exact_copy else -np.inf
+    whole = (excess == 0) & (maximum(high, zero - low) < most)
+    # A knee near the geometric mean evens out bell-shaped and heavy-tailed values alike.
+    knee = recast(convert(minimum(total / maximum(count, 1), 0x7E000000), keys))
+    low, high = _bent(low, knee), _bent(high, knee)
+    scale = splat(floats, 2 * half - 16) / maximum(high - low, 1)
+    for row in range(n):
+        value = load(floats, row * LANES)
+        coarse = where(whole, value, (_bent(value, knee) - low) * scale + (2 - half))
+        coarse = where(value == value, coarse, -half)
+        store(keys, row * LANES, convert(coarse, keys) << slices.bits | pointer(slices.places)[row])
+    return missing, lanes_of(whole)
 
 
 @inner
-def _sweep(rows: Rows, order: Any, n: int, triples: Any, count: int, known: Envelopes) -> Any:
+def _unpack(
+    block: Block, first: int, order: Any, slices: Slices, tile: Tile, sure: int, moves: Any
+) -> None:
+    """Fill in `places` and `starts`. The lanes in `sure` need no look at their true values."""
+    keys, places, starts = pointer(tile.keys), pointer(tile.places), pointer(tile.starts)
+    mask, rows = (1 << slices.bits) - 1, pointer(slices.rows)
+    doubtful = ~sure & (1 << min(LANES, block.width - first)) - 1
+    last = load(keys, order[0])
+    store(places, 0, convert(last & mask, places))
+    store(starts, 0, -1)
+    for row in range(1, block.n):
+        key = load(keys, order[row])
+        store(places, row * LANES, convert(key & mask, places))
+        store(starts, row * LANES, where(key > (last | mask), splat(starts, -1), 0))
+        lanes = lanes_of(((key | mask) == (last | mask)) & (key > -(2**31) + mask)) & doubtful
+        last = key
+        while lanes:  # One step of an insertion sort, in each of these lanes.
+            lane = lowest_bit(lanes)
+            lanes &= lanes - 1
+            column = block.address + (first + lane) * block.column_step * block.itemsize
+            at = row * LANES + lane
+            place = places[at]
+            value, before = value_at(column, block.kind, rows[place] * block.row_step), np.nan
+            while at >= LANES:
+                before = value_at(column, block.kind, rows[places[at - LANES]] * block.row_step)
+                if not before > value:
+                    break
+                places[at], starts[at] = places[at - LANES], starts[at - LANES]
+                at -= LANES
+                moves[lane] += 1
+                if moves[lane] > _MOVES_FOR_A_ROW * block.n:
+                    doubtful &= ~(1 << lane)
+            places[at], starts[at] = place, 0 if before == value else -1
+
+
+@inner
+def _sweep(tile: Tile, n: int, triples: Any, count: int) -> Any:
     """One scheme's widest scaled gap. Three slices at a time stay in registers."""
-    keys, cells, high, low = rows.keys, rows.cells, known.high, known.low
+    places, starts, high, low = (
+        pointer(tile.places),
+        pointer(tile.starts),
+        pointer(tile.high),
+        pointer(tile.low),
+    )
     best = splat(high, 0)
     for triple in range(count):
         at = advance(triples, 9 * triple)
-        first_a, span_a, weight_a = splat(cells, at[0]), splat(cells, at[1]), splat(high, at[2])
-        first_b, span_b, weight_b = splat(cells, at[3]), splat(cells, at[4]), splat(high, at[5])
-        first_c, span_c, weight_c = splat(cells, at[6]), splat(cells, at[7]), splat(high, at[8])
+        first_a, size_a, weight_a = splat(high, at[0]), splat(high, at[1]), splat(high, at[2])
+        first_b, size_b, weight_b = splat(high, at[3]), splat(high, at[4]), splat(high, at[5])
+        first_c, size_c, weight_c = splat(high, at[6]), splat(high, at[7]), splat(high, at[8])
         a = b = c = splat(high, 0)
-        for row in range(n):
-            cell = load(cells, order[row])
-            a = where(cell - first_a < span_a, a + weight_a, a)
-            b = where(cell - first_b < span_b, b + weight_b, b)
-            c = where(cell - first_c < span_c, c + weight_c, c)
+        for row in range(0, (n - 1) * LANES, LANES):
+            place = load(places, row)
+            a = where(place - first_a < size_a, a + weight_a, a)
+            b = where(place - first_b < size_b, b + weight_b, b)
+            c = where(place - first_c < size_c, c + weight_c, c)
             highest, lowest = maximum(maximum(a, b), c), minimum(minimum(a, b), c)
             if triple > 0:
-                highest = maximum(highest, load(high, row * LANES))
-                lowest = minimum(lowest, load(low, row * LANES))
+                highest, lowest = maximum(highest, load(high, row)), minimum(lowest, load(low, row))
             if triple < count - 1:
-                store(high, row * LANES, highest)
-                store(low, row * LANES, lowest)
+                store(high, row, highest)
+                store(low, row, lowest)
             else:
-                run_ends = load(keys, order[row]) < load(keys, order[row + 1])
-                best = where(run_ends, maximum(best, highest - lowest), best)
+                best = maximum(best, highest - lowest & load(starts, row + LANES))
     return best
 
 
 @entry
-def _score(
-    block: Block,
-    network: Network,
-    slices: Slices,
-    tile: Rows,
-    envelopes: Envelopes,
-    numerators: Any,
-) -> None:
-    n, firsts, out = block.n, slices.firsts, pointer(numerators)
-    rows, cell_of_row = Rows(pointer(tile.keys), pointer(tile.cells)), pointer(slices.cells)
-    known = Envelopes(pointer(envelopes.high), pointer(envelopes.low))
-    for start in range(0, block.width, LANES):
-        copy_tile(block, start, rows.keys, np.intp(1))
-        missing = to_keys(rows.keys, n * LANES)
-        store(out, (len(firsts) - 1) * numerators.shape[1] + start, convert(missing, out))
-        for row in range(n):
-            store(rows.cells, row * LANES, cell_of_row[row])
+def _score(block: Block, network: Network, slices: Slices, tile: Tile, results: Any) -> None:
+    n, firsts, keys, step = block.n, slices.firsts, pointer(tile.keys), results.shape[1]
+    for first in range(0, block.width, LANES):
+        out = advance(pointer(results), first)
+        copy_tile(block, first, as_floats(keys), np.intp(1), pointer(tile.square))
+        missing, sure = _pack(keys, n, slices, block.kind != FLOAT64)
+        store(out, (len(firsts) - 1) * step, convert(missing, out))
         for row in range(n, network.height):
-            store(rows.keys, row * LANES, infinity_bits(rows.keys) + 1)
-        _sort(rows, network.height, pointer(network.steps), len(network.steps))
+            store(keys, row * LANES, 2**31 - 1)
+        sort(keys, network)
+        moves = advance(out, len(firsts) * step)
+        _unpack(block, first, pointer(network.order), slices, tile, sure, moves)
         for scheme in range(len(firsts) - 1):
             triples = advance(pointer(slices.triples), 9 * firsts[scheme])
-            count = firsts[scheme + 1] - firsts[scheme]
-            best = _sweep(rows, pointer(network.order), n, triples, count, known)
-            store(out, scheme * numerators.shape[1] + start, convert(best, out))
+            best = _sweep(tile, n, triples, firsts[scheme + 1] - firsts[scheme])
+            store(out, scheme * step, convert(best, out))

@@ -96,8 +96,11 @@ def maximum(left: Any, right: Any) -> Any:
 _binary(operator.add, _instruction("add", "fadd"))
 _binary(operator.sub, _instruction("sub", "fsub"))
 _binary(operator.mul, _instruction("mul", "fmul"))
+_binary(operator.truediv, _instruction("sdiv", "fdiv"))
 _binary(operator.and_, _instruction("and_"))
 _binary(operator.or_, _instruction("or_"))
+_binary(operator.lshift, _instruction("shl"))
+_binary(operator.eq, _comparison("=="), gives_mask=True)
 _binary(operator.lt, _comparison("<"), gives_mask=True)
 _binary(operator.ge, _comparison(">="), gives_mask=True)
 _binary(operator.gt, _comparison(">"), gives_mask=True)
@@ -117,12 +120,21 @@ def pointer(typing: Any, array: Any) -> Any:
 
 @intrinsic
 def pointer_at(typing: Any, like: Any, address: Any) -> Any:
-    """An address as a pointer of the same type as `like`."""
+    """An address as a pointer to the NumPy type `like`, or to what the pointer `like` holds."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[1], args[0].type)
+        return builder.inttoptr(args[1], context.get_value_type(signature.return_type))
 
-    return like(like, types.intp), emit
+    return types.CPointer(like.dtype)(like, types.intp), emit
+
+
+@intrinsic
+def as_floats(typing: Any, start: Any) -> Any:
+    """The same address, as a pointer to floats of the same width."""
+    floats = types.CPointer(getattr(types, f"float{start.dtype.bitwidth}"))
+    return floats(start), lambda context, builder, signature, args: builder.bitcast(
+        args[0], context.get_value_type(floats)
+    )
 
 
 @intrinsic
@@ -197,7 +209,9 @@ def convert(typing: Any, vector: Any, like: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if source == target:
             return args[0]
-        if isinstance(source, types.Float):
+        if isinstance(source, types.Float) and isinstance(target, types.Float):
+            cast = builder.fptrunc if target.bitwidth < source.bitwidth else builder.fpext
+        elif isinstance(source, types.Float):
             cast = builder.fptosi
         elif isinstance(target, types.Float):
             cast = builder.sitofp if source.signed else builder.uitofp
@@ -231,6 +245,24 @@ def largest(typing: Any, vector: Any) -> Any:
         return builder.extract_element(value, _INDEX(0))
 
     return vector.dtype(vector), emit
+
+
+@intrinsic
+def lanes_of(typing: Any, mask: Any) -> Any:
+    """A number with a bit for each lane that is true."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(args[0], ir.IntType(LANES))
+        return builder.zext(bits, context.get_value_type(types.intp))
+
+    return types.intp(mask), emit
+
+
+@intrinsic
+def lowest_bit(typing: Any, number: Any) -> Any:
+    return number(number), lambda context, builder, signature, args: builder.cttz(
+        args[0], cgutils.true_bit
+    )
 
 
 @intrinsic

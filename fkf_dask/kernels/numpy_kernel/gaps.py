@@ -1,4 +1,4 @@
-"""The NumPy kernel: one packed sort, then the cheapest exact way through the sorted rows."""
+"""The NumPy kernel: sweep short columns, count tall ones into buckets, and sort sparse ones."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -8,10 +8,14 @@ import numpy as np
 from fkf_dask.kernels.exact import Gaps, gaps_between, widest
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.numpy_kernel import sweep
+from fkf_dask.kernels.numpy_kernel.buckets import bucket_gaps
 from fkf_dask.kernels.numpy_kernel.many_classes import running_envelopes
 from fkf_dask.kernels.numpy_kernel.packed_sort import sort_cells
+from fkf_dask.kernels.numpy_kernel.tallies import ceilings
 from fkf_dask.kernels.numpy_kernel.windows import bound_and_refine
 from fkf_dask.kernels.values import order_keys
+
+__all__ = ["ceilings", "dense_gaps", "gaps_after_ceilings", "sparse_gaps"]
 
 TILE_VALUES = 2**20
 _MOST_WINDOWED_CELLS = 255
@@ -20,21 +24,17 @@ _MOST_WINDOWED_CELLS = 255
 def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:
     """The statistics of a (rows, columns) block. With `omit`, `sizes` counts observed rows."""
     n, width = block.shape
-    gaps = Gaps.zeros(len(sizes), width)
-    short = not omit and sweep.suits(layout)
-    step = max(1, (sweep.TILE_VALUES if short else _tile_values(layout, n)) // n)
-    for start in range(0, width, step):
-        part = slice(start, start + step)
-        columns, cells = block[:, part].T, layout.cells
-        if omit:
-            cells = np.where(np.isnan(columns), cells.dtype.type(layout.n_cells), cells)
-        ordered, run_ends = sort_cells(columns, cells)
-        if short:
-            gaps.put(part, sweep.sweep(ordered, run_ends, layout))
-        else:
-            own = [size[:, part] for size in sizes] if omit else sizes
-            gaps.put(part, gaps_between(_search(ordered, run_ends, layout, own), own))
-    return gaps
+    if omit or not sweep.suits(layout):
+        return bucket_gaps(block, layout, sizes, omit)
+    assert layout.scales is not None
+    step = max(1, sweep.TILE_VALUES // n)
+    tiles = (block[:, start : start + step].T for start in range(0, width, step))
+    parts = [sweep.sweep(*sort_cells(columns, layout.cells), layout) for columns in tiles]
+    return Gaps(np.concatenate(parts, axis=1), layout.scales[:, None] * 1.0)
+
+
+def gaps_after_ceilings(block: np.ndarray, layout: Layout) -> Gaps:
+    return dense_gaps(block, layout, layout.sizes, omit=False)
 
 
 def sparse_gaps(block: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:

@@ -16,8 +16,6 @@ def sort_cells(columns: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.n
     run_ends = np.empty(columns.shape, bool)
     cells = np.broadcast_to(cells, columns.shape)
     step = max(1, _CACHED_VALUES // columns.shape[1])
-    if columns.strides[0] < columns.strides[1] and step < 16:
-        columns = _transposed_in_bands(columns)
     for start in range(0, len(columns), step):
         part = slice(start, start + step)
         keys = order_keys(columns[part])
@@ -25,14 +23,6 @@ def sort_cells(columns: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.n
         ordered[part] = sort(keys, cells[part], run_ends[part].reshape(-1)[:-1])
     run_ends[:, -1] = True
     return ordered, run_ends
-
-
-def _transposed_in_bands(columns: np.ndarray) -> np.ndarray:
-    """A contiguous copy that fetches each cache line of a tall, row-major block once."""
-    copy = np.empty(columns.shape, columns.dtype)
-    for start in range(0, columns.shape[1], 1024):
-        copy[:, start : start + 1024] = columns[:, start : start + 1024]
-    return copy
 
 
 def _sort_narrow(keys: np.ndarray, cells: np.ndarray, differs: np.ndarray) -> np.ndarray:

@@ -1,56 +1,35 @@
-"""Short columns in NumPy: visit every sorted row, with counts in bytes and columns as lanes."""
+"""Short columns in NumPy: visit every sorted row, with small counters and columns as lanes."""
 
 import numpy as np
 
-from fkf_dask.kernels.exact import Gaps
 from fkf_dask.kernels.layout import Layout
 
 TILE_VALUES = 2**18
-_MOST_ROWS = 768
+_MOST_ROWS = 2500  # Beyond this, buckets were measured to be faster.
 _BAND = 8
-_MOST_CLASSES_COMPARED = 24
 
 
 def suits(layout: Layout) -> bool:
-    return (
-        len(layout.cells) <= _MOST_ROWS
-        and layout.n_cells < 256
-        and layout.scales is not None
-        and max(int(sizes.max()) for sizes in layout.sizes) < 256
-    )
+    return len(layout.cells) <= _MOST_ROWS and layout.n_cells < 256 and layout.scales is not None
 
 
-def sweep(ordered: np.ndarray, run_ends: np.ndarray, layout: Layout) -> Gaps:
-    """The statistics of sorted columns, given as `sort_cells` returns them."""
+def counter_of(layout: Layout) -> np.dtype:
+    return np.min_scalar_type(max(int(sizes.max()) for sizes in layout.sizes))
+
+
+def sweep(ordered: np.ndarray, run_ends: np.ndarray, layout: Layout) -> np.ndarray:
+    """The statistics times their `scales`, of columns as `sort_cells` returns them."""
     assert layout.scales is not None
-    if len(layout.edges) == 1 and layout.n_cells > _MOST_CLASSES_COMPARED:
-        return _follow_classes(ordered, run_ends, layout.sizes[0][:, 0], int(layout.scales[0]))
     cells = _in_bands(ordered, layout.n_cells)
     at_run_end = None if run_ends.all() else _in_bands(run_ends.view(np.uint8), 1)
-    below = _running_counts(cells, layout.n_cells)
+    below = _running_counts(cells, layout.n_cells, counter_of(layout))
     numerator = np.empty((len(layout.edges), len(ordered)))
     for scheme, (edges, sizes) in enumerate(zip(layout.edges, layout.sizes, strict=True)):
         gap = _scaled_gap(below, edges, sizes[:, 0], int(layout.scales[scheme]))
         if at_run_end is not None:
             gap *= at_run_end
         numerator[scheme] = gap.max(axis=0).max(axis=0)
-    return Gaps(numerator, layout.scales[:, None].astype(np.float64))
-
-
-def _follow_classes(
-    ordered: np.ndarray, run_ends: np.ndarray, sizes: np.ndarray, scale: int
-) -> Gaps:
-    """The running envelopes of `many_classes`, in whole numbers and with columns as lanes."""
-    width, dtype = len(ordered), np.min_scalar_type(scale)
-    classes = ordered.T.astype(np.intp, order="C")
-    steps = (scale // sizes).astype(dtype).take(classes)
-    heights, reached = np.zeros(len(sizes) * width, dtype), np.empty_like(steps)
-    for slots, step, row in zip(classes * width + np.arange(width), steps, reached, strict=True):
-        heights[slots] = np.add(heights.take(slots), step, out=row)
-    highest = np.maximum.accumulate(reached[:-1], axis=0)
-    lowest = np.minimum.accumulate((reached - steps)[:0:-1], axis=0)[::-1]
-    gap = ((highest - lowest) * run_ends.T[:-1]).max(axis=0)
-    return Gaps(gap[None].astype(np.float64), np.full((1, 1), float(scale)))
+    return numerator
 
 
 def _in_bands(columns: np.ndarray, padding: int) -> np.ndarray:
@@ -63,15 +42,15 @@ def _in_bands(columns: np.ndarray, padding: int) -> np.ndarray:
     return bands
 
 
-def _running_counts(cells: np.ndarray, n_cells: int) -> np.ndarray:
-    """For each cell edge, how many rows so far lie below it, modulo 256.
+def _running_counts(cells: np.ndarray, n_cells: int, counter: np.dtype) -> np.ndarray:
+    """For each cell edge, how many rows so far lie below it.
 
-    The wrap-around cancels in a slice's count, which is a difference of two and under 256.
+    The counter may wrap around. That cancels in a slice's count, which is a difference of two.
     """
-    below = np.empty((n_cells + 1, *cells.shape), np.uint8)
+    below = np.empty((n_cells + 1, *cells.shape), counter)
     for edge in range(n_cells + 1):
-        np.less(cells, edge, out=below[edge].view(bool))
-    totals = below.sum(axis=1, dtype=np.uint8)
+        np.less(cells, edge, out=below[edge].view(bool) if counter == np.uint8 else below[edge])
+    totals = below.sum(axis=1, dtype=counter)
     for band in range(1, totals.shape[1]):
         totals[:, band] += totals[:, band - 1]
     below[:, 0, 1:] += totals[:, :-1]
@@ -92,7 +71,7 @@ def _scaled_gap(below: np.ndarray, edges: np.ndarray, sizes: np.ndarray, scale: 
             count = below[edges[other + 1]] - below[edges[other]]
             np.maximum(most, count, out=most)
             np.minimum(least, count, out=least)
-        if size != scale or dtype != np.uint8:
+        if size != scale or dtype != below.dtype:
             most = _scaled(most, scale // size, dtype)
             least = _scaled(least, scale // size, dtype) if others else most
         highs.append(most)

@@ -1,0 +1,30 @@
+import os
+import sys
+
+import pytest
+
+import fkf_dask as fkf
+from fkf_dask.kernels import choice
+from tests.support import problem
+
+
+def test_numba_is_chosen_where_it_repays_its_loading_or_its_compiling(tmp_path, monkeypatch):
+    def chosen(n, values, **options):
+        return choice.choose_kernel("auto", n, values, **options)
+
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.delitem(sys.modules, choice.COMPILED, raising=False)
+    assert [chosen(200, values) for values in (1e8, 1e10)] == ["numpy", "numba"]
+    index = tmp_path / "numba_kernel_0" / "network._score-1.py{}{}.nbi".format(*sys.version_info)
+    index.parent.mkdir()
+    index.touch()
+    assert [chosen(200, values) for values in (1e6, 1e8)] == ["numpy", "numba"]
+    assert {chosen(9000, 1e8), chosen(2000, 1e8, top_only=True)} == {"numpy"}  # Not compiled yet.
+    os.utime(index, (0, 0))
+    assert chosen(200, 1e8) == "numpy"
+
+
+@pytest.mark.parametrize(("n", "module"), [(60, "network"), (4000, "gaps")])
+def test_numbas_real_cache_is_found(n, module):
+    fkf.screen(*problem(n, 8), kernel="numba")
+    assert choice.is_cached(module)
