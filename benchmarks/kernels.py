@@ -51,7 +51,8 @@ def targets(folder: Path) -> None:
     released, found = first_release(folder), defaultdict(list)
     for n in HEIGHTS:
         X, y = data(n, size := 60_000_000)
-        calls = {"f_regression": partial(f_regression, X, y)}
+        # The first call takes fresh pages for its copy of X, which a virtual machine makes slow.
+        calls = dict.fromkeys(("pages", "f_regression"), partial(f_regression, X, y))
         for kernel in KERNELS:
             calls[kernel] = partial(screen, X, y, kernel, package=released)
             calls[f"{kernel}, every score"] = partial(screen, X, y, kernel)

@@ -15,6 +15,7 @@ _COMFORTABLE_BLOCKS = 50_000
 _SMALLEST_WORTH_A_TASK = 2**22
 # A task costs the threads a fraction of a millisecond, and a cluster several.
 _BLOCK_BYTES = {"threads": 2**24, "cluster": 2**27}
+_LANES = 16  # The kernels take this many columns at once.
 _MOST_REREADS = 2  # Beyond this, writing a temporary copy and reading that is cheaper.
 
 Workspace = Callable[[int], float]  # Bytes that a task needs besides its block, by block width.
@@ -59,6 +60,8 @@ def plan_blocks(matrix: Matrix, workspace: Workspace, runtime: Runtime) -> Block
         size = min(size, max(_SMALLEST_WORTH_A_TASK, int(total) // (4 * parallel)))
     wanted = int(max(size, total / _COMFORTABLE_BLOCKS) // matrix.column_bytes)
     width = min(widest, max(wanted, chunk, 16 if matrix.location is None else 1))
+    if chunk == 1 and _LANES < width < p:
+        width -= width % _LANES
     if math.ceil(p / width) > MOST_BLOCKS:
         needed = cost(-(-p // MOST_BLOCKS) + chunk) * concurrency
         raise InputError(

@@ -14,7 +14,7 @@ FEWEST_BOUNDED = 1000  # Rows. With fewer, its network costs no more than a ceil
 #: Seconds to import numba and load a kernel from its cache, and to compile one.
 _LOADING, _COMPILING = 0.5, 5.0
 #: The seconds that numba was measured to save on a value.
-_SAVED = {"top only": 6e-9, "short": 9e-9, "tall": 18e-9, "sparse": 50e-9}
+_SAVED = {"top only": 6e-9, "dense": 9e-9, "sparse": 50e-9}
 
 
 def choose_kernel(
@@ -27,7 +27,7 @@ def choose_kernel(
         return wanted
     if importlib.util.find_spec("numba") is None:
         return "numpy"
-    case = "sparse" if sparse else "top only" if top_only else "short" if n < 500 else "tall"
+    case = "sparse" if sparse else "top only" if top_only else "dense"
     sorted_only = n < (FEWEST_BOUNDED if top_only else MOST_SORTED + 1) and not sparse
     needed, other = ("network", "gaps") if sorted_only else ("gaps", "network")
     loaded = COMPILED in sys.modules

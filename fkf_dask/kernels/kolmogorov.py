@@ -12,7 +12,7 @@ from fkf_dask.kernels.choice import COMPILED
 from fkf_dask.kernels.exact import Ceilings, Gaps, fuse
 from fkf_dask.kernels.genotypes import Packed, count_packed
 from fkf_dask.kernels.layout import Layout
-from fkf_dask.kernels.numpy_kernel import buckets, sweep, tallies
+from fkf_dask.kernels.numpy_kernel import bounds, sweep
 from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
 from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.kernels.values import has_missing, is_sparse, missing_counts
@@ -44,11 +44,10 @@ class KolmogorovScorer(BlockScorer):
         values = width * stored_rows
         copies = values * (2 * itemsize + (16 if stored_rows == self.n_rows else 40))
         tile = 64 * max(self.n_rows, min(values, numpy_kernel.TILE_VALUES))
-        if not self._swept or self.options.missing == "omit":  # Its tables, and every row sorted.
-            table = self.layout.n_cells * buckets.bucket_count(self.layout)
-            tile += 24 * max(table, min(width * table, tallies.MOST_ENTRIES))
-        if self._swept:  # A byte for each cell and value.
-            tile += max(0, self.layout.n_cells - 32) * min(values, sweep.TILE_VALUES)
+        if self._swept and self.n_rows <= sweep.MOST_ENTERED:  # Bytes for each cell and value.
+            tile += max(0, 3 * self.layout.n_cells - 32) * min(values, sweep.TILE_VALUES)
+        table = self.layout.n_cells * bounds.bucket_count(self.layout)  # For ceilings.
+        tile = max(tile, 24 * max(table, min(width * table, bounds.MOST_ENTRIES)))
         return int(copies + tile + 96 * self.n_rows + width * self._table_bytes + 2**22)
 
     def score(self, panel: Any, records: np.ndarray) -> None:

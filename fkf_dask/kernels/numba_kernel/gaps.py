@@ -33,7 +33,7 @@ from fkf_dask.kernels.values import float_type, is_sparse
 
 _MOST_CELLS = 255
 #: Buckets, by the root of the number of rows. More cost more to bound, and leave less to sort.
-_FOR_SCORES, _FOR_BOUNDS = 7.0, 3.0
+_FOR_SCORES, _FOR_BOUNDS = 8.0, 3.0
 
 
 class Entries(NamedTuple):

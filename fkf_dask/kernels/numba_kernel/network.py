@@ -24,6 +24,7 @@ from fkf_dask.kernels.numba_kernel.simd import (
     maximum,
     minimum,
     pointer,
+    pointer_at,
     recast,
     splat,
     store,
@@ -53,6 +54,7 @@ class Tile(NamedTuple):
     high: np.ndarray  # The highest and lowest function among the slices swept so far.
     low: np.ndarray
     square: np.ndarray
+    true: np.ndarray  # Two rows of true values.
 
 
 def network_gaps(values: np.ndarray, layout: Layout) -> tuple[Gaps, np.ndarray]:
@@ -66,7 +68,7 @@ def network_gaps(values: np.ndarray, layout: Layout) -> tuple[Gaps, np.ndarray]:
     counter = np.uint16 if layout.scales.max() < 2**16 else np.uint32
     places, starts, high, low = (buffer(n * LANES, counter) for _ in range(4))
     keys, square = buffer(network.height * LANES, np.int32), buffer(LANES**2, np.float32)
-    tile = Tile(keys, places, starts, high, low, square)
+    tile = Tile(keys, places, starts, high, low, square, buffer(2 * LANES, np.float64))
     # A row for each scheme, one for the counts of NaNs, and one for the moves of repairs.
     out = np.zeros((len(slices.firsts) + 1, -(-width // LANES) * LANES))
     _score(Block.of(values), network, slices, tile, out)
@@ -133,6 +135,23 @@ def _pack(keys: Any, n: int, slices: Slices, exact_copy: bool) -> Any:
 
 
 @inner
+def _fetch(block: Block, first: int, rows: Any, places: Any, true: Any) -> None:
+    """The true values at one sorted position."""
+    start, across = block.address + first * block.column_step * block.itemsize, block.column_step
+    lanes = range(min(LANES, block.width - first))
+    if block.kind == 0:
+        for lane in lanes:
+            true[lane] = pointer_at(np.float32, start)[
+                rows[places[lane]] * block.row_step + lane * across
+            ]
+    else:
+        for lane in lanes:
+            true[lane] = value_at(
+                start, block.kind, rows[places[lane]] * block.row_step + lane * across
+            )
+
+
+@inner
 def _unpack(
     block: Block, first: int, order: Any, slices: Slices, tile: Tile, sure: int, moves: Any
 ) -> None:
@@ -140,7 +159,7 @@ def _unpack(
     keys, places, starts = pointer(tile.keys), pointer(tile.places), pointer(tile.starts)
     mask, rows = (1 << slices.bits) - 1, pointer(slices.rows)
     doubtful = ~sure & (1 << min(LANES, block.width - first)) - 1
-    last = load(keys, order[0])
+    last, true, fetched = load(keys, order[0]), pointer(tile.true), -1
     store(places, 0, convert(last & mask, places))
     store(starts, 0, -1)
     for row in range(1, block.n):
@@ -149,6 +168,17 @@ def _unpack(
         store(starts, row * LANES, where(key > (last | mask), splat(starts, -1), 0))
         lanes = lanes_of(((key | mask) == (last | mask)) & (key > -(2**31) + mask)) & doubtful
         last = key
+        if lanes & lanes - 1:  # Several at once are mostly real ties, which whole rows show faster.
+            for line in range(row if fetched == row - 1 else row - 1, row + 1):
+                _fetch(
+                    block,
+                    first,
+                    rows,
+                    advance(places, line * LANES),
+                    advance(true, line % 2 * LANES),
+                )
+            lanes &= ~lanes_of(load(true, 0) == load(true, LANES))
+            fetched = -1 if lanes else row
         while lanes:  # One step of an insertion sort, in each of these lanes.
             lane = lowest_bit(lanes)
             lanes &= lanes - 1
@@ -170,33 +200,38 @@ def _unpack(
 
 @inner
 def _sweep(tile: Tile, n: int, triples: Any, count: int) -> Any:
-    """One scheme's widest scaled gap. Three slices at a time stay in registers."""
-    places, starts, high, low = (
-        pointer(tile.places),
-        pointer(tile.starts),
-        pointer(tile.high),
-        pointer(tile.low),
-    )
-    best = splat(high, 0)
-    for triple in range(count):
-        at = advance(triples, 9 * triple)
-        first_a, size_a, weight_a = splat(high, at[0]), splat(high, at[1]), splat(high, at[2])
-        first_b, size_b, weight_b = splat(high, at[3]), splat(high, at[4]), splat(high, at[5])
-        first_c, size_c, weight_c = splat(high, at[6]), splat(high, at[7]), splat(high, at[8])
-        a = b = c = splat(high, 0)
-        for row in range(0, (n - 1) * LANES, LANES):
-            place = load(places, row)
-            a = where(place - first_a < size_a, a + weight_a, a)
-            b = where(place - first_b < size_b, b + weight_b, b)
-            c = where(place - first_c < size_c, c + weight_c, c)
-            highest, lowest = maximum(maximum(a, b), c), minimum(minimum(a, b), c)
-            if triple > 0:
-                highest, lowest = maximum(highest, load(high, row)), minimum(lowest, load(low, row))
-            if triple < count - 1:
-                store(high, row, highest)
-                store(low, row, lowest)
-            else:
-                best = maximum(best, highest - lowest & load(starts, row + LANES))
+    """One scheme's widest scaled gap. Each call is compiled apart, so no loop tests its flags."""
+    yes, no = np.bool_(True), np.bool_(False)
+    if count == 1:
+        return _sweep_three(tile, n, triples, yes, yes)
+    _sweep_three(tile, n, triples, yes, no)
+    for triple in range(1, count - 1):
+        _sweep_three(tile, n, advance(triples, 9 * triple), no, no)
+    return _sweep_three(tile, n, advance(triples, 9 * (count - 1)), no, yes)
+
+
+@inner
+def _sweep_three(tile: Tile, n: int, at: Any, is_first: Any, is_last: Any) -> Any:
+    """Three slices at a time stay in registers."""
+    places, starts = pointer(tile.places), pointer(tile.starts)
+    high, low = pointer(tile.high), pointer(tile.low)
+    first_a, size_a, weight_a = splat(high, at[0]), splat(high, at[1]), splat(high, at[2])
+    first_b, size_b, weight_b = splat(high, at[3]), splat(high, at[4]), splat(high, at[5])
+    first_c, size_c, weight_c = splat(high, at[6]), splat(high, at[7]), splat(high, at[8])
+    a = b = c = best = splat(high, 0)
+    for row in range(0, (n - 1) * LANES, LANES):
+        place = load(places, row)
+        a = where(place - first_a < size_a, a + weight_a, a)
+        b = where(place - first_b < size_b, b + weight_b, b)
+        c = where(place - first_c < size_c, c + weight_c, c)
+        highest, lowest = maximum(maximum(a, b), c), minimum(minimum(a, b), c)
+        if not is_first:
+            highest, lowest = maximum(highest, load(high, row)), minimum(lowest, load(low, row))
+        if is_last:
+            best = maximum(best, highest - lowest & load(starts, row + LANES))
+        else:
+            store(high, row, highest)
+            store(low, row, lowest)
     return best
 
 

@@ -1,4 +1,4 @@
-"""The NumPy kernel: sweep short columns, count tall ones into buckets, and sort sparse ones."""
+"""The NumPy kernel: one packed sort, then the cheapest exact way through the sorted rows."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -8,29 +8,36 @@ import numpy as np
 from fkf_dask.kernels.exact import Gaps, gaps_between, widest
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.numpy_kernel import sweep
-from fkf_dask.kernels.numpy_kernel.buckets import bucket_gaps
+from fkf_dask.kernels.numpy_kernel.bounds import ceilings
 from fkf_dask.kernels.numpy_kernel.many_classes import running_envelopes
 from fkf_dask.kernels.numpy_kernel.packed_sort import sort_cells
-from fkf_dask.kernels.numpy_kernel.tallies import ceilings
 from fkf_dask.kernels.numpy_kernel.windows import bound_and_refine
-from fkf_dask.kernels.values import order_keys
+from fkf_dask.kernels.values import by_column, order_keys
 
 __all__ = ["ceilings", "dense_gaps", "gaps_after_ceilings", "sparse_gaps"]
 
 TILE_VALUES = 2**20
 _MOST_WINDOWED_CELLS = 255
+_TALL = 1000  # From here on, the columns sorted at once span too little of a row-major cache line.
 
 
 def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:
     """The statistics of a (rows, columns) block. With `omit`, `sizes` counts observed rows."""
     n, width = block.shape
-    if omit or not sweep.suits(layout):
-        return bucket_gaps(block, layout, sizes, omit)
-    assert layout.scales is not None
-    step = max(1, sweep.TILE_VALUES // n)
-    tiles = (block[:, start : start + step].T for start in range(0, width, step))
-    parts = [sweep.sweep(*sort_cells(columns, layout.cells), layout) for columns in tiles]
-    return Gaps(np.concatenate(parts, axis=1), layout.scales[:, None] * 1.0)
+    gaps, swept = Gaps.zeros(len(sizes), width), not omit and sweep.suits(layout)
+    tile = sweep.TILE_VALUES if swept and n < _TALL else _tile_values(layout, n)
+    step, turned = max(1, tile // n), block.T if n < _TALL else by_column(block)
+    for part in (slice(start, start + step) for start in range(0, width, step)):
+        columns, cells = turned[part], layout.cells
+        if omit:
+            cells = np.where(np.isnan(columns), cells.dtype.type(layout.n_cells), cells)
+        ordered, run_ends = sort_cells(columns, cells)
+        if swept and layout.scales is not None:
+            gaps.put(part, Gaps(sweep.sweep(ordered, run_ends, layout), layout.scales[:, None]))
+        else:
+            own = [size[:, part] for size in sizes] if omit else sizes
+            gaps.put(part, gaps_between(_search(ordered, run_ends, layout, own), own))
+    return gaps._replace(denominator=gaps.denominator[:, :1]) if swept else gaps
 
 
 def gaps_after_ceilings(block: np.ndarray, layout: Layout) -> Gaps:

@@ -1,4 +1,4 @@
-"""Sparse columns in NumPy: bound the gap in each window of sorted rows, and refine only a few.
+"""Any slice sizes in NumPy: bound the gap in each window of sorted rows, and refine only a few.
 
 Distribution functions never fall, so within a window the gap is at most the highest function at
 its end minus the lowest at its start. A window that cannot beat a gap already seen is skipped.

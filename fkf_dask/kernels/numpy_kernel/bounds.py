@@ -4,7 +4,7 @@ Distribution functions never fall, so there the gap is at most the highest funct
 end minus the lowest at its start. Any map to buckets that never falls is exact; a good one is fast.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
@@ -29,8 +29,9 @@ _HALF = 1 << 31 - _DROPPED_BITS
 _INFINITY = 0x7F800000 >> _DROPPED_BITS
 
 
-def bucket_count(layout: Layout, by_root: float) -> int:
-    """More cost more to bound, the more so with many slices, and leave fewer rows to sort."""
+def bucket_count(layout: Layout) -> int:
+    """More cost more to bound, the more so with many slices, and leave fewer columns to score."""
+    by_root = _BY_ROOT if len(layout.cells) > 500 else _BY_ROOT / 2
     slices = sum(map(len, layout.sizes)) / len(layout.sizes)
     return int(np.clip(by_root * (5 * len(layout.cells) / max(5, slices)) ** 0.5, 8, 4096))
 
@@ -83,13 +84,8 @@ class Buckets:
         shifted *= self._scale[columns, None]
         return shifted.astype(np.float32, copy=False)
 
-    def tally(
-        self, tile: np.ndarray, columns: slice, layout: Layout, slots: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Rows by cell, column and bucket. `slots` gets each value's place among the last two.
-
-        `tile` and `slots` are (columns, rows).
-        """
+    def tally(self, tile: np.ndarray, columns: slice, layout: Layout) -> np.ndarray:
+        """Rows by cell, column and bucket, from a `tile` of (columns, rows)."""
         width, n = tile.shape
         table = np.zeros((layout.n_cells, width, self.count), np.int32)
         firsts = np.arange(width, dtype=np.int32)[:, None] * self.count
@@ -101,8 +97,7 @@ class Buckets:
             with np.errstate(all="ignore"):
                 codes = self._standard(tile[own, rows], part).view(np.uint32)
             codes >>= _DROPPED_BITS
-            out = None if slots is None else slots[own, rows]
-            found = np.add(self._of_code.take(codes), firsts[own], out=out)
+            found = self._of_code.take(codes) + firsts[own]
             np.add.at(table.reshape(-1), (found + planes[rows]).reshape(-1), np.int32(1))
         return table
 
@@ -119,27 +114,22 @@ def running(table: np.ndarray, n: int) -> np.ndarray:
     return below
 
 
-def bounds(
-    below: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray]
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each scheme: the gap at the end of each bucket, and the most that it can be inside."""
-    for edges, size in zip(layout.edges, sizes, strict=True):
-        counts = np.empty((len(size), *below.shape[1:]), below.dtype)
-        for at, out in enumerate(counts):
-            np.subtract(below[edges[at + 1]], below[edges[at]], out=out)
-        highest, lowest = envelopes(counts, size[:, :, None])
-        reached = highest - lowest
-        highest.reshape(-1)[1:] -= lowest.reshape(-1)[:-1]
-        highest[:, : MISSING + 1] = reached[:, : MISSING + 1]
-        yield reached, highest
+def _ceiling(below: np.ndarray, edges: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The most that each column's gap can be in one scheme."""
+    counts = np.empty((len(sizes), *below.shape[1:]), below.dtype)
+    for at, out in enumerate(counts):
+        np.subtract(below[edges[at + 1]], below[edges[at]], out=out)
+    highest, lowest = envelopes(counts, sizes[:, :, None])
+    lowest[:, MISSING - 1] = lowest[:, MISSING]  # The missing values are one run.
+    return (highest[:, 1:] - lowest[:, :-1]).max(axis=1) + MARGIN
 
 
 def ceilings(block: np.ndarray, layout: Layout) -> Ceilings:
-    count = bucket_count(layout, _BY_ROOT if len(block) > 500 else 0.5 * _BY_ROOT)
+    count = bucket_count(layout)
     buckets, found = Buckets(block, count), Ceilings(*np.zeros((2, block.shape[1])))
     for columns, tile in tiles_of(block, layout, count):
         below = running(buckets.tally(tile, columns, layout), len(block))
         found.missing[columns] = below[-1, :, MISSING]
-        for _, inside in bounds(below, layout, layout.sizes):
-            found.scores[columns] += inside.max(axis=1) + MARGIN
+        for edges, sizes in zip(layout.edges, layout.sizes, strict=True):
+            found.scores[columns] += _ceiling(below, edges, sizes)
     return found
