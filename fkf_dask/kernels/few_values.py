@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fkf_dask.kernels.exact import Gaps, envelopes, gaps_between, widest
-from fkf_dask.kernels.layout import Layout
+from fkf_dask.kernels.layout import MOST_CELLS, Layout
 from fkf_dask.kernels.values import taken
 
 _MOST_LEVELS = 8
-_MOST_CELLS = 255
 _LONG_ROW = 2048  # NumPy's cost for each row of a sum is lost in this many bytes.
 
 
@@ -22,7 +21,7 @@ class Counts(NamedTuple):
 
 
 def suits(layout: Layout) -> bool:
-    return layout.n_cells <= min(_MOST_CELLS, len(layout.cells) // 8)
+    return layout.n_cells <= min(MOST_CELLS, len(layout.cells) // 8)
 
 
 def count_levels(block: np.ndarray, layout: Layout) -> Counts | None:

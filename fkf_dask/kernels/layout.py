@@ -2,9 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import pairwise
 
 import numpy as np
+
+#: The fast paths keep a row's cell in a byte, and a bit for each scheme in 32.
+MOST_CELLS, _MOST_SCHEMES = 255, 31
 
 
 class Layout:
@@ -51,3 +55,15 @@ class Layout:
     @cached_property
     def rows_by_cell(self) -> list[np.ndarray]:
         return np.split(self.rows_in_order, np.cumsum(self.cell_sizes)[:-1])
+
+
+@lru_cache(maxsize=2)
+def groups_of(layout: Layout) -> list[tuple[slice, Layout]]:
+    """Neighbouring schemes, as many at a time as the fast paths take; or one that they do not."""
+    starts, edges = [0], layout.edges
+    for at in range(1, len(edges)):
+        cells = len(np.unique(np.concatenate(edges[starts[-1] : at + 1]))) - 1
+        if cells > MOST_CELLS or at - starts[-1] == _MOST_SCHEMES:
+            starts.append(at)
+    parts = [slice(*pair) for pair in pairwise([*starts, len(edges)])]
+    return [(part, layout.of_schemes(part)) for part in parts]

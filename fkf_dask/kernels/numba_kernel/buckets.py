@@ -30,7 +30,6 @@ from fkf_dask.kernels.numba_kernel.simd import (
     where,
 )
 
-MOST_SCHEMES = 31
 _SORTED_DIRECTLY = 256
 _MOST_BUCKETS = 2048
 _MARGIN = 1e-6  # Covers the rounding of the bounds, which are float32.

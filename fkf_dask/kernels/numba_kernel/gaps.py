@@ -5,15 +5,13 @@ What float64 cannot hold exactly, and schemes of more than 255 slices, go to the
 
 import copy
 from collections.abc import Sequence
-from functools import lru_cache
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fkf_dask.kernels.choice import FEWEST_BOUNDED, MOST_SORTED
 from fkf_dask.kernels.exact import Ceilings, Gaps, gaps_between
-from fkf_dask.kernels.layout import Layout
+from fkf_dask.kernels.layout import MOST_CELLS, Layout, groups_of
 from fkf_dask.kernels.numba_kernel import buckets
 from fkf_dask.kernels.numba_kernel.buckets import Rows
 from fkf_dask.kernels.numba_kernel.jit import buffer, entry
@@ -31,7 +29,6 @@ from fkf_dask.kernels.numba_kernel.tiles import FLOAT64, KINDS, Block, copy_tile
 from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
 from fkf_dask.kernels.values import float_type, is_sparse
 
-_MOST_CELLS = 255
 #: Buckets, by the root of the number of rows. More cost more to bound, and leave less to sort.
 _FOR_SCORES, _FOR_BOUNDS = 8.0, 3.0
 
@@ -72,7 +69,7 @@ def sparse_gaps(block: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: b
 def ceilings(block: np.ndarray, layout: Layout) -> Ceilings | None:
     """A bound on each column's score, or None where that costs as much as the score."""
     values = _readable(block) if len(block) >= FEWEST_BOUNDED else None
-    if values is None or len(_groups(layout)) > 1 or layout.n_cells > _MOST_CELLS:
+    if values is None or len(groups_of(layout)) > 1 or layout.n_cells > MOST_CELLS:
         return None
     found = _searched(values, layout, layout.sizes, omit=False, exact=False)
     return Ceilings(found.ceilings, found.missing)
@@ -90,23 +87,11 @@ def _readable(values: np.ndarray) -> np.ndarray | None:
     return None if exact is None else np.require(values, exact, "A")
 
 
-@lru_cache(maxsize=2)
-def _groups(layout: Layout) -> list[tuple[slice, Layout]]:
-    """Neighbouring schemes, with few enough cells and bits for one search."""
-    starts, edges = [0], layout.edges
-    for at in range(1, len(edges)):
-        cells = len(np.unique(np.concatenate(edges[starts[-1] : at + 1]))) - 1
-        if cells > _MOST_CELLS or at - starts[-1] == buckets.MOST_SCHEMES:
-            starts.append(at)
-    parts = [slice(*pair) for pair in pairwise([*starts, len(edges)])]
-    return [(part, layout.of_schemes(part)) for part in parts]
-
-
 def _bucket_gaps(values: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:
-    if max(map(len, sizes)) > _MOST_CELLS:
+    if max(map(len, sizes)) > MOST_CELLS:
         other = numpy_kernel.sparse_gaps if is_sparse(values) else numpy_kernel.dense_gaps
         return other(values, layout, sizes, omit)
-    found = [_searched(values, own, sizes[part], omit, True) for part, own in _groups(layout)]
+    found = [_searched(values, own, sizes[part], omit, True) for part, own in groups_of(layout)]
     functions = np.concatenate([each.functions for each in found], axis=1)
     return gaps_between(functions, sizes)._replace(missing=found[0].missing)
 

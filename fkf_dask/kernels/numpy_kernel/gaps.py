@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.kernels.exact import Gaps, gaps_between, widest
-from fkf_dask.kernels.layout import Layout
+from fkf_dask.kernels.layout import MOST_CELLS, Layout, groups_of
 from fkf_dask.kernels.numpy_kernel import sweep
 from fkf_dask.kernels.numpy_kernel.bounds import ceilings
 from fkf_dask.kernels.numpy_kernel.many_classes import running_envelopes
@@ -17,13 +17,18 @@ from fkf_dask.kernels.values import by_column, order_keys
 __all__ = ["ceilings", "dense_gaps", "gaps_after_ceilings", "sparse_gaps"]
 
 TILE_VALUES = 2**20
-_MOST_WINDOWED_CELLS = 255
 _TALL = 1000  # From here on, the columns sorted at once span too little of a row-major cache line.
 
 
 def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:
     """The statistics of a (rows, columns) block. With `omit`, `sizes` counts observed rows."""
     n, width = block.shape
+    if layout.n_cells > MOST_CELLS and len(groups := groups_of(layout)) > 1:
+        gaps = Gaps.zeros(len(sizes), width)
+        for schemes, own_layout in groups:
+            found = dense_gaps(block, own_layout, sizes[schemes], omit)
+            gaps.numerator[schemes], gaps.denominator[schemes] = found[:2]
+        return gaps
     gaps, swept = Gaps.zeros(len(sizes), width), not omit and sweep.suits(layout)
     tile = sweep.TILE_VALUES if swept and n < _TALL else _tile_values(layout, n)
     step, turned = max(1, tile // n), block.T if n < _TALL else by_column(block)
@@ -84,7 +89,7 @@ def _similar_lengths(lengths: np.ndarray, layout: Layout) -> Iterator[np.ndarray
 
 def _tile_values(layout: Layout, n: int) -> int:
     """Fewer values at a time where the tables of cells outweigh them."""
-    if layout.n_cells > _MOST_WINDOWED_CELLS:
+    if layout.n_cells > MOST_CELLS:
         return TILE_VALUES // 4 * n // (n + layout.n_cells)
     return TILE_VALUES * n // (n + 4 * layout.n_cells)
 
@@ -92,5 +97,5 @@ def _tile_values(layout: Layout, n: int) -> int:
 def _search(
     ordered: np.ndarray, run_ends: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray]
 ) -> np.ndarray:
-    search = bound_and_refine if layout.n_cells <= _MOST_WINDOWED_CELLS else running_envelopes
+    search = bound_and_refine if layout.n_cells <= MOST_CELLS else running_envelopes
     return search(ordered, run_ends, layout, sizes)

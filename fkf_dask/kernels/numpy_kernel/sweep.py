@@ -5,14 +5,14 @@ Counts at the bands' borders bound the gap inside each, so in a tall column most
 
 import numpy as np
 
-from fkf_dask.kernels.layout import Layout
+from fkf_dask.kernels.layout import MOST_CELLS, Layout
 
 TILE_VALUES = 2**18
 MOST_ENTERED = 400  # Rows. In a column no taller, so many bands may win that all are entered.
 
 
 def suits(layout: Layout) -> bool:
-    return layout.n_cells < 256 and layout.scales is not None
+    return layout.n_cells <= MOST_CELLS and layout.scales is not None
 
 
 def sweep(ordered: np.ndarray, run_ends: np.ndarray, layout: Layout) -> np.ndarray:
