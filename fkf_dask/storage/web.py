@@ -14,6 +14,8 @@ _DEEPEST = 12  # A page may link to itself by another name.
 class Web(HTTPFileSystem):
     """The URL's `query` is kept apart and sent with each request, so it signs a whole store."""
 
+    protocol = ("http", "https")  # Older releases of fsspec declare none.
+
     def __init__(self, query: str = "", **options: Any) -> None:
         super().__init__(**options)
         self.query = query
@@ -52,6 +54,13 @@ class Web(HTTPFileSystem):
 
     async def _info(self, url: str, **options: Any) -> dict[str, Any]:
         info = await super()._info(url, **options)
+        if not {"ETag", "Last-Modified"} & info.keys():  # Older releases of fsspec drop the second.
+            session, asked = await self.set_session(), {"allow_redirects": True} | self.kwargs
+            async with session.head(self.encode_url(url), **asked) as answer:
+                if answer.status in (500, 502, 503, 504):
+                    answer.raise_for_status()
+                if answer.ok and (time := answer.headers.get("Last-Modified")):
+                    info["Last-Modified"] = time
         # Scripts often send a table as HTML, so the type alone does not tell.
         page = info.get("mimetype") == "text/html" and (
             (await self._cat_file(url, 0, 256)).lstrip(b" \t\r\n\xef\xbb\xbf").startswith(b"<")

@@ -45,7 +45,8 @@ class _RemoteStore(FsspecStore):
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         # Zarr asks for each version's header, and a web server may refuse those that are absent.
         probing = self.location.is_web and key.rpartition("/")[2] in METADATA
-        with suppress(*[Denied] * probing), explained(self.location / key):
+        absent = [KeyError] if self.location.holder else []  # As older releases of fsspec say it.
+        with suppress(*[Denied] * probing), explained(self.location / key), suppress(*absent):
             return await super().get(key, prototype, byte_range)
         return None
 
@@ -77,7 +78,7 @@ def locate(node: Any) -> Location | None:
         fs = getattr(store.fs, "sync_fs", store.fs)
         options = fs.storage_options | {"asynchronous": False, "use_listings_cache": False}
         conceal(options)
-        if "http" in fs.protocol:
+        if store.path.startswith(("http://", "https://")):
             return Location.of(store.path, options) / node.path
         return Location(type(fs)(*fs.storage_args, **options), store.path.rstrip("/")) / node.path
     return None

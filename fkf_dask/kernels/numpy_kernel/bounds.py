@@ -15,9 +15,7 @@ from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.values import by_column
 
 MARGIN = 1e-6  # Covers the rounding of the bounds, which are float32.
-MISSING = (
-    1  # The bucket of NaN. Bucket 0 stays empty, so that each of the others has one before it.
-)
+MISSING = 1  # The bucket of NaN. Bucket 0 stays empty, so that each other has one before it.
 MOST_ENTRIES = 2**19  # In a table.
 _TILE_VALUES = 2**20
 _TURNED_AT_ONCE = 128
