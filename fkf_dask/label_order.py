@@ -47,19 +47,23 @@ def rescored(
     dataset: Dataset, positions: np.ndarray, slicing: Slicing, scorer: BlockScorer, seed: int
 ) -> Iterator[tuple[int, np.ndarray]]:
     """The position and the new record of each of these features."""
-    step = max(1, _BYTES_AT_ONCE // (8 * len(slicing.used)))
-    for start in range(0, len(positions), step):
-        group = positions[start : start + step]
-        codes = dataset.matrix.columns(group).astype(float)
+    for group, codes in _in_groups(dataset, positions):
         records = scorer(np.array([reordered(column, slicing, seed) for column in codes.T]).T)
         yield from zip(group.tolist(), records[:, None], strict=True)
 
 
 def as_sorted(dataset: Dataset, positions: np.ndarray, scorer: BlockScorer) -> Iterator[float]:
     """These features' scores with their labels as they are."""
+    for _, codes in _in_groups(dataset, positions):
+        yield from scorer(codes)["score"].tolist()
+
+
+def _in_groups(dataset: Dataset, positions: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """A bounded few of these features at a time: their positions, and their codes."""
     step = max(1, _BYTES_AT_ONCE // (8 * dataset.matrix.shape[0]))
     for start in range(0, len(positions), step):
-        yield from scorer(dataset.matrix.columns(positions[start : start + step]))["score"].tolist()
+        group = positions[start : start + step]
+        yield group, dataset.matrix.columns(group).astype(float)
 
 
 def apply(

@@ -56,13 +56,15 @@ class Unheld:
         return (name for _, band in bands_of(self) for name in band.tolist())
 
     def __getitem__(self, positions: np.ndarray) -> np.ndarray:
-        if self.at is not None or not len(positions):
-            return self.at(positions) if self.at else as_names([])
-        found = np.empty(len(positions), TEXT)
+        if not len(positions):
+            return as_names([])
+        if self.at is not None:
+            return self.at(positions)
+        found, last = np.empty(len(positions), TEXT), positions.max()
         for start, band in bands_of(self):
             inside = (positions >= start) & (positions < start + len(band))
             found[inside] = band[positions[inside] - start]
-            if start + len(band) > positions.max():
+            if start + len(band) > last:
                 break
         return found
 
