@@ -108,3 +108,27 @@ def envelopes(counts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.nda
     if sizes.all():
         return highest, functions.min(axis=0)
     return highest, np.minimum(highest, (functions + (sizes == 0)).min(axis=0))
+
+
+def scaled_envelopes(
+    counts: np.ndarray, sizes: np.ndarray, scale: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """`scale` times the same, in whole numbers. Slices of one size compare as plain counts."""
+    dtype = np.min_scalar_type(scale)
+    found: list[np.ndarray] = []
+    for size in (distinct := set(sizes.tolist())):
+        first, *others = np.flatnonzero(sizes == size).tolist()
+        most = least = counts[first]
+        for other in others:
+            most, least = np.maximum(most, counts[other]), np.minimum(least, counts[other])
+        if len(distinct) > 1:
+            most, least = most.astype(dtype), least.astype(dtype)
+            most *= scale // size
+            least *= scale // size
+        if found:
+            most, least = (
+                np.maximum(found[0], most, out=most),
+                np.minimum(found[1], least, out=least),
+            )
+        found = [most, least]
+    return found[0], found[1]

@@ -11,8 +11,8 @@ from fkf_dask.kernels import few_classes, few_values
 from fkf_dask.kernels.choice import COMPILED
 from fkf_dask.kernels.exact import Ceilings, Gaps, fuse
 from fkf_dask.kernels.genotypes import Packed, count_packed
-from fkf_dask.kernels.layout import MOST_CELLS, Layout
-from fkf_dask.kernels.numpy_kernel import bounds, sweep
+from fkf_dask.kernels.layout import Layout
+from fkf_dask.kernels.numpy_kernel import bounds
 from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
 from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.kernels.values import has_missing, is_sparse, missing_counts
@@ -29,7 +29,6 @@ class KolmogorovScorer(BlockScorer):
         self.layout, self.options = layout, options
         self.kernel, self.takes_packed = kernel, few_values.suits(layout)
         self._table_bytes = 96 * (layout.n_cells + len(layout.edges))  # For each column.
-        self._swept = layout.scales is not None
         if options.missing == "raise":
             self.refusal = "has missing values. Set missing to 'lowest' or 'omit', or fill them in."
 
@@ -44,10 +43,6 @@ class KolmogorovScorer(BlockScorer):
         values = width * stored_rows
         copies = values * (2 * itemsize + (16 if stored_rows == self.n_rows else 40))
         tile = 64 * max(self.n_rows, min(values, numpy_kernel.TILE_VALUES))
-        if self._swept and self.n_rows <= sweep.MOST_ENTERED:  # Bytes for each cell and value.
-            tile += max(0, 3 * min(self.layout.n_cells, MOST_CELLS) - 32) * min(
-                values, sweep.TILE_VALUES
-            )
         table = self.layout.n_cells * bounds.bucket_count(self.layout)  # For ceilings.
         tile = max(tile, 24 * max(table, min(width * table, bounds.MOST_ENTRIES)))
         return int(copies + tile + 96 * self.n_rows + width * self._table_bytes + 2**22)

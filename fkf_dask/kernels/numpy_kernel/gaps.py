@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.kernels.exact import Gaps, gaps_between, widest
+from fkf_dask.kernels.exact import Gaps, gaps_between
 from fkf_dask.kernels.layout import MOST_CELLS, Layout, groups_of
-from fkf_dask.kernels.numpy_kernel import sweep
+from fkf_dask.kernels.numpy_kernel.bands import band_gaps
 from fkf_dask.kernels.numpy_kernel.bounds import ceilings
 from fkf_dask.kernels.numpy_kernel.many_classes import running_envelopes
 from fkf_dask.kernels.numpy_kernel.packed_sort import sort_cells
-from fkf_dask.kernels.numpy_kernel.windows import bound_and_refine
 from fkf_dask.kernels.values import by_column, order_keys
 
 __all__ = ["ceilings", "dense_gaps", "gaps_after_ceilings", "sparse_gaps"]
@@ -29,20 +28,16 @@ def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], o
             found = dense_gaps(block, own_layout, sizes[schemes], omit)
             gaps.numerator[schemes], gaps.denominator[schemes] = found[:2]
         return gaps
-    gaps, swept = Gaps.zeros(len(sizes), width), not omit and sweep.suits(layout)
-    tile = sweep.TILE_VALUES if swept and n < _TALL else _tile_values(layout, n)
-    step, turned = max(1, tile // n), block.T if n < _TALL else by_column(block)
+    gaps, step = Gaps.zeros(len(sizes), width), max(1, _tile_values(layout, n) // n)
+    turned = block.T if n < _TALL else by_column(block)
     for part in (slice(start, start + step) for start in range(0, width, step)):
         columns, cells = turned[part], layout.cells
         if omit:
             cells = np.where(np.isnan(columns), cells.dtype.type(layout.n_cells), cells)
-        ordered, run_ends = sort_cells(columns, cells)
-        if swept and layout.scales is not None:
-            gaps.put(part, Gaps(sweep.sweep(ordered, run_ends, layout), layout.scales[:, None]))
-        else:
-            own = [size[:, part] for size in sizes] if omit else sizes
-            gaps.put(part, gaps_between(_search(ordered, run_ends, layout, own), own))
-    return gaps._replace(denominator=gaps.denominator[:, :1]) if swept else gaps
+        observed = [size[:, part] for size in sizes] if omit else None
+        gaps.put(part, _search(columns, cells, layout, observed))
+    shared = (gaps.denominator == gaps.denominator[:, :1]).all()
+    return gaps._replace(denominator=gaps.denominator[:, :1]) if shared else gaps
 
 
 def gaps_after_ceilings(block: np.ndarray, layout: Layout) -> Gaps:
@@ -55,8 +50,7 @@ def sparse_gaps(block: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: b
     A gap is the same counted from either end. So the negative values are swept upwards and the
     positive ones downwards, and the run of zeros between them is never visited.
     """
-    width = block.shape[1]
-    found = np.zeros((2, 2, len(sizes), width))
+    halves = [Gaps.zeros(len(sizes), block.shape[1]) for _ in range(2)]
     lower = block.data < 0 if omit else ~(block.data >= 0)
     for half, chosen in enumerate((lower, block.data > 0)):
         stored = np.flatnonzero(chosen)
@@ -70,10 +64,10 @@ def sparse_gaps(block: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: b
             keys = order_keys(block.data[entries])
             cells = layout.cells[block.indices[entries]]
             cells[~real] = layout.n_cells
-            own = [size[:, columns] for size in sizes] if omit else sizes
-            ordered, run_ends = sort_cells(~keys if half else keys, cells)
-            found[:, half][:, :, columns] = _search(ordered, run_ends, layout, own)
-    return gaps_between(widest(found[0], found[1], axis=0), sizes)
+            observed = [size[:, columns] for size in sizes] if omit else None
+            halves[half].put(columns, _search(~keys if half else keys, cells, layout, observed))
+    upper = halves[1].values() > halves[0].values()
+    return Gaps(*np.where(upper, halves[1][:2], halves[0][:2]))
 
 
 def _similar_lengths(lengths: np.ndarray, layout: Layout) -> Iterator[np.ndarray]:
@@ -91,11 +85,14 @@ def _tile_values(layout: Layout, n: int) -> int:
     """Fewer values at a time where the tables of cells outweigh them."""
     if layout.n_cells > MOST_CELLS:
         return TILE_VALUES // 4 * n // (n + layout.n_cells)
-    return TILE_VALUES * n // (n + 4 * layout.n_cells)
+    return TILE_VALUES * n // (n + 4 * layout.n_cells) // -(-layout.n_cells // 64)
 
 
 def _search(
-    ordered: np.ndarray, run_ends: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray]
-) -> np.ndarray:
-    search = bound_and_refine if layout.n_cells <= MOST_CELLS else running_envelopes
-    return search(ordered, run_ends, layout, sizes)
+    columns: np.ndarray, cells: np.ndarray, layout: Layout, observed: Sequence[np.ndarray] | None
+) -> Gaps:
+    ordered, run_ends = sort_cells(columns, cells)
+    if layout.n_cells <= MOST_CELLS:
+        return band_gaps(ordered, run_ends, layout, observed)
+    sizes = observed or layout.sizes
+    return gaps_between(running_envelopes(ordered, run_ends, layout, sizes), sizes)

@@ -26,12 +26,15 @@ def sort_cells(columns: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _sort_narrow(keys: np.ndarray, cells: np.ndarray, differs: np.ndarray) -> np.ndarray:
-    packed = keys.astype(np.int64, order="C")
-    packed <<= 32
-    packed |= cells[0].astype(np.int64) if cells.strides[0] == 0 else cells
+    bits = 8 * cells.itemsize
+    small = -(2**31 >> bits) <= keys[0, 0] < 2**31 >> bits  # Spares floats the next two passes.
+    small = small and -(2**31 >> bits) <= keys.min() and keys.max() < 2**31 >> bits
+    packed = keys.astype(np.int32 if small else np.int64, order="C")
+    packed <<= bits
+    packed |= cells[0].astype(packed.dtype) if cells.strides[0] == 0 else cells
     packed.sort(axis=1)
     ordered = packed.astype(cells.dtype)
-    packed >>= 32
+    packed >>= bits
     flat = packed.reshape(-1)
     np.not_equal(flat[1:], flat[:-1], out=differs)
     return ordered
