@@ -44,7 +44,7 @@ class KolmogorovScorer(BlockScorer):
         copies = values * (2 * itemsize + (16 if stored_rows == self.n_rows else 40))
         tile = 64 * max(self.n_rows, min(values, numpy_kernel.TILE_VALUES))
         table = self.layout.n_cells * bounds.bucket_count(self.layout)  # For ceilings.
-        tile = max(tile, 24 * max(table, min(width * table, bounds.MOST_ENTRIES)))
+        tile = max(tile, 20 * (table + min(width * table, bounds.MOST_ENTRIES)) + 2**22)
         return int(copies + tile + 96 * self.n_rows + width * self._table_bytes + 2**22)
 
     def score(self, panel: Any, records: np.ndarray) -> None:

@@ -48,6 +48,14 @@ class Layout:
         return np.array(scales, np.int64) if max(scales) < 2**31 else None
 
     @cached_property
+    def counter(self) -> type:
+        """The least unsigned type that holds a slice's size.
+
+        Counts of the rows below a cell edge may wrap around in it. That cancels `in_slices`.
+        """
+        return np.min_scalar_type(max(int(sizes.max()) for sizes in self.sizes)).type
+
+    @cached_property
     def rows_in_order(self) -> np.ndarray:
         """Those of the first cell, then of the second, and so on."""
         return np.argsort(self.cells, kind="stable")
@@ -55,6 +63,14 @@ class Layout:
     @cached_property
     def rows_by_cell(self) -> list[np.ndarray]:
         return np.split(self.rows_in_order, np.cumsum(self.cell_sizes)[:-1])
+
+
+def in_slices(below: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Counts by slice, from those of the rows below each cell edge."""
+    counts = np.empty((len(edges) - 1, *below.shape[1:]), below.dtype)
+    for at, out in enumerate(counts):
+        np.subtract(below[edges[at + 1]], below[edges[at]], out=out)
+    return counts
 
 
 @lru_cache(maxsize=2)

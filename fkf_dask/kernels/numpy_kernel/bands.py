@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fkf_dask.kernels.exact import Gaps, envelopes, gaps_between, scaled_envelopes
-from fkf_dask.kernels.layout import Layout
+from fkf_dask.kernels.layout import Layout, in_slices
 
 _ENTERED_AT_ONCE = 2**16  # Bands times slices.
 _MOST_FOR_BYTES = 800  # Rows. Up to here a band is a byte, which saves the middle step.
@@ -40,9 +40,7 @@ def band_gaps(
     word = np.dtype(f"<u{next((size for size in (1, 2, 4) if height < 12 * size), 8)}")
     below = _below_edges(ordered, word, layout.n_cells)
     ends = None if run_ends.all() else _words(_padded(run_ends, word, False), word)
-    # The counters may wrap around. That cancels in a slice's count, which is a difference of two.
-    counter = np.min_scalar_type(max(int(own.max()) for own in layout.sizes))
-    after = np.bitwise_count(below).astype(counter, copy=False)
+    after = np.bitwise_count(below).astype(layout.counter, copy=False)
     if width < 64:
         np.cumsum(after, axis=1, out=after)
     for band in range(1, after.shape[1] if width >= 64 else 0):
@@ -97,9 +95,7 @@ class _Search:
     def through(
         self, below: np.ndarray, after: np.ndarray, ends: np.ndarray | None, edges: np.ndarray
     ) -> None:
-        counts = np.empty((len(edges) - 1, *after.shape[1:]), after.dtype)
-        for at, out in enumerate(counts):
-            np.subtract(after[edges[at + 1]], after[edges[at]], out=out)
+        counts = in_slices(after, edges)
         last_bit = 1 << 8 * below.itemsize - 1
         highest, lowest = self._reach(counts, None if ends is None else ends >= last_bit, None)
         highest[1:] -= lowest[:-1]
