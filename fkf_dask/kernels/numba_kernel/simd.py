@@ -1,4 +1,4 @@
-"""Vectors of 16 lanes and raw pointers for numba.
+"""Vectors, mostly of 16 lanes, and raw pointers for numba.
 
 The vectors are LLVM's portable ones, which it maps onto AVX-512, AVX2 or NEON. Arithmetic and
 comparisons work lane by lane, and a scalar operand takes the vector's type. Pointers index without
@@ -19,20 +19,25 @@ _INDEX = ir.IntType(32)
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Vector({dtype})")
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+
+def _lanes(like: Any) -> int:
+    return getattr(like, "lanes", LANES)
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         lane = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(lane, LANES))
+        super().__init__(manager, vector, ir.VectorType(lane, vector.lanes))
 
 
 def _shuffle(builder: Any, left: Any, right: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(_INDEX, LANES), lanes))
+    picked = ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes)
+    return builder.shuffle_vector(left, right, picked)
 
 
 def _as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
@@ -40,7 +45,8 @@ def _as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: Vecto
         return value
     empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
     lane = context.cast(builder, value, given, wanted.dtype)
-    return _shuffle(builder, builder.insert_element(empty, lane, _INDEX(0)), empty, [0] * LANES)
+    first = builder.insert_element(empty, lane, _INDEX(0))
+    return _shuffle(builder, first, empty, [0] * wanted.lanes)
 
 
 def _compare(builder: Any, dtype: Any, sign: str, left: Any, right: Any) -> Any:
@@ -56,7 +62,7 @@ def _binary(function: Any, emit: Callable[..., Any], gives_mask: bool = False) -
     def result_type(context: Any) -> Any:
         def typer(left: Any, right: Any) -> Any:
             if isinstance(left, Vector) and (left == right or isinstance(right, types.Number)):
-                return Vector(types.boolean) if gives_mask else left
+                return Vector(types.boolean, left.lanes) if gives_mask else left
             return None
 
         return typer
@@ -100,6 +106,7 @@ _binary(operator.truediv, _instruction("sdiv", "fdiv"))
 _binary(operator.and_, _instruction("and_"))
 _binary(operator.or_, _instruction("or_"))
 _binary(operator.lshift, _instruction("shl"))
+_binary(operator.rshift, _instruction("lshr"))
 _binary(operator.eq, _comparison("=="), gives_mask=True)
 _binary(operator.lt, _comparison("<"), gives_mask=True)
 _binary(operator.ge, _comparison(">="), gives_mask=True)
@@ -149,19 +156,33 @@ def _vector_address(builder: Any, start: Any, index: Any, vector: Any) -> Any:
     return builder.bitcast(builder.gep(start, [index]), vector.as_pointer())
 
 
+def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    vector = context.get_value_type(signature.return_type)
+    return builder.load(_vector_address(builder, args[0], args[1], vector), align=1, typ=vector)
+
+
 @intrinsic
 def load(typing: Any, start: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = context.get_value_type(signature.return_type)
-        return builder.load(_vector_address(builder, args[0], args[1], vector), align=1, typ=vector)
+    return Vector(start.dtype)(start, types.intp), _load
 
-    return Vector(start.dtype)(start, types.intp), emit
+
+@intrinsic
+def load_line(typing: Any, start: Any, index: Any) -> Any:
+    """As many lanes as 64 bytes hold."""
+    return Vector(start.dtype, 512 // start.dtype.bitwidth)(start, types.intp), _load
+
+
+@intrinsic
+def line_length(typing: Any, start: Any) -> Any:
+    return types.intp(start), lambda context, *_: context.get_constant(
+        types.intp, 512 // start.dtype.bitwidth
+    )
 
 
 @intrinsic
 def store(typing: Any, start: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = _as_vector(context, builder, args[2], value, Vector(start.dtype))
+        vector = _as_vector(context, builder, args[2], value, Vector(start.dtype, _lanes(value)))
         builder.store(vector, _vector_address(builder, args[0], args[1], vector.type), align=1)
 
     if isinstance(value, Vector) and value.dtype != start.dtype:
@@ -189,7 +210,7 @@ def splat(typing: Any, like: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _as_vector(context, builder, args[1], value, signature.return_type)
 
-    return Vector(like.dtype)(like, value), emit
+    return Vector(like.dtype, _lanes(like))(like, value), emit
 
 
 @intrinsic
@@ -219,7 +240,7 @@ def convert(typing: Any, vector: Any, like: Any) -> Any:
             cast = builder.trunc if target.bitwidth < source.bitwidth else builder.zext
         return cast(args[0], context.get_value_type(signature.return_type))
 
-    return Vector(target)(vector, like), emit
+    return Vector(target, vector.lanes)(vector, like), emit
 
 
 @intrinsic

@@ -16,6 +16,8 @@ from fkf_dask.kernels.numba_kernel.simd import (
     store,
 )
 
+_INTERLEAVED = 256
+
 
 class Network(NamedTuple):
     """Offsets into a tile of 16 columns."""
@@ -59,10 +61,22 @@ def bitonic_network(n: int) -> Network:
 
     wires = sort([min(row, spare) for row in range(1 << (height - 1).bit_length())])
     return Network(
-        steps=np.array(steps, np.int32).reshape(-1, 16) * LANES,
+        steps=np.array(_interleaved(steps, spare), np.int32).reshape(-1, 16) * LANES,
         order=np.array([*wires[:n], spare], np.int32) * LANES,
         height=height + 1,
     )
+
+
+def _interleaved(steps: list[list[int]], spare: int) -> list[list[int]]:
+    """Keep each step away from those whose rows it waits for, within groups that stay in cache."""
+    places = []
+    depth_of: dict[tuple[int, int], int] = {}
+    for index, step in enumerate(steps):
+        group, rows = index // _INTERLEAVED, set(step) - {spare}
+        depth = 1 + max(depth_of.get((group, row), 0) for row in rows)
+        depth_of.update({(group, row): depth for row in rows})
+        places.append((group, depth, index))
+    return [steps[index] for *_, index in sorted(places)]
 
 
 @inner

@@ -63,9 +63,9 @@ class Buckets:
         self._of_code.reshape(2, -1)[:, _INFINITY + 1 :] = MISSING * step
 
     def below(self, tile: np.ndarray, columns: slice, layout: Layout) -> np.ndarray:
-        """The rows below each cell edge, up to the end of each bucket: (edges, buckets, columns)."""
+        """The rows below each cell edge, up to each bucket's end: (edges, buckets, columns)."""
         counter = layout.counter
-        below = np.zeros((layout.n_cells + 1, self.count, self.step), counter)
+        below: np.ndarray = np.zeros((layout.n_cells + 1, self.count, self.step), counter)
         width = tile.shape[1]
         height = min(max(1, _CACHED_VALUES // width), layout.cell_sizes.max())
         centre, scale, across = (

@@ -29,7 +29,7 @@ def _sort_narrow(keys: np.ndarray, cells: np.ndarray, differs: np.ndarray) -> np
     bits = 8 * cells.itemsize
     small = -(2**31 >> bits) <= keys[0, 0] < 2**31 >> bits  # Spares floats the next two passes.
     small = small and -(2**31 >> bits) <= keys.min() and keys.max() < 2**31 >> bits
-    packed = keys.astype(np.int32 if small else np.int64, order="C")
+    packed: np.ndarray = keys.astype(np.int32 if small else np.int64, order="C")
     packed <<= bits
     packed |= cells[0].astype(packed.dtype) if cells.strides[0] == 0 else cells
     packed.sort(axis=1)
