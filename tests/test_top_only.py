@@ -69,11 +69,8 @@ def test_it_equals_the_full_run_in_any_block_order(seed):
 @pytest.mark.parametrize("strong", [0, 3])
 def test_few_columns_are_scored(kernel, strong, monkeypatch):
     X, y = problem(3000, 2000, dtype="float32")
-    y, score, scored = (y if strong else y[::-1]), KolmogorovScorer.score_after_ceilings, []
-    monkeypatch.setattr(KolmogorovScorer, "score", lambda *parts: pytest.fail("no ceilings"))
-    monkeypatch.setattr(
-        KolmogorovScorer, "score_after_ceilings", lambda *a: (scored.append(len(a[2])), score(*a))
-    )
+    y, score, scored = (y if strong else y[::-1]), KolmogorovScorer.score, []
+    monkeypatch.setattr(KolmogorovScorer, "score", lambda *a: (scored.append(len(a[2])), score(*a)))
     fkf.screen(X, y, 10, top_only=True, kernel=kernel)
     assert 10 <= sum(scored) < 1000
 

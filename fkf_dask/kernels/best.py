@@ -115,7 +115,7 @@ class BestOfBlock:
             positions = np.arange(len(records))
             self.scorer.score(panel, records)
         else:
-            self.scorer.score_after_ceilings(panel[:, positions], records)
+            self.scorer.score(panel[:, positions], records)
         if len(self.apart):
             records["score"][np.isin(first + positions, self.apart)] = np.nan  # Above no floor.
         self.learn(first + positions, records["score"])

@@ -10,9 +10,8 @@ from fkf_dask.errors import require
 
 COMPILED = "fkf_dask.kernels.numba_kernel.gaps"
 MOST_SORTED = 3000  # Rows. Up to here numba's network was measured to be faster than its buckets.
-FEWEST_BOUNDED = 1000  # Rows. With fewer, its network costs no more than a ceiling.
-#: Seconds to import numba and load a kernel from its cache, and to compile one.
-_LOADING, _COMPILING = 0.5, 5.0
+#: Seconds to import numba and load its cache, and to compile each module.
+_LOADING, _COMPILING = 0.5, {"network": 3.5, "gaps": 4.5, "bounds": 1.5}
 #: The seconds that numba was measured to save on a value.
 _SAVED = {"top only": 6e-9, "dense": 9e-9, "sparse": 50e-9}
 
@@ -28,12 +27,13 @@ def choose_kernel(
     if importlib.util.find_spec("numba") is None:
         return "numpy"
     case = "sparse" if sparse else "top only" if top_only else "dense"
-    sorted_only = n < (FEWEST_BOUNDED if top_only else MOST_SORTED + 1) and not sparse
-    needed, other = ("network", "gaps") if sorted_only else ("gaps", "network")
+    paths = ["network", "gaps"] if n <= MOST_SORTED and not sparse else ["gaps", "network"]
+    needed = paths[:1] if sparse or not top_only else [paths[0], "bounds"]
     loaded = COMPILED in sys.modules
     # Where nothing can be cached, a process that has loaded the kernel has compiled it.
-    ready = is_cached(needed) or (loaded and not is_cached(other))
-    cost = _COMPILING if not ready else 0 if loaded else _LOADING
+    uncachable = loaded and not any(map(is_cached, paths))
+    cold = [] if uncachable else [path for path in needed if not is_cached(path)]
+    cost = sum(_COMPILING[path] for path in cold) + (0 if loaded else _LOADING)
     return "numba" if values * _SAVED[case] > cost else "numpy"
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.kernels.layout import Layout
-from fkf_dask.kernels.values import by_column, has_missing, taken
+from fkf_dask.kernels.values import by_column, by_row, has_missing, taken
 
 _WORTH_REDUCING = 32
 _MOST_EXCHANGED = 20  # Past this many rows in a class, NumPy's sort is the faster.
@@ -33,7 +33,7 @@ def reduction(layout: Layout) -> tuple[Layout, list[np.ndarray]] | None:
 
 def reduced(block: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
     """The values of the made-up classes."""
-    block = taken(block, np.concatenate([rows.reshape(-1) for rows in groups]))
+    block = taken(by_row(block), np.concatenate([rows.reshape(-1) for rows in groups]))
     missing, parts = has_missing(block), []
     greater: Any = np.fmax if missing else np.maximum  # `minimum` keeps NaN, and `fmax` does not.
     for rows, values in zip(

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fkf_dask.kernels.exact import Gaps, envelopes, gaps_between, widest
-from fkf_dask.kernels.layout import MOST_CELLS, Layout
-from fkf_dask.kernels.values import taken
+from fkf_dask.kernels.exact import Gaps, envelopes, gaps_between, scaled_envelopes, widest
+from fkf_dask.kernels.layout import MOST_CELLS, Layout, in_slices
+from fkf_dask.kernels.values import by_row, taken
 
 _MOST_LEVELS = 8
 _LONG_ROW = 2048  # NumPy's cost for each row of a sum is lost in this many bytes.
@@ -28,12 +28,12 @@ def count_levels(block: np.ndarray, layout: Layout) -> Counts | None:
     """None if the values are too many."""
     if (levels := levels_of(block, layout)) is None:
         return None
-    whole, block = block.dtype.kind != "f", taken(block, layout.rows_in_order)
+    whole, block = block.dtype.kind != "f", taken(by_row(block), layout.rows_in_order)
     if whole:  # The levels came from a sample.
         low, high = int(block.min()), int(block.max())
         if whole := high - low < _MOST_LEVELS:
             levels = np.arange(low, max(high, low + 1), dtype=object).astype(block.dtype)
-    counts = np.empty((layout.n_cells, len(levels), block.shape[1]), np.int32)
+    counts: np.ndarray = np.empty((layout.n_cells, len(levels), block.shape[1]), layout.counter)
     for cell, band in enumerate(np.split(block, layout.cell_sizes.cumsum()[:-1])):
         # Sums in bytes are the fastest, so add up to 255 rows at a time, several side by side.
         abreast = max(-(-len(band) // 255), min(len(band) // 32, _LONG_ROW // block.shape[1]))
@@ -70,18 +70,19 @@ def gaps_from(counts: Counts, layout: Layout, omit: bool) -> Gaps:
     below, sizes = counts.below, layout.sizes
     missing = below[:, 0].sum(axis=0) if counts.has_missing else np.zeros(below.shape[2])
     if omit := omit and counts.has_missing:
-        sizes = layout.slice_totals(layout.cell_sizes[:, None] - below[:, 0])
+        sizes = layout.slice_totals(layout.cell_sizes[:, None] - below[:, 0].astype(np.int64))
         below = below - below[:, :1]
     if omit or layout.scales is None:
         return _rounded(layout.slice_totals(below), sizes)._replace(missing=missing)
-    running = np.zeros((len(below) + 1, *below.shape[1:]), np.int32)
+    running = np.zeros((len(below) + 1, *below.shape[1:]), below.dtype)
     for cell, count in enumerate(below):
         np.add(running[cell], count, out=running[cell + 1])
     numerator = np.empty((len(sizes), below.shape[2]))
     for scheme, (edges, scale) in enumerate(zip(layout.edges, layout.scales, strict=True)):
-        scaled = np.diff(running[edges], axis=0)
-        scaled *= (scale // sizes[scheme][:, :, None]).astype(np.int32)
-        numerator[scheme] = (scaled.max(axis=0) - scaled.min(axis=0)).max(axis=0)
+        highest, lowest = scaled_envelopes(
+            in_slices(running, edges), sizes[scheme][:, 0], int(scale)
+        )
+        numerator[scheme] = (highest - lowest).max(axis=0)
     return Gaps(numerator, layout.scales[:, None] * 1.0, missing)
 
 

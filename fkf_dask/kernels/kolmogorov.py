@@ -44,16 +44,11 @@ class KolmogorovScorer(BlockScorer):
         copies = values * (2 * itemsize + (16 if stored_rows == self.n_rows else 40))
         tile = 64 * max(self.n_rows, min(values, numpy_kernel.TILE_VALUES))
         table = self.layout.n_cells * bounds.bucket_count(self.layout)  # For ceilings.
-        tile = max(tile, 20 * (table + min(width * table, bounds.MOST_ENTRIES)) + 2**22)
+        tile = max(tile, 80 * table + 20 * min(width * table, bounds.MOST_ENTRIES) + 2**22)
         return int(copies + tile + 96 * self.n_rows + width * self._table_bytes + 2**22)
 
     def score(self, panel: Any, records: np.ndarray) -> None:
-        self._fill(records, self._gaps(panel), panel)
-
-    def score_after_ceilings(self, panel: Any, records: np.ndarray) -> None:
-        self._fill(records, self._kernel().gaps_after_ceilings(panel, self.layout), panel)
-
-    def _fill(self, records: np.ndarray, gaps: Gaps, panel: Any) -> None:
+        gaps = self._gaps(panel)
         records["score"] = fuse(gaps)
         records["missing"] = missing_counts(panel) if gaps.missing is None else gaps.missing
         if self.options.per_scheme:

@@ -77,10 +77,6 @@ class BlockScorer(ABC):
         """A bound on each column's score, if the method has one that costs less than the score."""
         return None
 
-    def score_after_ceilings(self, panel: Any, records: np.ndarray) -> None:
-        """As `score`, for a few columns of a panel that had `ceilings`."""
-        self.score(panel, records)
-
     @abstractmethod
     def panel_width(self, stored_rows: float) -> int:
         """How many columns to score at once, given how many values each of them stores."""

@@ -55,9 +55,15 @@ def by_column(block: np.ndarray) -> np.ndarray:
     return turned
 
 
+def by_row(block: np.ndarray) -> np.ndarray:
+    """In a form from which rows are fetched fast. Short ones are best read in their order first."""
+    long = block.strides[1] == block.itemsize and block.shape[1] * block.itemsize >= 1024
+    return block if long else by_column(block.T)
+
+
 def taken(block: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """These rows, in C order. Fetching them from memory in their own order first is the faster."""
-    return by_column(block.T).take(rows, axis=0)
+    """These rows of a block `by_row`. `take` is the faster, but would copy all of a strided one."""
+    return block.take(rows, axis=0) if block.flags.c_contiguous else block[rows]
 
 
 def has_missing(values: np.ndarray) -> bool:

@@ -19,7 +19,7 @@ def test_numba_is_chosen_where_it_repays_its_loading_or_its_compiling(tmp_path, 
     index.parent.mkdir()
     index.touch()
     assert [chosen(200, values) for values in (1e6, 1e8)] == ["numpy", "numba"]
-    assert {chosen(9000, 1e8), chosen(2000, 1e8, top_only=True)} == {"numpy"}  # Not compiled yet.
+    assert {chosen(9000, 1e8), chosen(200, 1e8, top_only=True)} == {"numpy"}  # Not compiled yet.
     os.utime(index, (0, 0))
     assert chosen(200, 1e8) == "numpy"
 

@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import numpy as np
 from fkf_dask.kernels.numba_kernel.jit import entry
@@ -15,13 +17,15 @@ assert values[0] == 7
 """
 
 
-def test_a_damaged_cache_costs_time_only(tmp_path):
+@pytest.mark.parametrize("part", ["nbc", "nbi"])
+def test_a_damaged_cache_is_replaced(tmp_path, part):
     def run():
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
         subprocess.run([sys.executable, tmp_path / "script.py"], env=environment, check=True)
 
     (tmp_path / "script.py").write_text(SCRIPT)
     run()
-    (cached,) = tmp_path.glob("cache/*/*.nbc")
+    (cached,) = tmp_path.glob(f"cache/*/*.{part}")
     cached.write_bytes(b"damaged")
     run()
+    assert cached.read_bytes() != b"damaged"

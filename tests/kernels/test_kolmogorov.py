@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from fkf_dask.kernels.choice import MOST_SORTED
 from fkf_dask.kernels.genotypes import Packed
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.options import ScoreOptions
@@ -204,11 +203,9 @@ def test_no_score_is_above_its_ceiling(n, dtype, response, kernel):
     )
     records = score(X)
     for form in (X, np.ascontiguousarray(X)):
-        if (ceilings := score.ceilings(form)) is None:
-            assert kernel == "numba" and n <= MOST_SORTED
-        else:
-            assert (ceilings.scores >= records["score"]).all()
-            np.testing.assert_array_equal(ceilings.missing, records["missing"])
+        ceilings = score.ceilings(form)
+        assert (ceilings.scores >= records["score"]).all()
+        np.testing.assert_array_equal(ceilings.missing, records["missing"])
 
 
 @pytest.mark.parametrize("n", [300, 5000])
@@ -261,3 +258,14 @@ def test_packed_genotypes_score_as_their_counts(n, missing):
         np.testing.assert_allclose(
             found["score"], counted_scores(X, slicing, missing), rtol=0, atol=1e-12
         )
+
+
+@pytest.mark.parametrize("n", [799, 801, 1013, 2999])
+@pytest.mark.parametrize("width", [15, 33, 49])
+def test_slices_of_two_sizes_in_every_lane(n, width):
+    rng = np.random.default_rng(n)
+    y = rng.normal(size=n)
+    X = rng.normal(size=(n, width)) + y[:, None] * rng.choice([0, 1, -50], width)
+    X[:, ::3] = X[:, ::3].round(1)
+    slicing = slice_response(y)
+    np.testing.assert_allclose(scores(X, slicing), counted_scores(X, slicing), rtol=0, atol=1e-12)

@@ -32,6 +32,7 @@ from fkf_dask.kernels.numba_kernel.simd import (
 
 _SORTED_DIRECTLY = 256
 _MOST_BUCKETS = 2048
+_BY_ROOT = 8  # Buckets, by the root of the rows. More cost more to bound, and leave less to sort.
 _MARGIN = 1e-6  # Covers the rounding of the bounds, which are float32.
 
 
@@ -47,7 +48,6 @@ class Workspace(NamedTuple):
 
     n_cells: int
     n_schemes: int
-    by_root: float  # Buckets for each unit of the square root of the number of values.
     capacity: int  # The most values in a column, with slack.
     firsts: np.ndarray  # Where each scheme's slices begin in the tables of slices.
     spans: np.ndarray  # Each slice's first cell and the cell after its last.
@@ -72,7 +72,7 @@ class Workspace(NamedTuple):
     found: np.ndarray  # For each scheme, the highest and lowest function at the widest gap.
 
 
-def workspace(layout: Layout, most_values: int, key_type: np.dtype, by_root: float) -> Workspace:
+def workspace(layout: Layout, most_values: int, key_type: np.dtype) -> Workspace:
     schemes, capacity = len(layout.edges), (most_values // LANES + 2) * LANES
     padded_cells = (layout.n_cells // LANES + 1) * LANES
     buckets = min(_MOST_BUCKETS, capacity) + LANES
@@ -81,7 +81,6 @@ def workspace(layout: Layout, most_values: int, key_type: np.dtype, by_root: flo
     return Workspace(
         n_cells=layout.n_cells,
         n_schemes=schemes,
-        by_root=by_root,
         capacity=capacity,
         firsts=firsts,
         spans=np.concatenate([np.c_[edges[:-1], edges[1:]] for edges in layout.edges]),
@@ -108,13 +107,11 @@ def workspace(layout: Layout, most_values: int, key_type: np.dtype, by_root: flo
 
 
 @inner
-def search(
-    work: Workspace, weights: Any, rows: Rows, count: int, whole: bool, exact: bool
-) -> float:
+def search(work: Workspace, weights: Any, rows: Rows, count: int, whole: bool) -> None:
     """Widen `work.found` by the gaps after each run of these keys, counting from no rows.
 
     `weights` holds 1 / size for each slice, or 0 for a slice to skip. `whole` says that the
-    values are whole numbers. Unless `exact`, it only returns a bound on the sum of the gaps.
+    values are whole numbers.
     """
     pending, record = pointer(work.pending), 4 + (work.n_cells // LANES + 1) * LANES
     for index in range(record):
@@ -129,9 +126,7 @@ def search(
         if depth:
             own_keys = advance(pointer(work.keys), start + depth % 2 * work.capacity)
             own_cells = advance(pointer(work.cells), start + depth % 2 * work.capacity)
-        wanted = min(
-            max(work.by_root * np.sqrt(size), 16), _MOST_BUCKETS, 4 * size / work.n_cells + 16
-        )
+        wanted = min(max(_BY_ROOT * np.sqrt(size), 16), _MOST_BUCKETS, 4 * size / work.n_cells + 16)
         stride: Any = np.intp(wanted) // LANES * LANES
         pure = _assign_values(work, own_keys, size, stride - 1) if whole and depth == 0 else 0
         if pure:
@@ -139,9 +134,7 @@ def search(
         else:
             _assign_buckets(work, own_keys, size, stride - 1, np.intp(depth))
         _count(work, own_cells, size, stride, advance(top, 4))
-        ceiling = _bound(work, weights, stride, np.intp(schemes), 1 if pure else 0)
-        if not exact:
-            return ceiling
+        _bound(work, weights, stride, np.intp(schemes), 1 if pure else 0)
         other_half = (depth + 1) % 2 * work.capacity
         next_keys = advance(pointer(work.keys), other_half)
         next_cells = advance(pointer(work.cells), other_half)
@@ -167,7 +160,6 @@ def search(
                     top[4 + cell] = pointer(work.tally)[bucket * (record - 4) + cell]
                 n_pending += 1
             start += size
-    return 0.0
 
 
 @inner
@@ -267,12 +259,11 @@ def _count(work: Workspace, cells: Any, count: int, stride: int, before: Any) ->
 
 
 @inner
-def _bound(work: Workspace, weights: Any, stride: int, schemes: int, pure: int) -> float:
-    """Mark the wanted buckets, and return the most that the gaps can sum to.
+def _bound(work: Workspace, weights: Any, stride: int, schemes: int, pure: int) -> None:
+    """Mark the wanted buckets.
 
     `pure` is 1 if each bucket holds one value, so that only its end counts.
     """
-    ceiling = 0.0
     below, wanted, spans = pointer(work.below), pointer(work.wanted), pointer(work.spans)
     highest, lowest, floor = pointer(work.highest), pointer(work.lowest), pointer(work.floor)
     firsts, totals = pointer(work.firsts), advance(below, work.n_cells * stride)
@@ -297,12 +288,10 @@ def _bound(work: Workspace, weights: Any, stride: int, schemes: int, pure: int) 
         highest[stride], lowest[stride] = 0, 1
         for bucket in range(0, stride, LANES):
             bound = load(highest, bucket + 1) - load(lowest, bucket + pure)
-            widest, may_win = maximum(widest, bound), bound >= floor[scheme] - _MARGIN
+            may_win = bound >= floor[scheme] - _MARGIN
             may_win = may_win & (load(totals, bucket + 1) > load(totals, bucket))
             bits = load(wanted, bucket)
             store(wanted, bucket, where(may_win, bits | 1 << scheme, bits))
-        ceiling += largest(widest) + _MARGIN
-    return ceiling
 
 
 @inner

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkf_dask.kernels.choice import FEWEST_BOUNDED, MOST_SORTED
+from fkf_dask.kernels.choice import MOST_SORTED
 from fkf_dask.kernels.exact import Ceilings, Gaps, gaps_between
 from fkf_dask.kernels.layout import MOST_CELLS, Layout, groups_of
 from fkf_dask.kernels.numba_kernel import buckets
+from fkf_dask.kernels.numba_kernel.bounds import bucket_ceilings
 from fkf_dask.kernels.numba_kernel.buckets import Rows
 from fkf_dask.kernels.numba_kernel.jit import buffer, entry
 from fkf_dask.kernels.numba_kernel.network import network_gaps
@@ -29,9 +30,6 @@ from fkf_dask.kernels.numba_kernel.tiles import FLOAT64, KINDS, Block, copy_tile
 from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
 from fkf_dask.kernels.values import float_type, is_sparse
 
-#: Buckets, by the root of the number of rows. More cost more to bound, and leave less to sort.
-_FOR_SCORES, _FOR_BOUNDS = 8.0, 3.0
-
 
 class Entries(NamedTuple):
     starts: np.ndarray  # Where each sparse column's values begin. Empty for a dense block.
@@ -41,7 +39,6 @@ class Entries(NamedTuple):
 class Found(NamedTuple):
     functions: np.ndarray  # The highest and lowest at each widest gap: (2, schemes, columns).
     missing: np.ndarray
-    ceilings: np.ndarray  # Empty, unless only these are wanted.
 
 
 def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:
@@ -52,8 +49,8 @@ def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], o
         return _bucket_gaps(values, layout, sizes, omit)
     gaps, unsettled = network_gaps(values, layout)
     if len(unsettled):
-        gaps = gaps._replace(denominator=np.repeat(gaps.denominator, values.shape[1], axis=1))
-        gaps.put(unsettled, _bucket_gaps(values[:, unsettled], layout, sizes, omit))
+        others = _bucket_gaps(values[:, unsettled], layout, sizes, omit)
+        gaps.numerator[:, unsettled] = others.numerator
     return gaps
 
 
@@ -66,18 +63,11 @@ def sparse_gaps(block: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: b
     return _bucket_gaps(values, layout, sizes, omit)
 
 
-def ceilings(block: np.ndarray, layout: Layout) -> Ceilings | None:
-    """A bound on each column's score, or None where that costs as much as the score."""
-    values = _readable(block) if len(block) >= FEWEST_BOUNDED else None
-    if values is None or len(groups_of(layout)) > 1 or layout.n_cells > MOST_CELLS:
-        return None
-    found = _searched(values, layout, layout.sizes, omit=False, exact=False)
-    return Ceilings(found.ceilings, found.missing)
-
-
-def gaps_after_ceilings(block: np.ndarray, layout: Layout) -> Gaps:
-    """By the code that gave those, so that no other need be compiled."""
-    return _bucket_gaps(_readable(block), layout, layout.sizes, omit=False)
+def ceilings(block: np.ndarray, layout: Layout) -> Ceilings:
+    values = _readable(block)
+    return (
+        numpy_kernel.ceilings(block, layout) if values is None else bucket_ceilings(values, layout)
+    )
 
 
 def _readable(values: np.ndarray) -> np.ndarray | None:
@@ -91,14 +81,15 @@ def _bucket_gaps(values: Any, layout: Layout, sizes: Sequence[np.ndarray], omit:
     if max(map(len, sizes)) > MOST_CELLS:
         other = numpy_kernel.sparse_gaps if is_sparse(values) else numpy_kernel.dense_gaps
         return other(values, layout, sizes, omit)
-    found = [_searched(values, own, sizes[part], omit, True) for part, own in groups_of(layout)]
+    found = [_searched(values, own, sizes[part], omit) for part, own in groups_of(layout)]
     functions = np.concatenate([each.functions for each in found], axis=1)
-    return gaps_between(functions, sizes)._replace(missing=found[0].missing)
+    if omit or layout.scales is None:
+        return gaps_between(functions, sizes)._replace(missing=found[0].missing)
+    scales = layout.scales[:, None] * 1.0
+    return Gaps(np.rint((functions[0] - functions[1]) * scales), scales, found[0].missing)
 
 
-def _searched(
-    values: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: bool, exact: bool
-) -> Found:
+def _searched(values: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Found:
     if is_sparse(values):
         starts = values.indptr.astype(np.int64)
         longest, keys = int(np.diff(starts).max()), f"i{values.data.itemsize}"
@@ -108,13 +99,12 @@ def _searched(
         keys = "i4" if float_type(values) is np.float32 else "i8"
         block = Block.of(values)
         entries, lanes = Entries(np.empty(0, np.int64), layout.cells), min(LANES, block.width)
-    work = buckets.workspace(layout, block.n, np.dtype(keys), _FOR_SCORES if exact else _FOR_BOUNDS)
+    work = buckets.workspace(layout, block.n, np.dtype(keys))
     all_sizes = np.concatenate(sizes).T
     weights = np.ascontiguousarray((all_sizes > 0) / np.maximum(all_sizes, 1))
     found = Found(
         functions=np.empty((2, len(sizes), block.width)),
         missing=np.zeros(block.width),
-        ceilings=np.empty(0 if exact else block.width),
     )
     spare = Rows(buffer(max(work.capacity, LANES**2), keys), buffer(work.capacity, np.uint8))
     _search_columns(
@@ -140,7 +130,7 @@ def _search_columns(
         entries.starts,
         len(entries.starts) > 0,
     )
-    whole, exact = block.kind > FLOAT64, len(found.ceilings) == 0
+    whole = block.kind > FLOAT64
     lowest_kept = -infinity_bits(tile) - (0 if omit else 1)
     for column in range(block.width):
         keys, cells, count = tile, pointer(entries.cells), block.n
@@ -171,11 +161,7 @@ def _search_columns(
                     kept_keys[kept], kept_cells[kept] = key, cells[index]
                     kept += (keys[index] >= lowest_kept) & (key < 0 or not sparse)
             if kept:
-                ceiling = buckets.search(
-                    work, own_weights, Rows(own_keys, own_cells), kept, whole, exact
-                )
-                if not exact:
-                    found.ceilings[column] = ceiling
+                buckets.search(work, own_weights, Rows(own_keys, own_cells), kept, whole)
         for scheme in range(work.n_schemes):
             found.functions[0, scheme, column] = work.found[2 * scheme]
             found.functions[1, scheme, column] = work.found[2 * scheme + 1]

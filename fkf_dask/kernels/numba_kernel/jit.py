@@ -33,12 +33,15 @@ def entry(function: Callable[..., None]) -> Callable[..., None]:
 
     def call(*args: Any) -> None:
         nonlocal current
-        try:
-            current(*args)
-        except Exception as error:  # A damaged cache can raise anything, but before any work.
-            logger.debug("Compiling without numba's cache: %r", error)
-            current = uncached
-            uncached(*args)
+        for renew in (False, True) if current is not uncached else ():
+            try:
+                if renew:  # numba cannot even discard a cache that names a class since removed.
+                    current.recompile()
+                return current(*args)
+            except Exception as error:  # A damaged cache can raise anything, but before any work.
+                logger.debug("numba's cache failed: %r", error)
+        current = uncached
+        return uncached(*args)
 
     return call
 

@@ -23,15 +23,14 @@ from fkf_dask.kernels.numba_kernel.simd import (
     load,
     lowest_bit,
     maximum,
-    minimum,
     pointer,
     pointer_at,
-    recast,
     splat,
     store,
     where,
 )
 from fkf_dask.kernels.numba_kernel.sorting import Network, bitonic_network, sort
+from fkf_dask.kernels.numba_kernel.spread import spread, survey
 from fkf_dask.kernels.numba_kernel.sweep import Schemes, Sorted, schemes_of, sweep
 from fkf_dask.kernels.numba_kernel.tiles import FLOAT64, Block, copy_tile, value_at
 
@@ -77,41 +76,28 @@ def _plan(layout: Layout) -> tuple[Order, Schemes, type]:
 
 
 @inner
-def _bent(values: Any, knee: Any) -> Any:
-    """An increasing map that is linear below `knee` and logarithmic above it."""
-    zero = splat(values, 0)
-    size = convert(recast(maximum(values, zero - values) + knee) - recast(knee), values)
-    return where(values < 0, zero - size, size)
-
-
-@inner
 def _pack(keys: Any, n: int, order: Order, exact_copy: bool) -> Any:
     """Turn floats into keys. Returns the counts of NaNs, and the lanes whose keys tell all."""
     floats, half = as_floats(keys), 1 << 31 - order.bits
-    zero = splat(floats, 0)
-    low, high, total, count, missing, excess = zero + 3e38, zero - 3e38, zero, zero, zero, zero
+    surveyed = survey(floats, n, 1, 2 * half - 16)
+    zero = missing = splat(floats, 0)
+    most = min(half - 2, 2**22) if exact_copy else -np.inf
+    whole = zero < most
     for row in range(n):
         value = load(floats, row * LANES)
         size = maximum(value, zero - value)
-        seen = size > 0  # A comparison with NaN is false, so `minimum` gives its second.
-        low, high = minimum(value, low), maximum(value, high)
-        total, count = (
-            where(seen, total + convert(recast(size), floats), total),
-            where(seen, count + 1, count),
-        )
-        missing = where(value == value, missing, missing + 1)
-        error = size + _ROUNDER - _ROUNDER - size
-        excess = maximum(maximum(error, zero - error), excess)
-    most = min(half - 2, 2**22) if exact_copy else -np.inf
-    whole = (excess == 0) & (maximum(high, zero - low) < most)
-    # A knee near the geometric mean evens out bell-shaped and heavy-tailed values alike.
-    knee = recast(convert(minimum(total / maximum(count, 1), 0x7E000000), keys))
-    low, high = _bent(low, knee), _bent(high, knee)
-    scale = splat(floats, 2 * half - 16) / maximum(high - low, 1)
+        known = size > -1  # Not NaN.
+        whole = whole & (where(known, size + _ROUNDER - _ROUNDER - size, 0) == 0)
+        whole = whole & (where(known, size, 0) < most)
+        if not lanes_of(whole):
+            break
     for row in range(n):
         value = load(floats, row * LANES)
-        coarse = where(whole, value, (_bent(value, knee) - low) * scale + (2 - half))
-        coarse = where(value == value, coarse, -half)
+        coarse = where(whole, value, spread(value, surveyed) + (2 - half))
+        coarse, missing = (
+            where(value == value, coarse, -half),
+            where(value == value, missing, missing + 1),
+        )
         store(keys, row * LANES, convert(coarse, keys) << order.bits | pointer(order.places)[row])
     return missing, lanes_of(whole)
 

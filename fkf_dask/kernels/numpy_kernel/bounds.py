@@ -10,12 +10,11 @@ import numpy as np
 
 from fkf_dask.kernels.exact import Ceilings, envelopes, scaled_envelopes
 from fkf_dask.kernels.layout import Layout, in_slices
-from fkf_dask.kernels.values import by_column
+from fkf_dask.kernels.values import by_row, taken
 
 MARGIN = 1e-6  # Covers the rounding of the bounds, which are float32.
 MISSING = 1  # The bucket of NaN. Bucket 0 stays empty, so that each other has one before it.
 MOST_ENTRIES = 2**21  # In a table.
-_WIDE = 256  # Columns. Shorter rows are fetched in their own order first, which is the faster.
 _CACHED_VALUES = 2**16
 _POOLED = 2**14
 _DROPPED_BITS = 14  # The other 18 bits of a float32 are its code.
@@ -76,8 +75,7 @@ class Buckets:
             table = below[cell + 1].reshape(-1)
             table[:] = below[cell].reshape(-1)
             for top in range(0, len(rows), height):
-                some = rows[top : top + height]
-                values = tile.take(some, axis=0) if tile.flags.c_contiguous else tile[some]
+                values = taken(tile, rows[top : top + height])
                 own = slice(len(values))
                 codes = _standard(values, centre[own], scale[own]).view(np.uint32)
                 codes >>= _DROPPED_BITS
@@ -110,11 +108,9 @@ def ceilings(block: np.ndarray, layout: Layout) -> Ceilings:
     tiles = -(-width * count * layout.n_cells // MOST_ENTRIES)
     buckets, found = Buckets(block, count, -(-width // tiles)), Ceilings(*np.zeros((2, width)))
     for start in range(0, width, buckets.step):
-        tile = block[:, (columns := slice(start, start + buckets.step))]
-        if tile.shape[1] < _WIDE or tile.strides[0] < tile.strides[1]:
-            tile = by_column(tile.T)
+        columns = slice(start, start + buckets.step)
         with np.errstate(all="ignore"):
-            below = buckets.below(tile, columns, layout)
+            below = buckets.below(by_row(block[:, columns]), columns, layout)
         found.missing[columns] = np.diff(below[:, MISSING], axis=0).sum(axis=0)
         for scheme, (edges, sizes) in enumerate(zip(layout.edges, layout.sizes, strict=True)):
             scale = None if layout.scales is None else int(layout.scales[scheme])

@@ -13,7 +13,7 @@ from fkf_dask.kernels.numpy_kernel.many_classes import running_envelopes
 from fkf_dask.kernels.numpy_kernel.packed_sort import sort_cells
 from fkf_dask.kernels.values import by_column, order_keys
 
-__all__ = ["ceilings", "dense_gaps", "gaps_after_ceilings", "sparse_gaps"]
+__all__ = ["ceilings", "dense_gaps", "sparse_gaps"]
 
 TILE_VALUES = 2**20
 _TALL = 1000  # From here on, the columns sorted at once span too little of a row-major cache line.
@@ -38,10 +38,6 @@ def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], o
         gaps.put(part, _search(columns, cells, layout, observed))
     shared = (gaps.denominator == gaps.denominator[:, :1]).all()
     return gaps._replace(denominator=gaps.denominator[:, :1]) if shared else gaps
-
-
-def gaps_after_ceilings(block: np.ndarray, layout: Layout) -> Gaps:
-    return dense_gaps(block, layout, layout.sizes, omit=False)
 
 
 def sparse_gaps(block: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:
