@@ -11,9 +11,9 @@ from fkf_dask.errors import require
 COMPILED = "fkf_dask.kernels.numba_kernel.gaps"
 MOST_SORTED = 3000  # Rows. Up to here numba's network was measured to be faster than its buckets.
 #: Seconds to import numba and load its cache, and to compile each module.
-_LOADING, _COMPILING = 0.5, {"network": 3.5, "gaps": 4.5, "bounds": 1.5}
+_LOADING, _COMPILING = 0.5, {"network": 4.0, "gaps": 4.5, "bounds": 1.0}
 #: The seconds that numba was measured to save on a value.
-_SAVED = {"top only": 6e-9, "dense": 9e-9, "sparse": 50e-9}
+_SAVED = {"top only": 4e-9, "dense": 8e-9, "sparse": 30e-9}
 
 
 def choose_kernel(

@@ -269,3 +269,19 @@ def test_slices_of_two_sizes_in_every_lane(n, width):
     X[:, ::3] = X[:, ::3].round(1)
     slicing = slice_response(y)
     np.testing.assert_allclose(scores(X, slicing), counted_scores(X, slicing), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("slices", [None, [3, 60, 200]])
+@pytest.mark.parametrize(("n", "width"), [(1000, 4000), (200_000, 3)])
+def test_ceilings_and_many_slices_stay_within_the_projection(kernel, slices, n, width):
+    rng = np.random.default_rng(5)
+    X = rng.normal(size=(n, width))
+    score = scorer(slice_response(rng.normal(size=n), slices=slices), kernel)
+    for call in (score.ceilings, score):
+        call(X[:, :1])
+        tracemalloc.start()
+        call(X[:, : score.panel_width(n)])
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak <= score.workspace(min(width, score.panel_width(n)), n, 8)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fkf_dask.kernels.layout import Layout
-from fkf_dask.kernels.numba_kernel.jit import buffer, inner
+from fkf_dask.kernels.numba_kernel.jit import buffer, inner, step
 from fkf_dask.kernels.numba_kernel.simd import (
     LANES,
     advance,
@@ -106,7 +106,7 @@ def workspace(layout: Layout, most_values: int, key_type: np.dtype) -> Workspace
     )
 
 
-@inner
+@step
 def search(work: Workspace, weights: Any, rows: Rows, count: int, whole: bool) -> None:
     """Widen `work.found` by the gaps after each run of these keys, counting from no rows.
 

@@ -23,6 +23,11 @@ def shared(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def step(function: Callable[..., Any]) -> Any:
+    """A long function with one caller. Numba copies it there, so LLVM compiles it only once."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
 def entry(function: Callable[..., None]) -> Callable[..., None]:
     """A function that Python calls. A cache that is read-only or damaged costs time only."""
     uncached = numba.njit(**_OPTIONS)(function)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fkf_dask.kernels.layout import Layout
-from fkf_dask.kernels.numba_kernel.jit import inner
+from fkf_dask.kernels.numba_kernel.jit import inner, step
 from fkf_dask.kernels.numba_kernel.simd import (
     advance,
     convert,
@@ -58,7 +58,7 @@ def schemes_of(layout: Layout) -> tuple[Schemes, type]:
     return Schemes(np.concatenate(parts), firsts, ranked), np.uint16 if narrow else np.uint32
 
 
-@inner
+@step
 def sweep(rows: Sorted, n: int, schemes: Schemes, scheme: int, out: Any) -> None:
     """Store one scheme's scaled gaps. Each call is compiled apart, so no loop tests its flags."""
     triples = advance(pointer(schemes.triples), _TRIPLE * schemes.firsts[scheme])
