@@ -1,8 +1,10 @@
 """Choose the kernel that should finish first, without importing numba to find out."""
 
+import hashlib
 import importlib.util
 import os
 import sys
+from functools import cache
 from itertools import chain
 from pathlib import Path
 
@@ -37,19 +39,25 @@ def choose_kernel(
     return "numba" if values * _SAVED[case] > cost else "numpy"
 
 
+@cache
+def source_stamp() -> str:
+    """Part of each cached function's name. numba itself looks at that function's own file only."""
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
 def is_cached(module: str) -> bool:
     """Whether a current cache of this module lies in any place where numba keeps one."""
-    source = Path(__file__).with_name("numba_kernel") / f"{module}.py"
-    name = f"{module}.*.py{sys.version_info.major}{sys.version_info.minor}.nbi"
+    name = f"{module}.*_{source_stamp()}-*.py{sys.version_info.major}{sys.version_info.minor}.nbi"
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         places = [Path(chosen).glob(f"numba_kernel_*/{name}")]
     else:
         home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
         places = [
-            source.parent.glob(f"__pycache__/{name}"),
+            Path(__file__).parent.glob(f"numba_kernel/__pycache__/{name}"),
             home.glob(f"numba/numba_kernel_*/{name}"),
         ]
     try:
-        return any(index.stat().st_mtime >= source.stat().st_mtime for index in chain(*places))
+        return any(chain(*places))
     except OSError:
         return False

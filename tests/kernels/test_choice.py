@@ -1,4 +1,3 @@
-import os
 import sys
 
 import pytest
@@ -15,12 +14,16 @@ def test_numba_is_chosen_where_it_repays_its_loading_or_its_compiling(tmp_path, 
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.delitem(sys.modules, choice.COMPILED, raising=False)
     assert [chosen(200, values) for values in (1e8, 1e10)] == ["numpy", "numba"]
-    index = tmp_path / "numba_kernel_0" / "network._score-1.py{}{}.nbi".format(*sys.version_info)
+    index = (
+        tmp_path
+        / "numba_kernel_0"
+        / "network._score_{}-1.py{}{}.nbi".format(choice.source_stamp(), *sys.version_info)
+    )
     index.parent.mkdir()
     index.touch()
     assert [chosen(200, values) for values in (1e6, 1e8)] == ["numpy", "numba"]
     assert {chosen(9000, 1e8), chosen(200, 1e8, top_only=True)} == {"numpy"}  # Not compiled yet.
-    os.utime(index, (0, 0))
+    monkeypatch.setattr(choice, "source_stamp", lambda: "upgraded")
     assert chosen(200, 1e8) == "numpy"
 
 

@@ -1,8 +1,11 @@
 import os
+import shutil
 import subprocess
 import sys
 
 import pytest
+
+from tests.support import ROOT
 
 SCRIPT = """
 import numpy as np
@@ -29,3 +32,13 @@ def test_a_damaged_cache_is_replaced(tmp_path, part):
     cached.write_bytes(b"damaged")
     run()
     assert cached.read_bytes() != b"damaged"
+
+
+def test_an_upgrade_of_an_inner_module_alone_is_compiled(tmp_path):
+    """The cached function's own file stays the same, which is all that numba would look at."""
+    shutil.copytree(ROOT / "fkf_dask", tmp_path / "fkf_dask", ignore=lambda *_: ["__pycache__"])
+    script = SCRIPT.replace("\n@entry", "from fkf_dask.kernels.step import STEP\n@entry")
+    (tmp_path / "script.py").write_text(script.replace("7", "STEP"))
+    for step in ("7", "700"):
+        (tmp_path / "fkf_dask/kernels/step.py").write_text(f"STEP = {step}")
+        subprocess.run([sys.executable, tmp_path / "script.py"], check=True)

@@ -7,6 +7,8 @@ from typing import Any
 import numba
 import numpy as np
 
+from fkf_dask.kernels.choice import source_stamp
+
 logger = logging.getLogger(__name__)
 
 # The kernels allocate nothing, so they need none of numba's reference counting.
@@ -30,6 +32,7 @@ def step(function: Callable[..., Any]) -> Any:
 
 def entry(function: Callable[..., None]) -> Callable[..., None]:
     """A function that Python calls. A cache that is read-only or damaged costs time only."""
+    function.__qualname__ += f"_{source_stamp()}"
     uncached = numba.njit(**_OPTIONS)(function)
     try:
         current = numba.njit(cache=True, **_OPTIONS)(function)
@@ -40,7 +43,7 @@ def entry(function: Callable[..., None]) -> Callable[..., None]:
         nonlocal current
         for renew in (False, True) if current is not uncached else ():
             try:
-                if renew:  # numba cannot even discard a cache that names a class since removed.
+                if renew:  # numba never replaces a cache that it cannot read.
                     current.recompile()
                 return current(*args)
             except Exception as error:  # A damaged cache can raise anything, but before any work.
