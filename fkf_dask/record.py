@@ -91,8 +91,8 @@ def _top_values(
 ) -> np.ndarray | None:
     """The best features' values as they were scored."""
     count = settings.select.keep_top
-    if count is None:  # Unless asked, keep them only where that reads nothing again.
-        count = PLOTTED_FEATURES if dataset.matrix.is_held else 0
+    if count is None:  # Unless asked, keep them only where reading them again costs little.
+        count = PLOTTED_FEATURES if dataset.matrix.is_held or dataset.matrix.fits_driver else 0
     if not (count and len(selected)):
         return None
     values = as_numbers(dataset.matrix.columns(selected[:count])).astype(np.float64)

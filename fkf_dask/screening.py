@@ -13,6 +13,7 @@ from fkf_dask.execution.collecting import Collector, EveryScore, TopScores
 from fkf_dask.execution.engine import gather_scores
 from fkf_dask.execution.graph import lazy_scores
 from fkf_dask.execution.runtime import Runtime, new_reading, reading_for
+from fkf_dask.execution.staging import within_reach
 from fkf_dask.inputs import Paired, open_features, open_paired
 from fkf_dask.kernels.choice import choose_kernel
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
@@ -120,7 +121,7 @@ def screen(
         checkpoint=checkpoint,
         **options,
     )
-    with recorded(), reading_for(settings) as reading:
+    with recorded(), reading_for(settings, client) as reading:
         return screen_paired(open_paired(X, y, reading), settings, client, reading)
 
 
@@ -196,8 +197,8 @@ def fused_scores(
 ) -> da.Array:
     """Each column's fused score, as a lazy Dask array of shape (p,).
 
-    Rows pair with the slicing by position. Nothing is computed, except that a table is read into
-    columns and a Dask array's unknown chunk sizes are found. Parameters are as for `screen`;
+    Rows pair with the slicing by position. Nothing is computed, except that a table may be read
+    into columns and a Dask array's unknown chunk sizes are found. Parameters are as for `screen`;
     `options` are those for reading `X`.
 
     Examples
@@ -212,13 +213,14 @@ def fused_scores(
         raise InputError("fused_scores takes a slicing. Make one with slice_response(y).")
     check_names(options, [*specs(ReadOptions).keys() - set(PAIRING), *PLACES, "timeout"])
     settings = Settings.of(missing=missing, kernel=kernel, memory=memory, **options)
-    matrix = open_features(X, new_reading(settings)).matrix
+    reading = new_reading(settings, client)
+    matrix = open_features(X, reading).matrix
     if matrix.shape[0] != len(slicing.used):
         raise InputError(
             f"The slicing is of {counted(len(slicing.used), 'row')} but X has {matrix.shape[0]:,}. "
             "Slice a response with one value for each row of X."
         )
     scorer = _fused_scorer(slicing, matrix, settings)
-    return lazy_scores(
-        _as_scored(matrix, scorer), scorer, Runtime.of(client, settings.run, wait=False)
-    )
+    runtime = Runtime.of(client, settings.run, wait=False)
+    matrix = matrix if matrix.parser is None else within_reach(matrix, runtime, reading.scratch)
+    return lazy_scores(_as_scored(matrix, scorer), scorer, runtime)

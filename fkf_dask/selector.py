@@ -14,7 +14,7 @@ from fkf_dask.data.dataset import Dataset, labels_of
 from fkf_dask.data.keys import Key
 from fkf_dask.errors import InputError, require
 from fkf_dask.execution.runtime import new_reading, reading_for
-from fkf_dask.formats.frames import is_dask_frame
+from fkf_dask.formats.dask_frames import is_dask_frame
 from fkf_dask.inputs import open_features, open_paired
 from fkf_dask.messages import recorded, warn
 from fkf_dask.operations.picking import Codes, codes_of, lazy_columns
@@ -49,7 +49,7 @@ def _screened(
     X: Any, y: Any, by_row_numbers: bool = True, client: Any = None, **options: Any
 ) -> tuple[ScreeningResult, Dataset]:
     settings = Settings.of(**options)
-    with recorded(), reading_for(settings) as reading:
+    with recorded(), reading_for(settings, client) as reading:
         paired = open_paired(X, y, reading, by_row_numbers)
         return screen_paired(paired, settings, client, reading), paired.dataset
 

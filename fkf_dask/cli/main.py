@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from fkf_dask.cli.flags import EVERY, ByTopic, given, with_flags
-from fkf_dask.cli.job import Job
+from fkf_dask.cli.job import ClusterOptions, Job
 from fkf_dask.cli.process import heavy_imports, run_process
 from fkf_dask.errors import redacted
 from fkf_dask.messages import logger, printable
@@ -82,13 +82,17 @@ def run(job_file: str, force: bool, as_json: bool) -> dict[str, Any]:
 @click.argument("source")
 @click.argument("store")
 @_response
-@with_flags([*_READING, "progress", "force"])
+@with_flags([*_READING, *specs(ClusterOptions), "timeout", "progress", "force"])
 def convert(source: str, store: str, response: str | None, **flags: Any) -> None:
-    """Write SOURCE to a column-chunked Zarr STORE, which screens at full speed."""
-    with heavy_imports():
-        from fkf_dask.operations import conversion
+    """Write SOURCE to a column-chunked Zarr STORE, which screens at full speed.
 
-    conversion.convert(source, store, response, **given(flags))
+    An interrupted conversion resumes when it is run again.
+    """
+    cluster = ClusterOptions(**{name: flags.pop(name) for name in specs(ClusterOptions)})
+    with heavy_imports():
+        from fkf_dask.cli.running import run_conversion
+
+    run_conversion(source, store, response, cluster, given(flags))
     logger.info(f"Wrote {redacted(store)}.")
 
 

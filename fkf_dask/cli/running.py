@@ -1,16 +1,19 @@
-"""Carry out a job, from its checks to its outputs."""
+"""Carry out a job, from its checks to its outputs; or a conversion."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 from fkf_dask.cli import clusters
-from fkf_dask.cli.job import Job
+from fkf_dask.cli.job import ClusterOptions, Job
 from fkf_dask.cli.outputs import Outputs, table_parts
 from fkf_dask.errors import counted, redacted
 from fkf_dask.execution.runtime import reading_for
 from fkf_dask.formats.opening import files_of
 from fkf_dask.inputs import open_paired
 from fkf_dask.messages import logger, recorded
+from fkf_dask.operations.conversion import convert
+from fkf_dask.options import RunOptions
 from fkf_dask.record import PLOTTED_FEATURES
 from fkf_dask.result import ScreeningResult, headline, rows_of, table_lines
 from fkf_dask.screening import screen_paired
@@ -48,6 +51,19 @@ def run_job(job: Job, quiet: bool, repeatable: bool = False, again: bool = False
     if not quiet:
         _print(result, job)
     return summary
+
+
+def run_conversion(
+    source: str, store: str, response: str | None, cluster: ClusterOptions, options: dict[str, Any]
+) -> None:
+    """On a cluster only if a flag names one, whatever Dask's own settings do."""
+    config, timeout = (
+        clusters.planned(cluster),
+        RunOptions(**{k: options[k] for k in options.keys() & {"timeout"}}).timeout,
+    )
+    joined = clusters.connected(cluster, config, timeout) if cluster.changed() else nullcontext()
+    with joined as client:
+        convert(source, store, response, client=client, **options)
 
 
 def _summary(result: ScreeningResult) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.dataset import Reading
 from fkf_dask.data.levels import Levels, encode
 from fkf_dask.data.matrix import Matrix
+from fkf_dask.data.mixed import mixed
 from fkf_dask.data.spill import SpillMatrix, Tile, write_tile
 from fkf_dask.errors import InputError
 
@@ -32,7 +33,7 @@ class TableBuilder:
     def __init__(self, reading: Reading, in_memory: bool = False, dtype: Any = np.int8) -> None:
         """The matrix gets `dtype`, or a wider one if a piece needs it."""
         self._scratch = reading.scratch
-        self._room = np.inf if in_memory else reading.memory // 6
+        self._holds, self._values = (lambda _: True) if in_memory else reading.holds, 0
         self._ours = not in_memory
         self._held: list[tuple[int, int, np.ndarray]] = []
         self._tiles: list[Tile] = []
@@ -43,8 +44,8 @@ class TableBuilder:
         """Put a rectangle of numbers in place, over whatever was there."""
         self._dtype = np.promote_types(self._dtype, values.dtype)
         self._held.append((top, left, values))
-        self._room -= values.size * 8
-        while self._room < 0 and self._held:
+        self._values += values.size
+        while not self._holds(self._values) and self._held:
             path = f"{self._scratch.path}/{uuid.uuid4().hex}"
             self._tiles.append(write_tile(path, *self._held.pop(0)))
 
@@ -65,6 +66,11 @@ class TableBuilder:
             array[top : top + len(values), left : left + values.shape[1]] = values
         self._held = [(0, 0, array)] if array.size else []
         return ArrayMatrix(array, self._ours)
+
+    def over(self, numbers: Matrix, positions: np.ndarray) -> tuple[Matrix, dict[int, Levels]]:
+        """These columns at `positions` of a wider table, and their levels there."""
+        levels = {int(positions[at]): own for at, own in self.levels.items()}
+        return mixed(numbers, self.matrix(""), positions), levels
 
 
 def check_width(width: int, source: object) -> None:

@@ -22,7 +22,7 @@ from fkf_dask.data.names import (
     names_without,
     positions_where,
 )
-from fkf_dask.data.views import Transposed, WithoutColumns
+from fkf_dask.data.views import Transposed, without_columns
 from fkf_dask.errors import InputError, listed, suggestion
 from fkf_dask.options import ReadOptions
 from fkf_dask.storage.locations import Location, StorageOptions, is_path
@@ -58,6 +58,12 @@ class Reading:
     storage_options: StorageOptions = field(default=None, repr=False)
     #: Computes a Dask collection, without waiting for ever on a cluster.
     compute: Callable[[Any], Any] = field(default=methodcaller("compute"))
+    #: Starts to compute delayed objects and keeps them on the cluster. Gives None without one.
+    persist: Callable[[list[Any]], list[Any] | None] = field(default=lambda values: None)
+
+    def holds(self, values: int) -> bool:
+        """Whether a table this large may stay in the driver's memory."""
+        return 8 * values <= self.memory // 6
 
     def named(self, names: Unheld) -> Names:
         """The names themselves, unless they are many and only the best features' will be needed."""
@@ -184,7 +190,7 @@ class Dataset:
             if at not in gone
         }
         names = names_without(self.feature_names, self.matrix.shape[1], dropped)
-        matrix = WithoutColumns(self.matrix, dropped)
+        matrix = without_columns(self.matrix, dropped)
         return replace(self, matrix=matrix, feature_names=names, levels=levels)
 
     def transposed(self) -> "Dataset":

@@ -34,6 +34,12 @@ class Matrix(ABC):
     sentinel: int | None = None
     #: Whether it lies in the driver's memory, so that reading it again costs nothing.
     is_held: bool = False
+    #: Whether it is a table that the driver could hold, but leaves where it lies.
+    fits_driver: bool = False
+    #: The module that parses it. For workers without that or its files, the driver reads instead.
+    parser: str | None = None
+    #: A read of fewer columns than this costs noticeably more for each.
+    least_width: int = 1
     #: Whether a block may be narrower than a chunk.
     splittable: bool = True
 
@@ -44,6 +50,10 @@ class Matrix(ABC):
     def packed(self) -> "Matrix":
         """The same values, in blocks of `Packed` genotypes if that is how they are stored."""
         return self
+
+    def without(self, dropped: np.ndarray) -> "Matrix | None":
+        """Less these columns, if it has a better way than to read them and throw them away."""
+        return None
 
     def whole(self) -> Any:
         """All of a matrix that is known to fit in memory."""
@@ -57,6 +67,11 @@ class Matrix(ABC):
     @property
     def sources(self) -> list[Location]:
         """The user's files that its values are still to be read from."""
+        return [self.location] if self.location else []
+
+    @property
+    def places(self) -> list[Location]:
+        """All that workers must be able to read."""
         return [self.location] if self.location else []
 
     @property

@@ -9,20 +9,25 @@ from fkf_dask.data.matrix import Edges, Matrix, chunk_sizes
 from fkf_dask.storage.locations import Location, digest
 
 
-class _View(Matrix):
+class View(Matrix):
     def __init__(self, base: Matrix) -> None:
         self.base = base
         self.dtype, self.chunks, self.density = base.dtype, base.chunks, base.density
         self.read_copies, self.chunk_bytes = base.read_copies, base.chunk_bytes
         self.resident_bytes, self.location = base.resident_bytes, base.location
         self.sentinel, self.splittable, self.is_held = base.sentinel, base.splittable, base.is_held
+        self.fits_driver, self.parser = base.fits_driver, base.parser
+
+    @property
+    def places(self) -> list[Location]:
+        return self.base.places
 
     @property
     def sources(self) -> list[Location]:
         return self.base.sources
 
 
-class WithoutColumns(_View):
+class WithoutColumns(View):
     def __init__(self, base: Matrix, dropped: np.ndarray) -> None:
         super().__init__(base)
         self.dropped = np.unique(dropped)
@@ -85,7 +90,12 @@ def _without(block: Any, dropped: np.ndarray) -> Any:
     return block[:, np.delete(np.arange(block.shape[1]), inside)]
 
 
-class PickedColumns(_View):
+def without_columns(matrix: Matrix, dropped: np.ndarray) -> Matrix:
+    """`dropped` is in order, with no repeats."""
+    return matrix.without(dropped) or WithoutColumns(matrix, dropped)
+
+
+class PickedColumns(View):
     """A few columns, dense, in any order."""
 
     def __init__(self, base: Matrix, picked: np.ndarray) -> None:
@@ -98,7 +108,18 @@ class PickedColumns(_View):
         return self.base.columns(self.picked[columns])[rows]
 
 
-class Transposed(_View):
+class Fetched(View):
+    """A matrix that lives on a cluster, read from there a block at a time."""
+
+    def __init__(self, base: Matrix) -> None:
+        super().__init__(base)
+        self.shape = base.shape
+
+    def read(self, rows: slice, columns: slice) -> Any:
+        return self.base.read(rows, columns)
+
+
+class Transposed(View):
     def __init__(self, base: Matrix) -> None:
         super().__init__(base)
         self.shape, self.chunks = base.shape[::-1], base.chunks[::-1]
@@ -110,6 +131,11 @@ class Transposed(_View):
         if self.density is None:
             return super().tiles(size)
         return self.base.tiles(size)[::-1]
+
+    def to_dask(self, rows: Edges, columns: Edges, name: str, remote: bool) -> da.Array:
+        if self.location is not None or self.density is not None:
+            return super().to_dask(rows, columns, name, remote)
+        return self.base.to_dask(columns, rows, name, remote).T
 
     def version(self) -> str:
         return digest(self.base.version(), "transposed")

@@ -23,7 +23,7 @@ import numpy as np
 
 from fkf_dask.data.matrix import Edges
 from fkf_dask.errors import counted
-from fkf_dask.execution.collecting import Collector
+from fkf_dask.execution.collecting import Receiver
 from fkf_dask.messages import note, warn
 from fkf_dask.storage.failures import explained, patiently
 from fkf_dask.storage.locations import Location
@@ -39,8 +39,8 @@ Block = tuple[int, int, Any]  # Its range of columns, and what its task gave.
 
 
 class Checkpoint:
-    def __init__(self, root: Location, fingerprint: str, collector: Collector) -> None:
-        self.root, self._collector, form = root, collector, dict(collector.format)
+    def __init__(self, root: Location, fingerprint: str, receiver: Receiver) -> None:
+        self.root, self._receiver, form = root, receiver, dict(receiver.format)
         marks = "".join(f"-{name}{value}" for name, value in form.items() if name != "version")
         self.folder = root / f"v{form['version']}-{fingerprint}{marks}"
 
@@ -56,7 +56,7 @@ class Checkpoint:
                 os.makedirs(self.folder.path, exist_ok=True)
         self._write(
             "format.json",
-            f"{json.dumps({'format': 'checkpoint'} | self._collector.format)}\n".encode(),
+            f"{json.dumps({'format': 'checkpoint'} | self._receiver.format)}\n".encode(),
         )
         listing, reached, damaged = self.folder.listing(), 0, 0
         self._clear_drafts(filter(_DRAFT.fullmatch, listing))
@@ -64,18 +64,16 @@ class Checkpoint:
         for start, stop, name in sorted((int(m[1]), int(m[2]), m[0]) for m in matches):
             if start < reached:
                 continue
-            most = 64 + (stop - start) * (8 + self._collector.scorer.dtype.itemsize)
-            stored = (
-                (self.folder / name).read(0, most) if start < stop <= self._collector.p else b""
-            )
+            most = self._receiver.most_bytes(stop - start) + 8
+            stored = (self.folder / name).read(0, most) if start < stop <= self._receiver.p else b""
             sound = stored[-4:] == self._checksum(name, stored[:-4])
-            if sound and (found := self._collector.decode(stored[:-4], start, stop)) is not None:
+            if sound and (found := self._receiver.decode(stored[:-4], start, stop)) is not None:
                 reached = stop
                 yield start, stop, found
             else:
                 damaged += 1
         if damaged:
-            warn(f"{counted(damaged, 'damaged block')} in {self.root} will be scored again.")
+            warn(f"{counted(damaged, 'damaged block')} in {self.root} will be done again.")
 
     def _clear_drafts(self, names: Iterable[str]) -> None:
         """Those that killed runs left. A recent one may be an overlapping run's."""
@@ -116,7 +114,7 @@ class Checkpoint:
         saver.result()
 
     def _save(self, start: int, stop: int, found: Any) -> None:
-        name, body = f"{start}-{stop}.block", self._collector.encode(found)
+        name, body = f"{start}-{stop}.block", self._receiver.encode(found)
         self._write(name, body + self._checksum(name, body))
 
     def _checksum(self, name: str, body: bytes) -> bytes:

@@ -25,14 +25,36 @@ class Kept(NamedTuple):
     tied: int  # How many of all the columns have the last one's score.
 
 
-class Collector(ABC):
+class Receiver(ABC):
     """Takes what `task` gives for each block, once and in any order."""
 
     #: Runs where the block is, on the block and the position of its first column.
     task: Callable[[Any, int], Any]
     #: The version of the checkpoint format, and what else that must record.
     format: dict[str, int]
-    #: What settles the result of `task`, besides that, the data and the scorer.
+    p: int
+
+    @abstractmethod
+    def add(self, start: int, found: Any) -> None:
+        """`start` is the position of the block's first column."""
+
+    @abstractmethod
+    def encode(self, found: Any) -> bytes:
+        """For a checkpoint."""
+
+    @abstractmethod
+    def decode(self, stored: bytes, start: int, stop: int) -> Any:
+        """The reverse; None if these bytes cannot be those of these columns."""
+
+    @abstractmethod
+    def most_bytes(self, width: int) -> int:
+        """That `encode` may give for a block this wide."""
+
+
+class Collector(Receiver):
+    """A receiver of scores."""
+
+    #: What settles the result of `task`, besides the format, the data and the scorer.
     identity: tuple[Any, ...] = ()
 
     def __init__(self, scorer: BlockScorer, p: int, names: Names | None) -> None:
@@ -46,17 +68,8 @@ class Collector(ABC):
         self.missing_values += values
         self.missing_columns += columns
 
-    @abstractmethod
-    def add(self, start: int, found: Any) -> None:
-        """`start` is the position of the block's first column."""
-
-    @abstractmethod
-    def encode(self, found: Any) -> bytes:
-        """For a checkpoint."""
-
-    @abstractmethod
-    def decode(self, stored: bytes, start: int, stop: int) -> Any:
-        """The reverse; None if these bytes cannot be those of these columns."""
+    def most_bytes(self, width: int) -> int:
+        return 32 + width * (8 + self.scorer.dtype.itemsize)
 
     @abstractmethod
     def keep(self, start: int, records: np.ndarray) -> None:

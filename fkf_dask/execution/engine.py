@@ -2,16 +2,20 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
 
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import counted
 from fkf_dask.execution.checkpoint import Checkpoint, remaining
-from fkf_dask.execution.collecting import Collector
+from fkf_dask.execution.collecting import Collector, Receiver
 from fkf_dask.execution.graph import score_blocks
 from fkf_dask.execution.plan import BlockPlan, plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime
-from fkf_dask.execution.staging import through_copy
+from fkf_dask.execution.staging import by_columns, within_reach
 from fkf_dask.messages import note, progress
 from fkf_dask.options import RunOptions
 from fkf_dask.storage.locations import Location, digest
@@ -41,33 +45,62 @@ def gather_scores(
 
     The caller checks `inputs` once it has read all that it needs. Looks here only end a run early.
     """
-    workspace, options = scoring_workspace(matrix, collector.scorer), runtime.options
-    plan = plan_blocks(matrix, workspace, runtime)  # First, to refuse a budget that cannot work.
-    runtime.check_visible(matrix.location)
-    checkpoint = _checkpoint_of(matrix, collector, options, inputs)
-    done = _resume(checkpoint, collector)
-    left, scored = matrix.shape[1] - sum(stop - start for start, stop in done), 0
+    workspace = scoring_workspace(matrix, collector.scorer)
+    plan_blocks(matrix, workspace, runtime)  # First, to refuse a budget that cannot work.
+    source = within_reach(matrix, runtime, scratch)
+    checkpoint = _checkpoint_of(matrix, collector, runtime.options, inputs)
+    planned = partial(by_columns, source, workspace, runtime, scratch)
+    return run_blocks(planned, collector, runtime, checkpoint, inputs, label)
+
+
+def run_blocks(
+    planned: Callable[[], tuple[Matrix, BlockPlan]],
+    receiver: Receiver,
+    runtime: Runtime,
+    checkpoint: Checkpoint | None,
+    inputs: Watch,
+    label: str,
+) -> Work:
+    """`planned` may have to copy the matrix, so it is called only if there is work left."""
+    done = _resume(checkpoint, receiver)
+    left = receiver.p - sum(stop - start for start, stop in done)
     if done:
         note(f"Reused {counted(len(done), 'block')} from the checkpoint; {left:,} columns remain.")
-    if left:
-        source = matrix
-        if plan.needs_copy:
-            source, plan = through_copy(matrix, workspace, runtime, scratch)
-        with (
-            progress(label, left, "columns", options.progress) as advance,
-            checkpoint.saving(inputs) if checkpoint else nullcontext() as save,
-        ):
+    if not left:
+        return Work(blocks_scored=0, blocks_reused=len(done))
+    matrix, plan = planned()
+    edges, blocks = remaining(plan.edges, done)
+    with (
+        progress(label, left, "columns", runtime.options.progress) as advance,
+        checkpoint.saving(inputs) if checkpoint else nullcontext() as save,
+    ):
 
-            def receive(start: int, stop: int, found: Any) -> None:
-                collector.add(start, found)
-                if save is not None:
-                    save((start, stop, found))
-                elif inputs.is_due:
-                    inputs.check()
-                advance(stop - start)
+        def receive(at: int, result: np.ndarray) -> None:
+            start, stop = edges[at : at + 2].tolist()
+            receiver.add(start, result[0, 0])
+            if save is not None:
+                save((start, stop, result[0, 0]))
+            elif inputs.is_due:
+                inputs.check()
+            advance(stop - start)
 
-            scored = _run(source, collector.task, plan, done, runtime, receive)
-    return Work(blocks_scored=scored, blocks_reused=len(done))
+        runtime.compute(
+            score_blocks(matrix, receiver.task, replace(plan, edges=edges), runtime),
+            blocks,
+            plan.concurrency,
+            receive,
+            describe=lambda at: f"block {at} (columns {edges[at]:,} to {edges[at + 1] - 1:,})",
+        )
+    return Work(blocks_scored=len(blocks), blocks_reused=len(done))
+
+
+def opened_version(matrix: Matrix, inputs: Watch) -> str:
+    """Raises if a change to the matrix would not change this."""
+    if matrix.location is not None and not matrix.location.is_local:
+        matrix.location.check_versioned()
+    version = matrix.version()
+    inputs.check()
+    return version
 
 
 def _checkpoint_of(
@@ -75,39 +108,16 @@ def _checkpoint_of(
 ) -> Checkpoint | None:
     if options.checkpoint is None:
         return None
-    if matrix.location is not None and not matrix.location.is_local:
-        matrix.location.check_versioned()
-    version, root = matrix.version(), Location.of(options.checkpoint, options.storage_options)
-    inputs.check()  # So that version is the one that was opened.
-    scorer = collector.scorer
+    version, scorer = opened_version(matrix, inputs), collector.scorer
+    root = Location.of(options.checkpoint, options.storage_options)
     identity = (SCORES_REVISION, version, scorer.dtype.descr, scorer.rows, *scorer.identity())
     return Checkpoint(root, digest(*identity, *collector.identity), collector)
 
 
-def _resume(checkpoint: Checkpoint | None, collector: Collector) -> Spans:
+def _resume(checkpoint: Checkpoint | None, receiver: Receiver) -> Spans:
     """Collect the blocks that an earlier run finished, and return their columns."""
     done = []
     for start, stop, found in checkpoint.load() if checkpoint else ():
-        collector.add(start, found)
+        receiver.add(start, found)
         done.append((start, stop))
     return done
-
-
-def _run(
-    matrix: Matrix,
-    task: Callable[[Any, int], Any],
-    plan: BlockPlan,
-    done: Spans,
-    runtime: Runtime,
-    receive: Callable[[int, int, Any], None],
-) -> int:
-    """Score the blocks that are not `done`, and return their number."""
-    edges, blocks = remaining(plan.edges, done)
-    runtime.compute(
-        score_blocks(matrix, task, edges, runtime),
-        blocks,
-        plan.concurrency,
-        receive=lambda at, found: receive(int(edges[at]), int(edges[at + 1]), found[0, 0]),
-        describe=lambda at: f"block {at} (columns {edges[at]:,} to {edges[at + 1] - 1:,})",
-    )
-    return len(blocks)

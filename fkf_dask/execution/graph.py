@@ -10,47 +10,57 @@ import dask
 import dask.array as da
 import numpy as np
 
-from fkf_dask.data.matrix import Edges, Matrix, chunk_sizes
+from fkf_dask.data.matrix import Matrix, chunk_sizes
+from fkf_dask.data.pieces import Unread
 from fkf_dask.errors import InputError
-from fkf_dask.execution.plan import plan_blocks, scoring_workspace
+from fkf_dask.execution.plan import BlockPlan, plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime, unique_name
 from fkf_dask.kernels.scorer import BlockScorer
 
 
 def score_blocks(
-    matrix: Matrix, task: Callable[[Any, int], Any], edges: Edges, runtime: Runtime
+    matrix: Matrix, task: Callable[[Any, int], Any], plan: BlockPlan, runtime: Runtime
 ) -> da.Array:
     """One lazy row, of what `task` gives for each block. It, and so the slicing, is a single node.
 
-    Keeping the row axis lets Dask fuse each read with its scoring. So a block never waits in
-    memory or moves between workers, as it could with `drop_axis`.
+    A stored matrix is part of that node, and each task reads for itself. Otherwise, keeping the row
+    axis lets Dask fuse each block with its scoring. So a block never waits in memory or moves
+    between workers, as it could with `drop_axis`.
     """
-    rows = np.array([0, matrix.shape[0]])
-    blocks = matrix.to_dask(rows, edges, unique_name("read"), runtime.client is not None)
-    shared = dask.delayed(_Shared(task, edges), name=unique_name("slicing"), traverse=False)
-    meta = np.empty((0, 0), object)
+    stored, blocks = matrix.location is not None, []
+    if not stored:
+        rows, remote = np.array([0, matrix.shape[0]]), runtime.client is not None
+        blocks = [matrix.to_dask(rows, plan.edges, unique_name("read"), remote)]
+    node = _Shared(task, plan, matrix if stored else None)
+    shared = dask.delayed(node, name=unique_name("slicing"), traverse=False)
+    chunks, meta = ((1,), (1,) * (len(plan.edges) - 1)), np.empty((0, 0), object)
     return da.map_blocks(
-        _score, blocks, shared, chunks=(1, 1), name=unique_name("score"), meta=meta
+        _score, shared, *blocks, chunks=chunks, name=unique_name("score"), meta=meta
     )
 
 
 @dataclass(frozen=True)
 class _Shared:
     task: Callable[[Any, int], Any]
-    edges: Edges
+    plan: BlockPlan
+    matrix: Matrix | None
 
 
-def _score(block: Any, shared: _Shared, block_id: tuple[int, int]) -> np.ndarray:
-    found = np.empty((1, 1), object)
-    found[0, 0] = shared.task(block, int(shared.edges[block_id[1]]))
+def _score(shared: _Shared, block: Any = None, *, block_id: tuple[int, int]) -> np.ndarray:
+    plan, found = shared.plan, np.empty((1, 1), object)
+    start, stop = plan.edges[block_id[1] : block_id[1] + 2].tolist()
+    if shared.matrix is not None:
+        first, last = np.searchsorted(plan.pieces, [start + 1, stop])
+        block = Unread(shared.matrix, [start, *plan.pieces[first:last].tolist(), stop], plan.ahead)
+    found[0, 0] = shared.task(block, start)
     return found
 
 
 def lazy_scores(matrix: Matrix, scorer: BlockScorer, runtime: Runtime) -> da.Array:
-    edges = plan_blocks(matrix, scoring_workspace(matrix, scorer), runtime).edges
-    found = score_blocks(matrix, partial(_checked, scorer), edges, runtime)
+    plan = plan_blocks(matrix, scoring_workspace(matrix, scorer), runtime)
+    found = score_blocks(matrix, partial(_checked, scorer), plan, runtime)
     return found.map_blocks(
-        itemgetter((0, 0)), drop_axis=0, chunks=(chunk_sizes(edges),), meta=np.empty(0)
+        itemgetter((0, 0)), drop_axis=0, chunks=(chunk_sizes(plan.edges),), meta=np.empty(0)
     )
 
 

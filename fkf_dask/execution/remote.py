@@ -1,15 +1,18 @@
 """Work on a `distributed` cluster: check it first, and never wait on it for ever."""
 
+import importlib.util
 import queue
 import sys
 import time
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from operator import itemgetter
 from typing import Any
 
 from fkf_dask.errors import InputError, TransientError
 from fkf_dask.execution.patience import Patience, reaching
+from fkf_dask.storage.drafts import put
 from fkf_dask.storage.locations import ZARR_HEADERS, Location
 from fkf_dask.version import __version__
 
@@ -78,7 +81,9 @@ def ready_workers(client: Any, timeout: float) -> list[dict[str, Any]]:
     return found
 
 
-def _can_see(location: Location) -> str | None:
+def _can_see(location: Location, parser: str | None) -> str | None:
+    if parser is not None and importlib.util.find_spec(parser) is None:
+        return f"it has no {parser}"
     try:
         if location.kind() == "file":
             location.read(0, 1)
@@ -89,17 +94,41 @@ def _can_see(location: Location) -> str | None:
     return None
 
 
-def check_readable(client: Any, location: Location, timeout: float) -> None:
+def _can_write(sign: Location) -> str | None:
+    """Beside a file that the driver wrote."""
+    try:
+        sign.read()
+        put(sign.parent, f".{uuid.uuid4().hex}")
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _problems(client: Any, timeout: float, *call: Any) -> Iterator[tuple[str, str]]:
+    """Each worker's that has one, without a last full stop."""
     with reaching(client):
-        problems = _on_workers(client, _can_see, location, on_error="return", timeout=timeout)
+        problems = _on_workers(client, *call, on_error="return", timeout=timeout)
     for worker, problem in problems.items():
         if isinstance(problem, TransientError):
             raise problem
         if problem and not isinstance(problem, OSError):  # That is a worker leaving meanwhile.
-            raise InputError(
-                f"Worker {worker} cannot read {location}: {problem}. Workers need the data, and "
-                "any temporary copy (see temp_dir), at the same path or URL as the driver."
-            )
+            yield worker, str(problem).rstrip(".")
+
+
+def check_readable(client: Any, location: Location, parser: str | None, timeout: float) -> None:
+    for worker, problem in _problems(client, timeout, _can_see, location, parser):
+        raise InputError(
+            f"Worker {worker} cannot read {location}: {problem}. Workers need the data, and "
+            "any temporary copy (see temp_dir), at the same path or URL as the driver."
+        )
+
+
+def check_writable(client: Any, sign: Location, target: Location, timeout: float) -> None:
+    for worker, problem in _problems(client, timeout, _can_write, sign):
+        raise InputError(
+            f"Worker {worker} cannot write beside {target}: {problem}. Put the store in a folder "
+            "or bucket that the workers share with the driver, or convert without the cluster."
+        )
 
 
 def result(client: Any, collection: Any, timeout: float) -> Any:

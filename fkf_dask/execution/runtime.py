@@ -20,6 +20,7 @@ from fkf_dask.data.dataset import Reading
 from fkf_dask.data.limits import memory_limit
 from fkf_dask.errors import InputError
 from fkf_dask.execution import remote
+from fkf_dask.execution.patience import reaching
 from fkf_dask.options import RunOptions, Settings
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.scratch import Scratch
@@ -37,7 +38,7 @@ def local_budget(options: RunOptions) -> int:
     return options.memory or limit // (2 * worker.state.nthreads if worker else 2)
 
 
-def new_reading(settings: Settings) -> Reading:
+def new_reading(settings: Settings, client: Any = None) -> Reading:
     """Temporary copies that readers make last for as long as something refers to them."""
     run = settings.run
     return Reading(
@@ -47,20 +48,29 @@ def new_reading(settings: Settings) -> Reading:
         progress=run.progress,
         top_only=settings.select.top_only,
         storage_options=run.storage_options,
-        compute=partial(_computed, timeout=run.timeout),
+        compute=partial(_computed, client=client, timeout=run.timeout),
+        persist=partial(_persisted, client=client, timeout=run.timeout),
     )
 
 
 @contextmanager
-def reading_for(settings: Settings) -> Iterator[Reading]:
+def reading_for(settings: Settings, client: Any = None) -> Iterator[Reading]:
     """Temporary copies last until this ends. If an input changes, any error is put down to that."""
-    reading = new_reading(settings)
+    reading = new_reading(settings, client)
     with reading.scratch, reading.inputs.blaming_changes():
         yield reading
 
 
-def _computed(collection: Any, timeout: float) -> Any:
-    client = active_client()
+def _persisted(values: list[Any], client: Any, timeout: float) -> list[Any] | None:
+    if (client := active_client(client)) is None:
+        return None
+    remote.ready_workers(client, timeout)
+    with reaching(client):
+        return client.persist(values)
+
+
+def _computed(collection: Any, client: Any, timeout: float) -> Any:
+    client = active_client(client)
     return collection.compute() if client is None else remote.result(client, collection, timeout)
 
 
@@ -127,9 +137,9 @@ class Runtime:
             options, min(options.memory or limit // 2, most), threads, max(1, len(workers)), client
         )
 
-    def check_visible(self, place: Location | str | None) -> None:
-        if self.client is not None and place is not None:
-            remote.check_readable(self.client, Location.of(place), self.options.timeout)
+    def check_visible(self, place: Location | str, parser: str | None = None) -> None:
+        if self.client is not None:
+            remote.check_readable(self.client, Location.of(place), parser, self.options.timeout)
 
     def compute(
         self,

@@ -1,27 +1,46 @@
-"""Read a matrix with wide chunks once, into a temporary copy that can be read by columns."""
+"""Copy a matrix that tasks cannot read as it is: its chunks are too wide, or out of reach."""
 
 import os
 from typing import Any
 
 import numpy as np
 
+from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.spill import SpillMatrix, Tile, write_tile
-from fkf_dask.errors import size_text
+from fkf_dask.errors import InputError, size_text
 from fkf_dask.execution.plan import BlockPlan, Workspace, fitting_concurrency, plan_blocks
 from fkf_dask.execution.runtime import Runtime, unique_name
-from fkf_dask.messages import progress, warn
+from fkf_dask.messages import note, progress, warn
 from fkf_dask.storage.scratch import Scratch
 
 _TILE_BYTES = 2**26
 
 
-def through_copy(
+def by_columns(
     matrix: Matrix, workspace: Workspace, runtime: Runtime, scratch: Scratch, advise: bool = True
 ) -> tuple[Matrix, BlockPlan]:
-    """For a plan that `needs_copy`: the copy, and a plan for reading that in the budget."""
+    """The matrix, or a temporary copy where the budget needs one; and a plan for reading that."""
+    if not (plan := plan_blocks(matrix, workspace, runtime)).needs_copy:
+        return matrix, plan
     copy = _column_copy(matrix, runtime, scratch, advise)
     return copy, plan_blocks(copy, workspace, runtime)
+
+
+def within_reach(matrix: Matrix, runtime: Runtime, scratch: Scratch) -> Matrix:
+    """The matrix, once the workers are known to read it; or for a table, the driver's copy."""
+    try:
+        for place in matrix.places:
+            runtime.check_visible(place, matrix.parser)
+        return matrix
+    except InputError as error:
+        if matrix.parser is None:
+            raise
+        note(f"{error} So the driver reads it.")
+    if matrix.fits_driver:
+        return ArrayMatrix(matrix.whole(), ours=True)
+    runtime.check_visible(scratch.path)
+    return _column_copy(matrix, Runtime.local(runtime.options), scratch, advise=False)
 
 
 def _column_copy(matrix: Matrix, runtime: Runtime, scratch: Scratch, advise: bool) -> Matrix:

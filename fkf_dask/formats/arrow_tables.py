@@ -1,7 +1,8 @@
 """What Parquet, Feather and Delta share: a table that Arrow reads some columns at a time."""
 
 from collections.abc import Callable
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from fkf_dask.data.building import TableBuilder, check_width, narrowest
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.limits import check_shape
+from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import as_names
 from fkf_dask.errors import InputError
 from fkf_dask.formats.frames import labelled, place_columns
@@ -18,6 +20,23 @@ from fkf_dask.messages import progress
 _MOST_COLUMNS_AT_ONCE = 2048
 
 
+class InPlace(NamedTuple):
+    """The features that tasks read for themselves. The others are zeros in `matrix`."""
+
+    matrix: Matrix
+    features: np.ndarray  # A mask.
+
+
+def features_of(schema: Any) -> list[int]:
+    """The positions of the columns that are no part of a pandas index."""
+    declared = _declared(schema)
+    return [at for at, name in enumerate(schema.names) if name not in declared]
+
+
+def _declared(schema: Any) -> list[Any]:
+    return (schema.pandas_metadata or {}).get("index_columns", [])
+
+
 def read_columns(
     schema: Any,
     n: int,
@@ -25,20 +44,22 @@ def read_columns(
     source: Source,
     reading: Reading,
     more: pd.DataFrame | None = None,
+    in_place: InPlace | None = None,
 ) -> Dataset:
     """`fetch` gives the columns at these positions, as an Arrow table. `more` follow them."""
-    version, names = source.version(), schema.names
+    version, names, declared = source.version(), schema.names, _declared(schema)
     check_width(len(names), source)
     check_shape(n, len(names), source, reading.options.features_in_rows)
-    declared = (schema.pandas_metadata or {}).get("index_columns", [])
     in_index = [at for at, name in enumerate(names) if name in declared]
     unread = _unread(schema, source, reading)
-    features = [at for at, name in enumerate(names) if name not in declared]
+    features = wanted = features_of(schema)
+    if in_place is not None:
+        wanted = list(compress(features, ~in_place.features))
     builder = TableBuilder(reading)
     step = int(np.clip(reading.memory // (64 * max(n, 1)), 1, _MOST_COLUMNS_AT_ONCE))
-    with progress("Reading", len(features), "columns", reading.progress) as advance:
-        for left in range(0, len(features) if n else 0, step):
-            group = features[left : left + step]
+    with progress("Reading", len(wanted), "columns", reading.progress and bool(wanted)) as advance:
+        for left in range(0, len(wanted) if n else 0, step):
+            group = wanted[left : left + step]
             table = _fetched(fetch, group, unread, n).rename_columns([names[at] for at in group])
             if all(str(kind) in ("float", "double") for kind in table.schema.types):
                 values = np.array([column.to_numpy() for column in table.columns]).T
@@ -48,10 +69,13 @@ def read_columns(
             advance(table.num_columns)
     more = pd.DataFrame() if more is None else more
     if n and more.shape[1]:
-        place_columns(builder, more, len(features), reading)
+        place_columns(builder, more, len(wanted), reading)
     index = _index(_as_frame(fetch(in_index)) if in_index else None, declared, n, source)
     all_names = as_names([*(names[at] for at in features), *more.columns] if n else [])
-    return labelled(builder.matrix(version), builder, all_names, index, reading)
+    if in_place is None:
+        return labelled(builder.matrix(version), builder.levels, all_names, index, reading)
+    matrix, levels = builder.over(in_place.matrix, np.flatnonzero(~in_place.features))
+    return labelled(matrix, levels, all_names, index, reading)
 
 
 def _unread(schema: Any, source: Source, reading: Reading) -> set[int]:

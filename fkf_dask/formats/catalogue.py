@@ -11,6 +11,7 @@ from fkf_dask.formats import (
     arrays,
     biom,
     cls,
+    dask_frames,
     delta,
     excel,
     feather,
@@ -219,6 +220,7 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
     # Objects in memory.
     Format("xarray", xarrays.recognises, xarrays.read, options=_GROUP),
     Format("data frame", frames.recognises, frames.read),
+    Format("data frame", dask_frames.recognises, dask_frames.read),
     Format("array", lambda source: True, arrays.read),
 )
 FORMATS = [row for row in CATALOGUE if isinstance(row, Format)]

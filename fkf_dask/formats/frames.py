@@ -1,6 +1,7 @@
-"""pandas and Dask data frames, whose columns may each have their own type."""
+"""Data frames, whose columns may each have their own type."""
 
 from collections import defaultdict
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,30 +12,22 @@ from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix
 from fkf_dask.data.building import TableBuilder, narrowest
 from fkf_dask.data.dataset import Dataset, Reading, labels_of
 from fkf_dask.data.identifiers import is_id_name, with_identifiers
-from fkf_dask.data.levels import fits_float
+from fkf_dask.data.levels import Levels, fits_float
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import as_names
 from fkf_dask.errors import InputError
 from fkf_dask.formats.source import Source
 from fkf_dask.messages import warn
 from fkf_dask.response import MOST_CLASSES, numbers_in
-from fkf_dask.storage.locations import digest
-
-
-def is_dask_frame(source: Any) -> bool:
-    """Without importing `dask.dataframe`, which needs pyarrow."""
-    return hasattr(source, "npartitions") and hasattr(source, "columns")
 
 
 def recognises(source: Source) -> bool:
     arrow = source.package in ("pyarrow", "polars") and hasattr(source.value, "to_pandas")
-    return arrow or isinstance(source.value, pd.DataFrame) or is_dask_frame(source.value)
+    return arrow or isinstance(source.value, pd.DataFrame)
 
 
 def read(source: Source, reading: Reading) -> Dataset:
     frame = source.value
-    if is_dask_frame(frame):
-        return _from_dask_frame(frame, reading)
     return from_frame(frame if isinstance(frame, pd.DataFrame) else frame.to_pandas(), reading)
 
 
@@ -49,12 +42,14 @@ def from_frame(frame: pd.DataFrame, reading: Reading) -> Dataset:
     else:
         place_columns(builder, frame, 0, reading)
         matrix = builder.matrix("")
-    return labelled(matrix, builder, as_names(frame.columns), frame.index, reading, held=True)
+    return labelled(
+        matrix, builder.levels, as_names(frame.columns), frame.index, reading, held=True
+    )
 
 
 def labelled(
     matrix: Matrix,
-    builder: TableBuilder,
+    levels: Mapping[int, Levels],
     names: np.ndarray,
     index: pd.Index,
     reading: Reading,
@@ -65,25 +60,32 @@ def labelled(
     `held` says that the caller has this index, and so may have a response that shares it.
     """
     labels: Any = labels_of(index) | {"index": index if held else None} if matrix.shape[1] else {}
-    dataset = Dataset(matrix, feature_names=names, levels=builder.levels, **labels)
+    dataset = Dataset(matrix, feature_names=names, levels=levels, **labels)
     outer = np.unique(np.r_[: min(len(names), 1000), max(0, len(names) - 50) : len(names)])
     short = outer[np.strings.str_len(names[outer]) < 20].tolist()
     dataset = with_identifiers(dataset, reading, [at for at in short if is_id_name(names[at])])
     if not reading.options.features_in_rows:
         return dataset
     dataset = dataset.transposed()
-    if matrix.location is None and matrix.density is None:
+    if matrix.is_held and matrix.density is None:
         return replace(dataset, matrix=ArrayMatrix(dataset.matrix.whole()))
     return dataset
 
 
 def place_columns(builder: TableBuilder, frame: pd.DataFrame, left: int, reading: Reading) -> None:
     """Place whole columns, the first of them at position `left`."""
-    for at in _place_numbers(builder, frame, 0, left, reading):
-        builder.place_column(left + at, _checked(frame.iloc[:, at], reading))
+    values, others = split_numbers(frame, unwanted_in(reading))
+    if values.size:
+        builder.place(0, left, values)
+    for at in others:
+        builder.place_column(left + at, checked_text(frame.iloc[:, at], reading))
 
 
-def _checked(column: pd.Series, reading: Reading) -> pd.Series:
+def unwanted_in(reading: Reading) -> set[str]:
+    return set(reading.options.exclude) - {reading.response}
+
+
+def checked_text(column: pd.Series, reading: Reading) -> pd.Series:
     """Numbers held as text become numbers. As text they would sort wrong, or pass for ids."""
     name, is_response = str(column.name), reading.is_response(str(column.name))
     unused = name == reading.options.id_column or (reading.only_response and not is_response)
@@ -111,12 +113,9 @@ def _checked(column: pd.Series, reading: Reading) -> pd.Series:
     return column
 
 
-def _place_numbers(
-    builder: TableBuilder, frame: pd.DataFrame, top: int, left: int, reading: Reading
-) -> list[int]:
-    """Place the columns that floats hold exactly, and return the positions of the others."""
+def split_numbers(frame: pd.DataFrame, unwanted: Collection[str]) -> tuple[np.ndarray, list[int]]:
+    """The columns that floats hold exactly, with zeros for the rest; and the rest's positions."""
     by_dtype = defaultdict(list)
-    unwanted = set(reading.options.exclude) - {reading.response}
     for at, (name, dtype) in enumerate(frame.dtypes.items()):
         if str(name) not in unwanted:
             by_dtype[dtype].append(at)
@@ -132,37 +131,4 @@ def _place_numbers(
             others += np.array(positions)[huge].tolist()
         else:
             others += positions
-    if values.size:
-        builder.place(top, left, narrowest(values))
-    return others
-
-
-def _from_dask_frame(frame: Any, reading: Reading) -> Dataset:
-    """Each partition is computed once. Only the columns that need coding stay in memory."""
-    builder, indexes, hashes, top = TableBuilder(reading), [], [], 0
-    held: dict[int, list[tuple[int, pd.Series]]] = defaultdict(list)
-    for partition in frame.to_delayed():
-        part = reading.compute(partition)
-        for at in _place_numbers(builder, part, top, 0, reading) if len(part) else []:
-            held[at].append((top, part.iloc[:, at].copy()))
-        indexes.append(part.index)
-        hashes.append(digest(pd.util.hash_pandas_object(part).to_numpy()))
-        top += len(part)
-    for at, pieces in held.items():
-        builder.place_column(at, _checked(_whole_column(builder, at, pieces, top), reading))
-    matrix = builder.matrix(digest(hashes))
-    index = indexes[0].append(indexes[1:])
-    return labelled(matrix, builder, as_names(frame.columns), index, reading, held=True)
-
-
-def _whole_column(
-    builder: TableBuilder, at: int, pieces: list[tuple[int, pd.Series]], n: int
-) -> pd.Series:
-    if sum(len(piece) for _, piece in pieces) == n:
-        return pd.concat([piece for _, piece in pieces])
-    # Huge integers in some partitions only: the others went in as floats, exactly.
-    floats = builder.matrix("").columns(np.array([at]))[:, 0].tolist()
-    values = [None if value != value else int(value) for value in floats]
-    for top, piece in pieces:
-        values[top : top + len(piece)] = piece.tolist()
-    return pd.Series(values, dtype=object)
+    return narrowest(values), others

@@ -1,20 +1,25 @@
-"""Parquet files and folders. Each footer is parsed once; columns are then read in groups."""
+"""Parquet files and folders. The driver reads the footers, and the columns that need coding."""
 
 from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
+
+from fkf_dask.data.building import check_width
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.limits import check_shape
 from fkf_dask.errors import InputError, listed
-from fkf_dask.formats.arrow_tables import read_columns
+from fkf_dask.formats.arrow_tables import InPlace, features_of, read_columns
+from fkf_dask.formats.parquet_numbers import NOT_PLAIN, ParquetNumbers, ranks_in
+from fkf_dask.formats.parquet_parts import Part
 from fkf_dask.formats.parts import folder_keys, order_is_ours
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.failures import explained
-from fkf_dask.storage.locations import Location
+from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.overlapping import overlapped
 
-_THRIFT = {"thrift_string_size_limit": 2**31 - 1, "thrift_container_size_limit": 2**31 - 1}
-_MICROSECONDS_OF_NS = 2**63 // 1000
+MOST_READ_AT_ONCE = 2**20  # Values. So small a table costs less to read than to plan for.
+_FOOTERS_AHEAD = 15
 
 
 def recognises(source: Source) -> bool:
@@ -26,24 +31,41 @@ def read(source: Source, reading: Reading) -> Dataset:
     import pyarrow
 
     places = source.parts or [source.location]
-    parts = [_Part(place) for place in places]
-    first, sizes = parts[0], [part.metadata.num_rows for part in parts]
-    check_shape(sum(sizes), len(first.schema), source, reading.options.features_in_rows)
-    orders = [part.positions_of(first) for part in parts]
+    ahead = _FOOTERS_AHEAD if source.location.is_distant else 0
+    parts = list(overlapped(lambda place: patiently(lambda: Part(place), place), places, ahead))
+    schema, sizes = parts[0].schema(), [part.rows for part in parts]
+    n, options = sum(sizes), reading.options
+    check_shape(n, len(schema), source, options.features_in_rows)
+    check_width(len(schema), source)
+    lazy = n * len(schema) > MOST_READ_AT_ONCE and not (
+        options.features_in_rows or reading.only_response
+    )
+    leaves, ranks = _surveyed(parts, schema, lazy)
 
     def fetch(positions: list[int]) -> Any:
-        tables = [
-            part.read([order[at] for at in positions])
-            for part, order in zip(parts, orders, strict=True)
-        ]
+        tables = list(
+            overlapped(
+                lambda at: parts[at].read(leaves[at][positions].tolist()), range(len(parts)), ahead
+            )
+        )
         with explained(source):
             tables = _in_one_unit(tables)
             same = all(table.schema == tables[0].schema for table in tables)
             return pyarrow.concat_tables(tables, promote_options="none" if same else "permissive")
 
     keys = folder_keys(source.location, places, sizes)
-    keys = keys.drop(columns=keys.columns.intersection(first.schema.names))
-    dataset = read_columns(first.schema, sum(sizes), fetch, source, reading, keys)
+    keys = keys.drop(columns=keys.columns.intersection(schema.names))
+    in_place = None
+    if lazy and 2 * np.count_nonzero(ranks == NOT_PLAIN) < len(ranks):
+        features = features_of(schema)
+        ranks = np.r_[ranks[features], np.full(keys.shape[1], NOT_PLAIN, np.int8)]
+        picked = {id(own): own[features] for own in leaves}
+        numbers = ParquetNumbers(
+            parts, [picked[id(own)] for own in leaves], ranks, source.version()
+        )
+        numbers.fits_driver = reading.holds(n * len(schema))
+        in_place = InPlace(numbers, ranks != NOT_PLAIN)
+    dataset = read_columns(schema, n, fetch, source, reading, keys, in_place)
     return replace(dataset, order_is_ours=order_is_ours(places))
 
 
@@ -59,54 +81,37 @@ def _in_one_unit(tables: list[Any]) -> list[Any]:
     return tables
 
 
+def _surveyed(parts: list[Part], schema: Any, rank: bool) -> tuple[list[np.ndarray], np.ndarray]:
+    """Where each part has each of the first one's columns; and their ranks, if asked for."""
+    ranks, leaves = np.zeros(len(schema), np.int8), []
+    first = _layout(parts[0], schema, parts[0], schema)
+    for part in parts:
+        own = schema if part is parts[0] else part.schema()
+        types, found = first if own.equals(schema) else _layout(part, own, parts[0], schema)
+        leaves.append(found)
+        if rank:
+            with explained(part.location):
+                np.maximum(ranks, ranks_in(part, types, found), out=ranks)
+    return leaves, ranks
+
+
+def _layout(part: Part, own: Any, first: Part, schema: Any) -> tuple[list[Any], np.ndarray]:
+    """The type and the first leaf that this part has for each column of `schema`."""
+    names, wanted, types = own.names, schema.names, own.types
+    order: Any = range(len(names))
+    if names != wanted:
+        places = {name: at for at, name in enumerate(names)}
+        if sorted(places) != sorted(wanted) or len(places) != len(names):
+            raise InputError(
+                f"{part.location} and {first.location} have different columns "
+                f"({listed(sorted(set(names) ^ set(wanted)))}). Keep one table in a folder."
+            )
+        order = [places[name] for name in wanted]
+    firsts = np.fromiter(accumulate(map(_leaves, types), initial=0), np.int32)
+    return [types[at] for at in order], firsts[order]
+
+
 def _leaves(kind: Any) -> int:
     """How many of Parquet's columns hold one of Arrow's."""
     kind = getattr(kind, "storage_type", kind)
     return sum(_leaves(kind.field(at).type) for at in range(kind.num_fields)) or 1
-
-
-class _Part:
-    def __init__(self, location: Location) -> None:
-        from pyarrow import parquet
-
-        self.location = location
-        with location.open() as file, explained(location):
-            opened = parquet.ParquetFile(file, **_THRIFT)
-            self.metadata, self.schema = opened.metadata, opened.schema_arrow
-        self._firsts = list(accumulate(map(_leaves, self.schema.types), initial=0))
-
-    def positions_of(self, first: "_Part") -> Any:
-        """Where this part has each of the first part's columns."""
-        names, wanted = self.schema.names, first.schema.names
-        if names == wanted:
-            return range(len(names))
-        places = {name: at for at, name in enumerate(names)}
-        if sorted(places) != sorted(wanted) or len(places) != len(names):
-            raise InputError(
-                f"{self.location} and {first.location} have different columns "
-                f"({listed(sorted(set(names) ^ set(wanted)))}). Keep one table in a folder."
-            )
-        return [places[name] for name in wanted]
-
-    def read(self, positions: list[int]) -> Any:
-        """By position, because names may repeat."""
-        table = self._read([self._firsts[at] for at in positions])
-        for at, (position, kind) in enumerate(zip(positions, table.schema.types, strict=True)):
-            leaf = self._firsts[position]
-            if (
-                getattr(kind, "unit", "") == "ns"
-                and self.metadata.schema.column(leaf).physical_type == "INT96"
-            ):
-                # Spark's times may lie beyond the years that nanoseconds reach, and would wrap.
-                coarse = self._read([leaf], coerce_int96_timestamp_unit="us")
-                counts = coarse.column(0).cast("int64").drop_null().to_numpy()
-                if (abs(counts) >= _MICROSECONDS_OF_NS).any():
-                    table = table.set_column(at, coarse.field(0), coarse.column(0))
-        return table
-
-    def _read(self, leaves: list[int], **options: Any) -> Any:
-        from pyarrow import parquet
-
-        with self.location.open() as file, explained(self.location):
-            opened = parquet.ParquetFile(file, metadata=self.metadata, **_THRIFT, **options)
-            return opened.reader.read_all(column_indices=leaves).replace_schema_metadata()

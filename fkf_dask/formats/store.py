@@ -21,7 +21,7 @@ from fkf_dask.storage.failures import explained, patiently
 from fkf_dask.storage.locations import fill
 
 CHUNK_BYTES = 2**23
-_SPARSE_CHUNK = 2**18
+SPARSE_CHUNK = 2**18
 
 
 def chunk_width(shape: tuple[int, int], itemsize: int, size: int = CHUNK_BYTES) -> int:
@@ -43,24 +43,20 @@ def create_dense(
     return create_array(path, "X", shape, dtype, ("sample", "feature"), **options)
 
 
-class SparseWriter:
-    """Appends CSC blocks, left to right."""
+def create_sparse(path: str, dtype: np.dtype, starts: np.ndarray) -> None:
+    """All but the chunks of the stored values and their rows."""
+    for name, kind in (("X_data", dtype), ("X_indices", np.int32)):
+        create_array(path, name, (int(starts[-1]),), kind, ("entry",), chunks=(SPARSE_CHUNK,))
+    write_array(path, "X_indptr", starts, ("border",))
 
-    def __init__(self, path: str, dtype: np.dtype) -> None:
-        self._path, self._counts = path, [np.zeros(1, np.int64)]
-        self._arrays = [
-            create_array(path, name, (0,), kind, ("entry",), chunks=(_SPARSE_CHUNK,))
-            for name, kind in (("X_data", dtype), ("X_indices", np.int32))
-        ]
 
-    def append(self, block: Any) -> None:
-        self._counts.append(np.diff(block.indptr))
-        for array, values in zip(self._arrays, (block.data, block.indices), strict=True):
-            if len(values):
-                array.append(values.astype(array.dtype, copy=False))
-
-    def close(self) -> None:
-        write_array(self._path, "X_indptr", np.concatenate(self._counts).cumsum(), ("border",))
+def encoded(values: np.ndarray, length: int) -> tuple[Any, bytes]:
+    """The two parts of a chunk's file: `length` values, and their checksum."""
+    flat = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1)
+    if len(flat) < length:
+        flat = np.concatenate([flat, np.zeros(length - len(flat), flat.dtype)])
+    raw = flat.view(np.uint8)
+    return raw.data, google_crc32c.value(raw).to_bytes(4, "little")
 
 
 def finish_store(path: str, dataset: Dataset, **more: Any) -> None:
@@ -185,7 +181,7 @@ class _SparseStore(CompressedColumns):
             store.arrays["X_data"].shape[0],
         )
         self.location, self.read_copies = store.location, 2
-        self.chunk_bytes += 3 * _SPARSE_CHUNK * (self.dtype.itemsize + 4)
+        self.chunk_bytes += 3 * SPARSE_CHUNK * (self.dtype.itemsize + 4)
 
     def entries(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         return self._data.read(start, stop), self._indices.read(start, stop)

@@ -10,7 +10,7 @@ import numpy as np
 from fkf_dask.errors import InputError
 from fkf_dask.kernels.exact import Ceilings
 from fkf_dask.kernels.genotypes import Packed
-from fkf_dask.kernels.values import as_numbers, is_sparse
+from fkf_dask.kernels.values import as_numbers, is_sparse, pieces_of
 from fkf_dask.version import __version__
 
 
@@ -57,6 +57,11 @@ class BlockScorer(ABC):
                 "Install the same version on both."
             )
         _keep_workspace_mapped()
+        for offset, piece in pieces_of(block):
+            for start, panel in self._panels(piece):
+                yield offset + start, panel
+
+    def _panels(self, block: Any) -> Iterator[tuple[int, Any]]:
         if isinstance(block, Packed):
             stored: float = block.codes.shape[1]
         elif is_sparse(block) and is_sparse(block := as_numbers(block)):

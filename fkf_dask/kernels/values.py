@@ -1,5 +1,6 @@
 """Bring a block of any supported kind to native numbers, with NaN for a missing value."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,11 @@ import numpy as np
 
 def is_sparse(block: Any) -> bool:
     return hasattr(block, "nnz")
+
+
+def pieces_of(block: Any) -> Iterable[tuple[int, Any]]:
+    """Each one's first column, and its values. A block that is in memory is one piece."""
+    return block.pieces() if hasattr(block, "pieces") else [(0, block)]
 
 
 def as_numbers(block: Any) -> Any:

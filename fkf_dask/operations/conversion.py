@@ -1,33 +1,29 @@
 """Turn any input, once, into a store that screens at full speed."""
 
 import os
+from contextlib import suppress
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
-import numpy as np
-
-from fkf_dask.data.dataset import Dataset
+from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.matrix import Matrix
-from fkf_dask.errors import InputError
-from fkf_dask.execution.plan import plan_blocks
-from fkf_dask.execution.runtime import Runtime, active_client, reading_for, unique_name
-from fkf_dask.execution.staging import through_copy
+from fkf_dask.data.views import Fetched
+from fkf_dask.errors import InputError, TransientError
+from fkf_dask.execution import remote
+from fkf_dask.execution.checkpoint import Checkpoint
+from fkf_dask.execution.collecting import Receiver
+from fkf_dask.execution.engine import opened_version, run_blocks
+from fkf_dask.execution.runtime import Runtime, active_client, reading_for
+from fkf_dask.execution.staging import by_columns, within_reach
 from fkf_dask.formats.opening import files_of
-from fkf_dask.formats.store import (
-    CHUNK_BYTES,
-    SparseWriter,
-    chunk_width,
-    create_dense,
-    finish_store,
-)
+from fkf_dask.formats.store import finish_store
 from fkf_dask.inputs import Paired, open_features, open_paired
-from fkf_dask.kernels.values import as_numbers
-from fkf_dask.messages import progress as show_progress
+from fkf_dask.operations.chunk_writing import Dense, Sparse, writing_workspace
 from fkf_dask.options import PLACES, ReadOptions, RunOptions, Settings, check_names, specs
 from fkf_dask.storage.atomic import check_apart, check_target, staged
-from fkf_dask.storage.locations import Location
-from fkf_dask.storage.scratch import Scratch
+from fkf_dask.storage.drafts import Draft
+from fkf_dask.storage.locations import Location, digest
+from fkf_dask.version import __version__
 
 
 def convert(
@@ -35,6 +31,7 @@ def convert(
     store: str | os.PathLike[str],
     response: Any = None,
     *,
+    client: Any = None,
     memory: int | str | None = None,
     progress: bool = False,
     force: bool = False,
@@ -46,17 +43,21 @@ def convert(
     ----------
     source : array, table, path or URL
     store : path or URL
-        It appears only once it is complete.
+        It appears only once it is complete. An interrupted conversion resumes when run again.
     response : values, or a column's name, optional
         Stored as the response that `screen` uses by default.
+    client : distributed.Client, optional
+        Its workers read and write the chunks. By default the active client, if its workers can
+        reach the source and the store, or else Dask's threads.
     memory, progress, **options
-        As for `screen`; `options` are those for reading, `temp_dir` and `storage_options`.
+        As for `screen`; `options` are those for reading, `temp_dir`, `storage_options` and
+        `timeout`.
     force : bool
         Replace an earlier store.
     """
-    check_names(options, [*specs(ReadOptions), *PLACES])
+    check_names(options, [*specs(ReadOptions), *PLACES, "timeout"])
     settings = Settings.of(memory=memory, progress=progress, **options)
-    with reading_for(settings) as reading:
+    with reading_for(settings, client) as reading:
         source, target = reading.located(source), Location.of(store, reading.storage_options)
         check_apart([target], files_of(source, reading))
         check_target(target, force, folder=True)
@@ -64,10 +65,27 @@ def convert(
             dataset = open_features(source, reading)
         else:
             dataset = with_response(open_paired(source, response, reading))
-        size = int(dataset.matrix.column_bytes * dataset.matrix.shape[1])
-        with staged(target, force, True, size, settings.run.temp_dir) as draft:
-            write_store(dataset, draft, settings.run, reading.scratch)
-            reading.inputs.check()
+        runtime = _runtime_for(dataset.matrix, target, client, settings.run)
+        write_store(dataset, target, runtime, reading, force, resumable=True)
+
+
+def _runtime_for(matrix: Matrix, target: Location, client: Any, options: RunOptions) -> Runtime:
+    def checked(client: Any) -> Runtime:
+        runtime = Runtime.of(client, options)
+        with Draft(target, tidy=False) as probe:
+            remote.check_writable(client, probe.touch(), target, options.timeout)
+        return runtime
+
+    if client is not None:
+        return checked(active_client(client))
+    if not matrix.is_held and (client := active_client()) is not None:
+        with suppress(InputError, TransientError):
+            if remote.workers(client):
+                runtime = checked(client)
+                for place in matrix.places:
+                    runtime.check_visible(place, matrix.parser)
+                return runtime
+    return Runtime.local(options)
 
 
 def with_response(paired: Paired) -> Dataset:
@@ -76,56 +94,35 @@ def with_response(paired: Paired) -> Dataset:
     return replace(paired.dataset, sample_columns=columns, default_response=name)
 
 
-def write_store(dataset: Dataset, path: str, options: RunOptions, scratch: Scratch) -> None:
-    source, runtime = dataset.matrix, Runtime.local(options)
+def write_store(
+    dataset: Dataset,
+    target: Location,
+    runtime: Runtime,
+    reading: Reading,
+    force: bool = False,
+    resumable: bool = False,
+) -> None:
+    matrix = within_reach(dataset.matrix, runtime, reading.scratch)
+    workspace = writing_workspace(matrix, target)
+    matrix, plan = by_columns(matrix, workspace, runtime, reading.scratch, advise=False)
+    if runtime.client is None and matrix.location is None and active_client() is not None:
+        matrix = Fetched(matrix)  # A Dask array may live on that cluster.
+    chunks: Dense | Sparse = Sparse(matrix.shape[1], matrix.dtype.newbyteorder("="))
+    if matrix.density is None:
+        chunks, plan = Dense.planned(matrix, plan)
+    identity = None
+    if resumable and len(plan.edges) > 2:
+        with suppress(InputError):  # Then a change to the source could go unnoticed.
+            identity = digest(__version__, opened_version(dataset.matrix, reading.inputs), chunks)
+    with Draft(target, identity) as draft:
 
-    def workspace(width: int) -> float:
-        # The block in column order, and a chunk's copies on its way through Zarr's codecs.
-        block = width * source.column_bytes
-        return 2 * block + 3 * min(block, max(CHUNK_BYTES, source.column_bytes))
+        def run(receiver: Receiver, label: str) -> None:
+            done = Checkpoint(draft.root / "done" / label, "", receiver) if identity else None
+            run_blocks(lambda: (matrix, plan), receiver, runtime, done, reading.inputs, label)
 
-    matrix, plan = source, plan_blocks(source, workspace, runtime)
-    if plan.needs_copy:
-        matrix, plan = through_copy(source, workspace, runtime, scratch, advise=False)
-    (n, p), dtype = matrix.shape, matrix.dtype.newbyteorder("=")
-    with show_progress("Writing", p, "columns", options.progress) as advance:
-        if matrix.density is not None:
-            writer = SparseWriter(path, dtype)
-            for start, stop in pairwise(plan.edges.tolist()):
-                writer.append(as_numbers(matrix.read(slice(0, n), slice(start, stop))))
-                advance(stop - start)
-            writer.close()
-        else:
-            widest = int(np.diff(plan.edges).max())
-            width = min(widest, chunk_width(matrix.shape, dtype.itemsize))
-            array = create_dense(path, matrix.shape, dtype, width, matrix.sentinel)
-            # Blocks are whole chunks of the store, so each chunk has one writer.
-            edges = np.r_[0 : p : widest // width * width, p]
-
-            def write(block: Any, block_id: tuple[int, int]) -> np.ndarray:
-                values = _filled(block, matrix.sentinel).astype(dtype, copy=False)
-                for at in range(0, values.shape[1], width):
-                    chunk, first = values[:, at : at + width], int(edges[block_id[1]]) + at
-                    array[:, first : first + chunk.shape[1]] = chunk
-                return np.array([[values.shape[1]]])
-
-            # A Dask array may live on a cluster; then it is fetched from there a block at a time.
-            fetched = matrix.location is None and active_client() is not None
-            to_dask = Matrix.to_dask if fetched else type(matrix).to_dask
-            blocks = to_dask(matrix, np.array([0, n]), edges, unique_name("read"), False)
-            meta = np.empty((0, 0), int)
-            writes = blocks.map_blocks(write, chunks=(1, 1), name=unique_name("write"), meta=meta)
-
-            def receive(index: int, count: np.ndarray) -> None:
-                advance(int(count[0, 0]))
-
-            runtime.compute(writes, range(len(edges) - 1), plan.concurrency, receive, str)
-    finish_store(path, dataset)
-
-
-def _filled(block: Any, sentinel: int | None) -> np.ndarray:
-    if not np.ma.is_masked(block):
-        return np.asarray(block)
-    if block.dtype.kind != "f" and sentinel is None:
-        raise InputError("Masked integers have no place in a store. Convert them to floats first.")
-    return block.filled(np.nan if sentinel is None else sentinel)
+        draft.check_room(int(matrix.column_bytes * matrix.shape[1]))
+        write_headers = chunks.write(draft, run)
+        with staged(target, force, True, temp_dir=runtime.options.temp_dir, more=draft) as path:
+            write_headers(path)
+            finish_store(path, dataset)
+            reading.inputs.check()

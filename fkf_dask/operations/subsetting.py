@@ -12,7 +12,7 @@ from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.names import as_names, names_at
 from fkf_dask.data.views import PickedColumns
 from fkf_dask.errors import InputError, size_text
-from fkf_dask.execution.runtime import reading_for
+from fkf_dask.execution.runtime import Runtime, reading_for
 from fkf_dask.formats.opening import files_of
 from fkf_dask.inputs import Paired, open_paired
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
@@ -29,6 +29,7 @@ from fkf_dask.options import (
 )
 from fkf_dask.result import ScreeningResult, rows_of
 from fkf_dask.storage.atomic import check_apart, check_target, staged
+from fkf_dask.storage.locations import Location
 
 SUBSET_FORMATS = (".csv", ".tsv", ".parquet", ".zarr")
 _BYTES_FOR_A_CELL = 32
@@ -143,4 +144,4 @@ def write_subset(
             if old in dataset.levels
         },
     )
-    write_store(picked, path, run, reading.scratch)
+    write_store(picked, Location.of(path), Runtime.local(run), reading)

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from fkf_dask.errors import InputError
+from fkf_dask.storage.drafts import Draft
 from fkf_dask.storage.failures import explained, patiently
 from fkf_dask.storage.locations import Location
-from fkf_dask.storage.locks import take_lock
+from fkf_dask.storage.locks import output_lock, take_lock
 from fkf_dask.storage.scratch import Scratch
 
 MARKER = "zarr.json"  # A store without this file, written last, is no store.
@@ -46,7 +47,7 @@ def _check_free(target: Location, force: bool, folder: bool) -> None:
         marker = target / MARKER
         ours = marker.kind() == "file" and b'"fkf_dask"' in marker.read()
         # On object storage, an interrupted upload leaves files behind, with its lock beside them.
-        if not ours and (not target.listing() or _lock_of(target).kind()):
+        if not ours and (not target.listing() or output_lock(target).kind()):
             return
         if not ours:
             raise InputError(
@@ -64,9 +65,17 @@ def _scratch_beside(target: Location) -> Scratch:
 
 @contextmanager
 def staged(
-    target: Location, force: bool, folder: bool = False, size: int = 0, temp_dir: str | None = None
+    target: Location,
+    force: bool,
+    folder: bool = False,
+    size: int = 0,
+    temp_dir: str | None = None,
+    more: Draft | None = None,
 ) -> Iterator[str]:
-    """Yield a local path to write. If all goes well, it then takes the target's place."""
+    """Yield a local path to write. If all goes well, it then takes the target's place.
+
+    The files of `more` go with it.
+    """
     _check_free(target, force, folder)
     with _scratch_beside(target) if target.is_local else Scratch(temp_dir) as scratch:
         scratch.check_room(size)
@@ -76,9 +85,11 @@ def staged(
             if target.is_local:
                 _flush(draft)
                 _check_free(target, force, folder)
+                if more is not None:
+                    more.move_into(draft)
                 _move(draft, target.path, force)
             elif folder:
-                _upload_folder(draft, target, force)
+                _upload_folder(draft, target, force, more)
             else:
                 _check_free(target, force, folder)
                 patiently(lambda: target.fs.put_file(draft, target.path), target, "write")
@@ -118,27 +129,31 @@ def _exchange(first: str, second: str) -> bool:
     return renameat2(*names, exchange) == 0
 
 
-def _lock_of(target: Location) -> Location:
-    return target.beside(f".{target.name}.lock")
-
-
-def _upload_folder(draft: str, target: Location, force: bool) -> None:
+def _upload_folder(draft: str, target: Location, force: bool, more: Draft | None) -> None:
     """Object stores cannot rename. So upload beside the target, then copy under a lock."""
     fs, aside = target.fs, target.beside(f".{target.name}.{uuid.uuid4().hex}")
     names = sorted(Location.of(draft).listing(), key=lambda name: name == MARKER)
-    uploaded, final = ([(place / name).path for name in names] for place in (aside, target))
+    ours = uploaded = [(aside / name).path for name in names]
     try:
         patiently(lambda: fs.put([f"{draft}/{name}" for name in names], uploaded), target, "write")
         _check_free(target, force, folder=True)
-        take_lock(lock := _lock_of(target), _LOCK_SECONDS)
+        take_lock(lock := output_lock(target), _LOCK_SECONDS)
+        ours = [*uploaded, lock.path]
+        _check_free(target, force, folder=True)
+        if more is not None:
+            more.check_whole()
+            names = [*more.expected, *names]
+            uploaded = [*((more.root / "files" / name).path for name in more.expected), *uploaded]
     except BaseException:
         with suppress(Exception):
-            fs.rm(uploaded)
+            fs.rm(ours)
         raise
-    stale = [(target / name).path for name in target.listing()]
+    stale, final = ([(target / name).path for name in some] for some in (target.listing(), names))
     for paths in ([final[-1]] if final[-1] in stale else [], [p for p in stale if p != final[-1]]):
         if paths:
             patiently(lambda paths=paths: fs.rm(paths), target, "write")  # type: ignore[misc]
     patiently(lambda: fs.copy(uploaded[:-1], final[:-1]), target, "write")
     patiently(lambda: fs.cp_file(uploaded[-1], final[-1]), target, "write")
-    fs.rm([*uploaded, lock.path])
+    if more is not None:
+        more.discard()
+    fs.rm(ours)

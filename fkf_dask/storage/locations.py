@@ -29,6 +29,7 @@ _OTHER_STAMPS = (
 #: Settings that choose among servers or objects, where the path does not. S3's endpoint is
 #: none, as an ETag there stands for the content.
 _ADDRESS = ("host", "port", "account_name", "params")
+_CONNECTIONS = 100  # As aiohttp allows. botocore's 10 would hold back the reading ahead.
 _CACHES = ("simplecache", "filecache", "blockcache", "cached")
 #: A chained file system is made anew in each run and on each worker, so no cache outlives its data.
 _FRESH: dict[str, Any] = {"skip_instance_cache": True}
@@ -98,6 +99,11 @@ class Location:
         return isinstance(self.fs, LocalFileSystem)
 
     @property
+    def is_distant(self) -> bool:
+        """Whether it is slow to answer, but takes many requests at once: HTTP, S3 and the like."""
+        return bool(self.fs.async_impl) and "target_protocol" not in self.fs.storage_options
+
+    @property
     def is_web(self) -> bool:
         return "http" in self.fs.protocol
 
@@ -123,7 +129,7 @@ class Location:
     def beside(self, name: str) -> "Location":
         if self.is_local:
             return self.at(os.path.join(self.parent.path, name))
-        return self.parent / name
+        return self.at("".join(self.path.rpartition("/")[:2]) + name)
 
     def kind(self) -> str | None:
         """ "file", "directory", or None if nothing is there."""
@@ -195,6 +201,8 @@ def _opened(url: str, settings: dict[str, Any]) -> Location:
     protocols = [protocol_of(link) for link in links_of(url)]
     if protocols[-1] in ("s3", "s3a"):
         require("s3fs", "s3", "S3")
+        if len(protocols) == 1 and isinstance(given := settings.get("config_kwargs", {}), Mapping):
+            settings = settings | {"config_kwargs": {"max_pool_connections": _CONNECTIONS, **given}}
     if protocols[-1] in ("http", "https"):
         require("aiohttp", "http", "Reading over HTTP")
 

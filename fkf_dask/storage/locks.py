@@ -84,3 +84,8 @@ def take_lock(lock: Location, timeout: float) -> None:
             made = os.stat(lock.path).st_mtime if lock.is_local else lock.fs.cat_file(lock.path)
             if time.time() - float(made) > _EXPIRY:
                 _remove(lock)
+
+
+def output_lock(target: Location) -> Location:
+    """What a run holds while it copies a folder into its place in a bucket."""
+    return target.beside(f".{target.name}.lock")

@@ -33,7 +33,7 @@ class Scratch:
                 os.makedirs(self._parent, exist_ok=True)
                 self._clear_abandoned()
                 self._path = tempfile.mkdtemp(prefix=self._prefix, dir=self._parent)
-                lock = _locked(self._path)
+                lock = locked(self._path)
                 self._remove = weakref.finalize(self, _remove, self._path, lock)
                 if lock is not None:  # Without one, no later run can know that this one is over.
                     os.mkdir(f"{self._path}/locked")
@@ -43,15 +43,11 @@ class Scratch:
         for marker in glob.glob(glob.escape(f"{self._parent}/{self._prefix}") + "*/locked"):
             folder = os.path.dirname(marker)
             with suppress(OSError, locket.LockError):
-                if lock := _locked(folder):
+                if lock := locked(folder):
                     _remove(folder, lock)
 
     def check_room(self, needed: int) -> None:
-        if needed > (free := shutil.disk_usage(self.path).free):
-            raise TransientError(
-                f"{self._parent} has {size_text(free)} free, and {size_text(needed)} is needed. "
-                "Free some space, or choose another disk (for temporary copies, with temp_dir)."
-            )
+        check_room(os.path.dirname(self.path), needed)
 
     def __enter__(self) -> "Scratch":
         return self
@@ -60,7 +56,15 @@ class Scratch:
         self._remove()
 
 
-def _locked(folder: str) -> Any:
+def check_room(folder: str, needed: int) -> None:
+    if needed > (free := shutil.disk_usage(folder).free):
+        raise TransientError(
+            f"{folder} has {size_text(free)} free, and {size_text(needed)} is needed. "
+            "Free some space, or choose another disk (for temporary copies, with temp_dir)."
+        )
+
+
+def locked(folder: str) -> Any:
     """The folder's lock, held; or None on a file system without locks."""
     lock = locket.lock_file(f"{folder}/lock", timeout=0)
     try:

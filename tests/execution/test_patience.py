@@ -43,7 +43,7 @@ def test_inside_a_task(lone, tmp_path):
     options = {"pvalues": True, "permutations": 999, "timeout": 60}
     tasks = lone.map(lambda source, y=Y: fkf.screen(source(), y, **options), sources)
     results = [task.result(120) for task in tasks]
-    assert [result.run["workers"] for result in results] == [0, 1, 1, 0]
+    assert [result.run["workers"] for result in results] == [0, 1, 1, 1]
     for result in results:
         np.testing.assert_array_equal(result.scores, EXPECTED)
 

@@ -7,6 +7,7 @@ from collections import Counter
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 import zarr
@@ -27,6 +28,7 @@ LAYOUTS = {
     "shards": lambda p: zarr.create_array(p, data=X, chunks=(200, 200), shards=(600, 3000)),
     "rows": lambda p: zarr.create_array(p, data=X, chunks=(50, 12_000), compressors=None),
     "c.npy": lambda p: np.save(p, X) or p,
+    "parquet": lambda p: pd.DataFrame(X).add_prefix("x").to_parquet(p) or p,
     "store": lambda p: fkf.convert(X, p) or p,
     "dask rows": lambda p: da.from_array(X, (50, 12_000)).map_blocks(np.copy),
     "csr.h5ad": lambda p: annotated(CSR).write_h5ad(p) or p,

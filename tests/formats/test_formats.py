@@ -21,7 +21,7 @@ from fkf_dask.data.dataset import Reading
 from fkf_dask.formats.opening import open_dataset
 from fkf_dask.options import ReadOptions
 from fkf_dask.storage.scratch import Scratch
-from tests.support import annotated, problem
+from tests.support import annotated
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 rng = np.random.default_rng(0)
@@ -216,21 +216,6 @@ def test_parquet_with_repeated_names_and_partitions(tmp_path):
     np.testing.assert_array_equal(
         fkf.screen(tmp_path / "parts", "y").scores, fkf.screen(X, Y > 1).scores
     )
-
-
-def test_a_parquet_footer_is_parsed_once(tmp_path, monkeypatch):
-    wide, y = problem(48, 5000)
-    pd.DataFrame(wide).add_prefix("g").to_parquet(tmp_path / "t.parquet")
-    parsed, original = [], pq.ParquetFile
-
-    def counting(file, metadata=None, **options):
-        parsed.append(metadata is None)
-        return original(file, metadata=metadata, **options)
-
-    monkeypatch.setattr(pq, "ParquetFile", counting)
-    result = fkf.screen(tmp_path / "t.parquet", y, memory="10MiB")
-    np.testing.assert_array_equal(result.scores, fkf.screen(wide, y).scores)
-    assert sum(parsed) == 1 < len(parsed)
 
 
 @pytest.mark.parametrize("name", ["csr.h5ad", "csc-anndata.zarr", "coo"])

@@ -9,6 +9,7 @@ import socket
 import threading
 import uuid
 
+import dask
 import fsspec
 import h5py
 import numpy as np
@@ -22,7 +23,8 @@ from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_server
 
 import fkf_dask as fkf
-from fkf_dask.storage import failures
+from fkf_dask.operations import chunk_writing
+from fkf_dask.storage import drafts, failures
 from tests.support import command, forked, problem, summary
 
 X, Y = problem(100, 300)
@@ -202,3 +204,31 @@ def test_a_presigned_url_keeps_its_checkpoint_when_renewed(bucket, tmp_path):
         )
         assert (first.run["blocks_reused"], second.run["blocks_scored"]) == (0, 0)
         np.testing.assert_array_equal(second.scores, EXPECTED)
+
+
+def test_workers_convert_into_a_bucket_and_go_on_where_threads_stopped(
+    bucket, settings, client, monkeypatch
+):
+    given, url, written = {"storage_options": settings}, f"{bucket}/s.zarr", []
+    wide, y = problem(100, 3000)
+    fkf.convert(X, url, Y, **given)
+
+    def put(root, name, *parts):
+        if len(written) == 4:
+            raise KeyboardInterrupt
+        written.append(name)
+        drafts.put(root, name, *parts)
+
+    monkeypatch.setattr(chunk_writing, "put", put)
+    options = given | {"force": True, "memory": "4MiB"}
+    with pytest.raises(KeyboardInterrupt), dask.config.set(num_workers=1):
+        fkf.convert(wide, url, y, **options)
+    np.testing.assert_array_equal(fkf.screen(url, **given).scores, EXPECTED)
+    fs = fsspec.filesystem("s3", use_listings_cache=False, **settings)
+    (first,) = (name for name in fs.find(bucket) if name.endswith(written[0]))
+    fs.pipe_file(first, mark := bytes(fs.size(first)))
+    fkf.convert(wide, url, y, client=client, **options)
+    assert all("/s.zarr/" in name for name in fs.find(bucket))
+    assert fs.cat_file(f"{url}/{written[0].removeprefix('files/')}") == mark  # It was not redone.
+    fkf.convert(wide, url, y, client=client, **options)
+    np.testing.assert_array_equal(fkf.screen(url, **given).scores, fkf.screen(wide, y).scores)

@@ -48,7 +48,7 @@ class Recoded(Matrix):
     """A temporary copy whose label columns get their final codes as they are read."""
 
     def __init__(self, base: Matrix, coded: Iterable[int], places: np.ndarray) -> None:
-        self.base, self.coded, self.places = base, np.array(sorted(coded)), places
+        self.base, self.coded, self._codes = base, np.array(sorted(coded)), places
         self.shape, self.chunks, self.location = base.shape, base.chunks, base.location
         self.dtype = np.promote_types(base.dtype, np.min_scalar_type(-len(places)))
         self.read_copies = base.read_copies + 1
@@ -58,7 +58,7 @@ class Recoded(Matrix):
         for at in self.coded[slice(*np.searchsorted(self.coded, (columns.start, columns.stop)))]:
             column = block[:, at - columns.start]
             seen = column == column
-            column[seen] = self.places[column[seen].astype(np.intp)]
+            column[seen] = self._codes[column[seen].astype(np.intp)]
         return block
 
     @property
