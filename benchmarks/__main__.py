@@ -9,7 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import commands, error_control, kernels, limits, scale, stores, text
+from benchmarks import (
+    clusters,
+    commands,
+    error_control,
+    in_place,
+    kernels,
+    limits,
+    scale,
+    stores,
+    text,
+)
 
 SUITES = {
     "kernels": kernels.targets,
@@ -20,6 +30,11 @@ SUITES = {
     "codecs": stores.codecs,
     "pipeline": stores.pipeline,
     "layouts": stores.layouts,
+    "parquet": in_place.parquet,
+    "distant": in_place.distant,
+    "workers": clusters.workers,
+    "lazy": clusters.lazy,
+    "scheduling": clusters.scheduling,
     "scale": scale.shapes,
     "csv": text.against_arrow,
     "limits": limits.refusals,
@@ -27,12 +42,13 @@ SUITES = {
     "fdr": error_control.simulate,
     "big-csv": text.big,
     "beyond-ram": scale.beyond_ram,
+    "billion": clusters.billion,
 }
-ON_REQUEST = ("big-csv", "beyond-ram")
+ON_REQUEST = ("big-csv", "beyond-ram", "billion")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument(
-    "suites", nargs="*", help=f"of {', '.join(SUITES)}; by default not the last two"
+    "suites", nargs="*", help=f"of {', '.join(SUITES)}; by default not the last three"
 )
 parser.add_argument("--folder", help="where to put the data, which is deleted afterwards")
 arguments = parser.parse_args()

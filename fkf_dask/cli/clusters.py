@@ -137,8 +137,19 @@ class ClusterConfig:
             defaults["security"] = Security()
         return defaults | options | {"scheduler_options": scheduler, "worker_extra_args": extra}
 
+    def _quiet_settings(self) -> dict[str, Any]:
+        """What only a dashboard shows takes a tenth of a local worker's time to measure."""
+        if self.type != "local" or "dashboard_address" in self.options:
+            return {}
+        return {
+            "distributed.worker.profile.enabled": False,
+            "distributed.admin.system-monitor.gil.enabled": False,
+            "distributed.admin.system-monitor.disk": False,
+            "distributed.admin.tick.interval": "500ms",
+        }
+
     def start(self, stack: ExitStack) -> Any:
-        stack.enter_context(dask.config.set(self.dask))
+        stack.enter_context(dask.config.set(self._quiet_settings() | self.dask))
         try:
             with _deaf_to_ctrl_c():
                 cluster = self._class()(**self.arguments())

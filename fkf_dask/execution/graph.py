@@ -13,6 +13,7 @@ import numpy as np
 from fkf_dask.data.matrix import Matrix, chunk_sizes
 from fkf_dask.data.pieces import Unread
 from fkf_dask.errors import InputError
+from fkf_dask.execution.heap import reusing_memory
 from fkf_dask.execution.plan import BlockPlan, plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime, unique_name
 from fkf_dask.kernels.scorer import BlockScorer
@@ -52,7 +53,8 @@ def _score(shared: _Shared, block: Any = None, *, block_id: tuple[int, int]) -> 
     if shared.matrix is not None:
         first, last = np.searchsorted(plan.pieces, [start + 1, stop])
         block = Unread(shared.matrix, [start, *plan.pieces[first:last].tolist(), stop], plan.ahead)
-    found[0, 0] = shared.task(block, start)
+    with reusing_memory():
+        found[0, 0] = shared.task(block, start)
     return found
 
 

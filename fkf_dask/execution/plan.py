@@ -62,9 +62,14 @@ class _Costs:
     matrix: Matrix
     workspace: Workspace
 
+    @property
+    def distant(self) -> bool:
+        return self.matrix.location is not None and self.matrix.location.is_distant
+
     def reading(self, width: int) -> int:
         piece = width * self.matrix.column_bytes
-        return int(piece * self.matrix.read_copies + self.matrix.chunk_bytes)
+        answer = 2 * piece if self.distant else 0  # It arrives in parts, which are then joined.
+        return int(piece * self.matrix.read_copies + max(answer, self.matrix.chunk_bytes))
 
     def task(self, width: int) -> int:
         """Of a block that is one piece."""
@@ -81,7 +86,7 @@ class _Costs:
 
 def plan_blocks(matrix: Matrix, workspace: Workspace, runtime: Runtime) -> BlockPlan:
     p, chunk, costs = matrix.shape[1], matrix.chunks[1], _Costs(matrix, workspace)
-    distant = matrix.location is not None and matrix.location.is_distant
+    distant = costs.distant
     least = chunk if not matrix.splittable else -(-chunk // _MOST_REREADS)
     usual = max(chunk, int(_PIECE_BYTES["distant" if distant else "near"] // matrix.column_bytes))
     concurrency = _concurrency(costs, runtime, least, min(p, usual) if distant else None)
@@ -105,7 +110,7 @@ def plan_blocks(matrix: Matrix, workspace: Workspace, runtime: Runtime) -> Block
         )
     pieces = matrix.edges(width)
     plan = BlockPlan(pieces, pieces, 0, concurrency, costs.task(width), needs_copy=widest < least)
-    return plan if matrix.location is None else _grouped(plan, costs, share, width, wanted, distant)
+    return plan if matrix.location is None else _grouped(plan, costs, share, width, wanted)
 
 
 def _concurrency(costs: _Costs, runtime: Runtime, least: int, distant_width: int | None) -> int:
@@ -126,25 +131,25 @@ def _concurrency(costs: _Costs, runtime: Runtime, least: int, distant_width: int
 def _wanted_width(matrix: Matrix, runtime: Runtime, parallel: int, distant: bool) -> int:
     total = matrix.shape[1] * matrix.column_bytes
     size = _BLOCK_BYTES["distant" if distant else "cluster" if runtime.client else "threads"]
-    if parallel > 1:
-        rounds = 1 if distant else 4
-        size = min(size, max(_SMALLEST_WORTH_A_TASK, int(total) // (rounds * parallel)))
+    if distant:  # Few blocks, but as many for each thread.
+        rounds = math.ceil(total / parallel / size)
+        size = max(_SMALLEST_WORTH_A_TASK, int(total) // (rounds * parallel))
+    elif parallel > 1:
+        size = min(size, max(_SMALLEST_WORTH_A_TASK, int(total) // (4 * parallel)))
     return int(max(size, total / _COMFORTABLE_BLOCKS) // matrix.column_bytes)
 
 
-def _grouped(
-    plan: BlockPlan, costs: _Costs, share: int, width: int, wanted: int, distant: bool
-) -> BlockPlan:
+def _grouped(plan: BlockPlan, costs: _Costs, share: int, width: int, wanted: int) -> BlockPlan:
     """With as many pieces in a block, and under way, as the task's `share` has room for."""
     total, widest = len(plan.pieces) - 1, int(np.diff(plan.pieces).max())
     spare, kept = costs.spare(width, share), max(1, widest * costs.workspace.of_column)
-    count = min(math.ceil(wanted * total / plan.pieces[-1] - 0.25), 1 + spare // 2 // kept)
+    count = min(math.ceil(wanted * total / plan.pieces[-1] - 0.01), 1 + spare // 2 // kept)
     if count <= 1:
         return plan
     count = -(-total // -(-total // count))  # So that the last block is no stub.
     spare -= (count - 1) * kept
     reading = costs.reading(width)
-    ahead = min(_MOST_AHEAD, count - 1, spare // reading) if distant else 0
+    ahead = min(_MOST_AHEAD, count - 1, spare // reading) if costs.distant else 0
     edges = np.r_[plan.pieces[:-1:count], plan.pieces[-1]]
     return replace(plan, edges=edges, ahead=ahead, task_bytes=share - spare + ahead * reading)
 

@@ -15,7 +15,7 @@ from fkf_dask.formats.parquet_numbers import NOT_PLAIN, ParquetNumbers, ranks_in
 from fkf_dask.formats.parquet_parts import Part
 from fkf_dask.formats.parts import folder_keys, order_is_ours
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.failures import explained
 from fkf_dask.storage.overlapping import overlapped
 
 MOST_READ_AT_ONCE = 2**20  # Values. So small a table costs less to read than to plan for.
@@ -32,7 +32,7 @@ def read(source: Source, reading: Reading) -> Dataset:
 
     places = source.parts or [source.location]
     ahead = _FOOTERS_AHEAD if source.location.is_distant else 0
-    parts = list(overlapped(lambda place: patiently(lambda: Part(place), place), places, ahead))
+    parts = list(overlapped(Part, places, ahead))
     schema, sizes = parts[0].schema(), [part.rows for part in parts]
     n, options = sum(sizes), reading.options
     check_shape(n, len(schema), source, options.features_in_rows)

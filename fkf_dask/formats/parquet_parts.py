@@ -1,5 +1,6 @@
 """One Parquet file. Each process parses its footer once, and then reads columns in groups."""
 
+import io
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ _OPTIONS = {
     "thrift_container_size_limit": 2**31 - 1,
     "arrow_extensions_enabled": True,
 }
+_REQUESTS_AT_ONCE = 64
 _MICROSECONDS_OF_NS = 2**63 // 1000
 
 
@@ -22,6 +24,7 @@ class Part:
 
     def __init__(self, location: Location) -> None:
         self.location, self._lock = location, threading.Lock()
+        self._size = location.size() if location.is_distant else None
         self._metadata: Any = None
         self._stamp: tuple[int, ...] | None = None
         self.rows: int = self.metadata.num_rows
@@ -50,14 +53,23 @@ class Part:
     @contextmanager
     def _opened(self, metadata: Any, **options: Any) -> Iterator[Any]:
         # ParquetFile would first list every column in Python, which takes seven times as long.
-        from pyarrow import OSFile, parquet
+        from pyarrow import parquet
 
         place, reader = self.location, parquet.ParquetReader()
-        with explained(place), OSFile(place.path) if place.is_local else _ranged(place) as file:
+        with explained(place), self._file() as file:
             reader.open(
                 file, metadata=metadata, pre_buffer=not place.is_local, **_OPTIONS, **options
             )
             yield reader
+
+    def _file(self) -> Any:
+        import pyarrow
+
+        if self.location.is_local:
+            return pyarrow.OSFile(self.location.path)
+        if pyarrow.io_thread_count() < _REQUESTS_AT_ONCE:  # Each request takes one of these.
+            pyarrow.set_io_thread_count(_REQUESTS_AT_ONCE)
+        return _Ranges(self.location, self._size) if self._size else self.location.open()
 
     def reader(self, **options: Any) -> Any:
         """A context manager."""
@@ -87,6 +99,23 @@ class Part:
             return reader.read_all(column_indices=leaves).replace_schema_metadata()
 
 
-def _ranged(place: Location) -> Any:
-    """Arrow asks for just the bytes that it needs, so a cache would only fetch more."""
-    return place.fs.open(place.path, "rb", **({"cache_type": "none"} if place.is_distant else {}))
+class _Ranges(io.RawIOBase):
+    """One request for each read. Arrow asks for just what it needs, so a cache would fetch more."""
+
+    def __init__(self, place: Location, size: int) -> None:
+        self._place, self._size, self._at = place, size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    seekable = readable
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._at = offset + (0, self._at, self._size)[whence]
+        return self._at
+
+    def read(self, size: int = -1) -> bytes:
+        stop = self._size if size < 0 else min(self._size, self._at + size)
+        found = self._place.read(self._at, stop) if stop > self._at else b""
+        self._at += len(found)
+        return found

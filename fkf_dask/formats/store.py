@@ -18,7 +18,7 @@ from fkf_dask.formats.containers.sealed import HEADER, Sealed, create_array, sea
 from fkf_dask.formats.source import Source
 from fkf_dask.response import MOST_CLASSES, numbers_in
 from fkf_dask.storage.failures import explained, patiently
-from fkf_dask.storage.locations import fill
+from fkf_dask.storage.locations import fill, in_one_request
 
 CHUNK_BYTES = 2**23
 SPARSE_CHUNK = 2**18
@@ -149,7 +149,7 @@ class _Chunks:
                 fill(file, raw)
                 checksum = file.read(5)
         else:
-            stored = place.fs.cat_file(place.path)
+            stored = place.fs.cat_file(place.path, **in_one_request(place.fs))
             raw[:], checksum = np.frombuffer(stored, np.uint8, len(raw)), stored[len(raw) :]
         if google_crc32c.value(raw).to_bytes(4, "little") != checksum:
             raise ValueError("its checksum does not match")

@@ -17,6 +17,7 @@ from fkf_dask.options import RunOptions
 from fkf_dask.storage.failures import Absent, Denied, patiently
 from fkf_dask.storage.urls import is_url, links_of, options_for, protocol_of, unsigned
 
+Listing = dict[str, tuple[str, ...]]
 StorageOptions = Mapping[str, Any] | None
 #: What marks a Zarr store, and can be asked for by name where no folder can be listed.
 ZARR_HEADERS = ("zarr.json", ".zarray", ".zgroup")
@@ -43,6 +44,9 @@ class Location:
     path: str
     #: The archive that it lies in, if its URL is chained.
     holder: "Location | None" = field(default=None, compare=False)
+    #: What a run's first look found in each distant folder, by its path. The run is held to that
+    #: version, so opening it need not ask again. Shared with the places that are made from this.
+    seen: dict[str, Listing] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(
@@ -71,6 +75,9 @@ class Location:
             place if all(protocol_of(k) in _CACHES for k in outer) else replace(place, holder=inner)
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"seen": {}}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         conceal(self.fs.storage_options)  # A worker logs the errors of its tasks.
@@ -82,7 +89,7 @@ class Location:
 
     def at(self, path: str) -> "Location":
         """Another path in the same storage."""
-        return Location(self.fs, path, self.holder)
+        return Location(self.fs, path, self.holder, self.seen)
 
     def __str__(self) -> str:
         shown = self.path if self.is_local else redacted(self.url)
@@ -131,14 +138,31 @@ class Location:
             return self.at(os.path.join(self.parent.path, name))
         return self.at("".join(self.path.rpartition("/")[:2]) + name)
 
+    def recalled(self) -> Listing:
+        """Its listing, as far as `seen` has it. An index page may leave files out."""
+        for folder, files in self.seen.items():
+            if f"{self.path}/".startswith(f"{folder}/"):
+                if (own := self.path[len(folder) + 1 :]) in files:
+                    return {"": files[own]}
+                start = f"{own}/" if own else ""
+                return {k[len(start) :]: v for k, v in files.items() if k.startswith(start)}
+        return {}
+
     def kind(self) -> str | None:
         """ "file", "directory", or None if nothing is there."""
+        if files := self.recalled():
+            return "file" if "" in files else "directory"
         # A web server may refuse what is absent, as it may a folder whose files it serves.
         with suppress(Absent, *[Denied] * self.is_web):
             if self.is_local and os.path.isdir(self.path):
                 return "directory"
             return "directory" if self._info()["type"] == "directory" else "file"
         return None
+
+    def size(self) -> int | None:
+        """None if a server does not say."""
+        told = self.listing().get("", ("",))[0]
+        return int(told) if told.isdecimal() else None
 
     def _info(self) -> dict[str, Any]:
         return patiently(lambda: self.fs.info(self.path), self)
@@ -149,10 +173,10 @@ class Location:
     def open(self) -> Any:
         return patiently(lambda: self.fs.open(self.path, "rb"), self)
 
-    def listing(self) -> dict[str, tuple[str, ...]]:
+    def listing(self, is_folder: bool = False) -> Listing:
         """Every file at or under here, by relative name, with its size and time stamps.
 
-        Empty where a server does not allow listing.
+        Empty where a server does not allow listing. `is_folder` saves asking whether it is one.
         """
         if self.is_local:
             return {
@@ -160,7 +184,9 @@ class Location:
                 for name, status in self.walk()
                 if not stat.S_ISDIR(status.st_mode)
             }
-        if self.kind() == "file":
+        if files := self.recalled():
+            return files
+        if not is_folder and self.kind() == "file":
             return {"": _stamps(self._info())}
         try:
             found = patiently(lambda: self.fs.find(self.path, detail=True), self)
@@ -191,6 +217,11 @@ class Location:
     def contains(self, other: "Location") -> bool:
         mine, theirs = (_canonical(place.holder or place) for place in (self, other))
         return f"{theirs}/".startswith(f"{mine.rstrip('/')}/")
+
+
+def in_one_request(fs: Any) -> dict[str, int]:
+    """Arguments of `cat_file` for a whole file. Without a range, s3fs first asks for its size."""
+    return {"start": 0} if "s3" in fs.protocol else {}
 
 
 def is_path(value: Any) -> bool:

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import PurePath
 from typing import Any, NamedTuple
@@ -29,6 +29,8 @@ class _Look(NamedTuple):
     #: Each local folder's times of modification and of change. A move alters only the second.
     folders: dict[str, tuple[int, int]]
     links: list[tuple[str, ...]]
+    #: Whether it is a remote folder, and `files` is its listing.
+    listed: bool = False
 
     def follows(self, last: "_Look", counts: Filter) -> bool:
         names = self.files.keys() | last.files.keys()
@@ -46,6 +48,7 @@ class _Input:
     look: Callable[[], _Look]
     last: _Look
     counts: Filter
+    first: _Look
 
 
 class Watch:
@@ -59,8 +62,13 @@ class Watch:
     def add(self, place: Location, matches: Callable[[], list[Location]] = list) -> None:
         """Take the first look at a file or folder; or at a pattern, and the files it `matches`."""
         if (place := place.holder or place) not in self._inputs:
-            look = partial(_look, place, matches)
-            self._inputs[place] = _Input(look, look(), lambda name: True)
+            start, afresh = time.monotonic(), replace(place, seen={})
+            first = _look(afresh, matches)
+            look = partial(_look, afresh, matches, first.listed)
+            self._inputs[place] = _Input(look, first, lambda name: True, first)
+            self._due = max(self._due, start) + _REST_FOR_A_LOOK * (time.monotonic() - start)
+        if place.is_distant and (first := self._inputs[place].first).listed:
+            place.seen[place.path] = first.files
 
     def narrow(self, folder: Location, counts: Filter) -> None:
         """Disregard the files that its reader does, such as a log that lies among them."""
@@ -102,13 +110,15 @@ class Watch:
             raise
 
 
-def _look(place: Location, matches: Callable[[], list[Location]]) -> _Look:
-    look = _Look({m.path: _look(m, list).files for m in matches()}, {}, _links(place))
+def _look(place: Location, matches: Callable[[], list[Location]], is_folder: bool = False) -> _Look:
+    look = _Look(
+        {m.path: _look(replace(m, seen={}), list).files for m in matches()}, {}, _links(place)
+    )
     if not place.is_local:
-        look.files.update(place.listing())
+        look.files.update(files := place.listing(is_folder))
         if not look.files:
             look.files.update({name: (place / name).listing() for name in ZARR_HEADERS})
-        return look
+        return look._replace(listed=bool(files) and "" not in files)
     with suppress(Absent):
         for name, status in place.walk():
             if stat.S_ISDIR(status.st_mode):

@@ -7,7 +7,7 @@ from urllib.parse import unquote
 import yarl
 from fsspec.implementations.http import HTTPFileSystem
 
-_AT_ONCE = 16
+_AT_ONCE = 100
 _DEEPEST = 12  # A page may link to itself by another name.
 
 
@@ -96,12 +96,15 @@ class Web(HTTPFileSystem):
     ) -> Any:
         """An index page gives names alone, so each file is asked for its size and stamps."""
         found: dict[str, Any] = {}
-        folders = [path]
-        for _ in range(maxdepth or _DEEPEST):
-            entries = [entry for folder in folders for entry in await self._ls_real(folder)]
-            folders = [entry["name"] for entry in entries if entry["type"] == "directory"]
-            files = [entry["name"] for entry in entries if entry["type"] == "file"]
-            for at in range(0, len(files), _AT_ONCE):
-                some = files[at : at + _AT_ONCE]
-                found |= zip(some, await asyncio.gather(*map(self._info, some)), strict=True)
-        return found if detail else sorted(found)
+        turns = asyncio.Semaphore(_AT_ONCE)
+
+        async def visit(name: str, kind: str, depth: int) -> None:
+            async with turns:
+                if kind == "file":
+                    found[name] = await self._info(name)
+                    return
+                entries = await self._ls_real(name) if depth else []
+            await asyncio.gather(*(visit(e["name"], e["type"], depth - 1) for e in entries))
+
+        await visit(path, "directory", maxdepth or _DEEPEST)
+        return dict(sorted(found.items())) if detail else sorted(found)

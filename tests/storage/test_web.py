@@ -73,7 +73,8 @@ def files(tmp_path):
     cube.to_zarr(tmp_path / "group.zarr", zarr_format=2)
     np.save(tmp_path / "X.npy", X.copy("F"))
     pd.DataFrame(X).add_prefix("x").to_csv(tmp_path / "X.csv", index=False)
-    return ["ours.zarr", "plain.zarr", "group.zarr", "X.npy", "X.csv"]
+    pd.DataFrame(X).add_prefix("x").to_parquet(tmp_path / "X.parquet")
+    return ["X.parquet", "ours.zarr", "plain.zarr", "group.zarr", "X.npy", "X.csv"]
 
 
 def scores(*arguments, **options):

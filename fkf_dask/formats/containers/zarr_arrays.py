@@ -18,9 +18,10 @@ from fkf_dask.errors import conceal, counted
 from fkf_dask.formats.containers.variables import Box, Stored
 from fkf_dask.messages import warn
 from fkf_dask.storage.failures import Denied, explained, patiently
-from fkf_dask.storage.locations import ZARR_HEADERS, Location
+from fkf_dask.storage.locations import ZARR_HEADERS, Location, in_one_request
 
 METADATA = (*ZARR_HEADERS, ".zattrs", ".zmetadata")
+_OF_VERSION_2 = set(METADATA) - {"zarr.json"}
 _READ_AT_ONCE = 2**23
 
 
@@ -31,7 +32,9 @@ class _Awaitable(AsyncFileSystemWrapper):
         super().__init__(fs, asynchronous=True)
         if fs.async_impl and "target_protocol" not in fs.storage_options:
             self._cat_file = lambda *arguments, **options: asyncio.wrap_future(
-                asyncio.run_coroutine_threadsafe(fs._cat_file(*arguments, **options), fs.loop)
+                asyncio.run_coroutine_threadsafe(
+                    fs._cat_file(*arguments, **options or in_one_request(fs)), fs.loop
+                )
             )
 
 
@@ -44,9 +47,12 @@ class _RemoteStore(FsspecStore):
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         # Zarr asks for each version's header, and a web server may refuse those that are absent.
-        probing = self.location.is_web and key.rpartition("/")[2] in METADATA
+        place = self.location / key
+        if place.name in _OF_VERSION_2 and place.beside("zarr.json").recalled():
+            return None
+        probing = self.location.is_web and place.name in METADATA
         absent = [KeyError] if self.location.holder else []  # As older releases of fsspec say it.
-        with suppress(*[Denied] * probing), explained(self.location / key), suppress(*absent):
+        with suppress(*[Denied] * probing), explained(place), suppress(*absent):
             return await super().get(key, prototype, byte_range)
         return None
 
@@ -61,7 +67,9 @@ def open_node(location: Location) -> Any:
             return zarr.open_array(store, mode="r")
         except (zarr.errors.NodeNotFoundError, zarr.errors.NodeTypeValidationError):
             # Where no folder can be listed, only that copy tells what a group holds.
-            unlisted = location.is_web and not location.fs.ls(location.path)
+            unlisted = location.is_web and not (
+                location.recalled() or location.fs.ls(location.path)
+            )
             return zarr.open_group(store, mode="r", use_consolidated=None if unlisted else False)
 
     return patiently(attempt, location)
