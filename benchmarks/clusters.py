@@ -9,16 +9,24 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
+import cloudpickle
 import dask.array as da
 import numpy as np
 import zarr
+from dask.core import flatten
 from distributed import Client
 
 import fkf_dask as fkf
 from benchmarks.measure import command, side_by_side, table
+from benchmarks.stores import opened
 from fkf_dask.cli.clusters import ClusterConfig
 from fkf_dask.execution import plan
+from fkf_dask.execution.graph import score_blocks
+from fkf_dask.execution.runtime import Runtime
+from fkf_dask.kernels.kolmogorov import KolmogorovScorer
+from fkf_dask.options import RunOptions, ScoreOptions
 
 ROWS, CHUNK = 64, 100_000
 
@@ -93,24 +101,34 @@ def billion(folder: Path) -> None:
 
 def scheduling(folder: Path) -> None:
     """Blocks that are nearly empty, so the driver and the scheduler, one process, do the work."""
-    count, width, y = 10_000, 16, np.arange(ROWS)
+    count, width, y = 2000, 16, np.arange(ROWS)
     shape = (ROWS, count * width)
     sources = {
         "Zarr": zarr.create_array(folder / "X", shape=shape, chunks=(ROWS, width), dtype="i1"),
         "Dask array": da.zeros(shape, chunks=(ROWS, width), dtype="i1"),
     }
-    plan._SMALLEST_WORTH_A_TASK = plan._BLOCK_BYTES["cluster"] = 1
+    tiny = {"_SMALLEST_WORTH_A_TASK": 1, "_BLOCK_BYTES": {"cluster": 1}}
 
     def rows(client: Client) -> Iterator[list[Any]]:
         for name, source in sources.items():
-            started, wall = time.process_time(), time.perf_counter()
+            started = time.process_time()
             blocks = fkf.screen(source, y, 10, top_only=True, client=client).run["blocks_scored"]
-            yield [
-                name,
-                blocks,
-                1e3 * (time.process_time() - started) / blocks,
-                time.perf_counter() - wall,
-            ]
+            yield [name, blocks, 1e3 * (time.process_time() - started) / blocks]
 
-    with two_workers() as client:
-        table(["Source", "Blocks", "Processor time for each, ms", "s"], rows(client))
+    with two_workers() as client, mock.patch.multiple(plan, **tiny):
+        table(["Source", "Blocks", "Driver and scheduler, ms a block"], rows(client))
+    huge = zarr.create_array(folder / "Y", shape=(1000, 10**9), chunks=(1000, 2000), dtype="f4")
+    matrix, slicing = opened(huge).matrix, fkf.slice_response(np.arange(1000))
+    scorer = KolmogorovScorer(slicing.layout, slicing.used, ScoreOptions(), "numba")
+
+    def graphs() -> Iterator[list[Any]]:
+        for count in (100, 1000):
+            started = time.perf_counter()
+            runtime = Runtime(RunOptions(), 2**33, threads=4, processes=count, client=object())
+            planned = plan.plan_blocks(matrix, plan.scoring_workspace(matrix, scorer), runtime)
+            lazy = score_blocks(matrix, scorer, planned, runtime)
+            graph = dict(lazy.__dask_optimize__(lazy.dask, list(flatten(lazy.__dask_keys__()))))
+            size = len(cloudpickle.dumps(graph)) / 1e6
+            yield [count, lazy.npartitions, len(graph), size, time.perf_counter() - started]
+
+    table(["Workers", "Blocks", "Graph nodes", "Pickled, MB", "Plan and graph, s"], graphs())

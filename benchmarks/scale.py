@@ -1,18 +1,11 @@
-"""Growth with columns and rows, data beyond the machine's memory, and planning alone."""
+"""Growth with columns and rows, and data beyond the machine's memory."""
 
 import json
-import pickle
 import shutil
-import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
-import numpy as np
 import psutil
-import zarr
-from dask.core import flatten
 
 import fkf_dask as fkf
 from benchmarks.measure import command, side_by_side, table
@@ -50,33 +43,6 @@ def shapes(folder: Path) -> None:
     few, many = times.values()
     table(["200 x 200,000, s", "200 x 2,000,000, s", "Ratio"], [[few, many, many / few]])
     table(_HEADER, (_screened(folder, n, p) for n, p in ((100, 20_000_000), (1_000_000, 500))))
-
-    def plans() -> Iterator[list[Any]]:
-        shape, slicing = (1000, 10**9), fkf.slice_response(np.arange(1000))
-        sources = {
-            "Zarr": zarr.create_array(
-                folder / "X.zarr", shape=shape, chunks=(1000, 2000), dtype="f4"
-            ),
-            "Dask array": da.zeros(shape, chunks=(1000, 20_000), dtype="f4"),
-        }
-        for name, source in sources.items():
-            started = time.perf_counter()
-            lazy = fkf.fused_scores(source, slicing, memory="4GiB")
-            planned = time.perf_counter()
-            graph = dict(lazy.__dask_optimize__(lazy.dask, list(flatten(lazy.__dask_keys__()))))
-            built = time.perf_counter() - planned
-            yield [
-                name,
-                planned - started,
-                lazy.npartitions,
-                built,
-                len(graph),
-                len(pickle.dumps(graph)) / 1e6,
-            ]
-
-    table(
-        ["1,000 x 1e9", "Plan, s", "Blocks", "Optimise, s", "Graph nodes", "Pickled, MB"], plans()
-    )
 
 
 def beyond_ram(folder: Path) -> None:

@@ -1,11 +1,10 @@
-"""From Zarr on two cores: codecs, the pipeline's overhead, workers, checkpoints and layouts."""
+"""From Zarr on two cores: codecs, the pipeline's overhead, checkpoints and layouts."""
 
 import json
 import shutil
 import uuid
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -14,12 +13,10 @@ from typing import Any
 import dask
 import numpy as np
 import zarr
-from distributed import Client
 from zarr.codecs import BloscCodec, ZstdCodec
 
 import fkf_dask as fkf
 from benchmarks.measure import command, side_by_side, table
-from fkf_dask.cli.clusters import ClusterConfig
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.opening import open_dataset
 from fkf_dask.formats.store import chunk_width, create_dense, finish_store
@@ -95,24 +92,17 @@ def pipeline(folder: Path) -> None:
     table(["Store", "Reading, s", "Kernel, s", "Run, s", "Run over their sum"], overheads())
     # The kernel alone, with no reading and no Dask, shows what the two cores can give.
     pieces = np.array_split(X, 50, axis=1)
-    with ExitStack() as stack, ThreadPoolExecutor(2) as pool:
-        clusters = [ClusterConfig(scale=count).start(stack) for count in (1, 2)]
-        one, two = (stack.enter_context(Client(c, set_as_default=False)) for c in clusters)
+    with ThreadPoolExecutor(2) as pool:
         times = side_by_side(
             {
                 "1 thread": partial(screen, threads=1),
                 "2 threads": screen,
                 "1 bare kernel": lambda: list(map(scorer, pieces)),
                 "2 bare kernels": lambda: list(pool.map(scorer, pieces)),
-                "1 worker": partial(screen, client=one),
-                "2 workers": partial(screen, client=two),
             },
             7,
         )
-    pairs = [
-        (times[f"1 {kind}"], times[f"2 {kind}s"], kind)
-        for kind in ("bare kernel", "thread", "worker")
-    ]
+    pairs = [(times[f"1 {kind}"], times[f"2 {kind}s"], kind) for kind in ("bare kernel", "thread")]
     table(["On", "One, s", "Two, s", "Speed-up"], ([f"{k}s", a, b, a / b] for a, b, k in pairs))
     kept = side_by_side(
         {"off": screen, "on": lambda: screen(checkpoint=folder / uuid.uuid4().hex)}, 31

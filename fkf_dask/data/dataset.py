@@ -60,6 +60,8 @@ class Reading:
     compute: Callable[[Any], Any] = field(default=methodcaller("compute"))
     #: Starts to compute delayed objects and keeps them on the cluster. Gives None without one.
     persist: Callable[[list[Any]], list[Any] | None] = field(default=lambda values: None)
+    #: Whether a table must come through the driver, for its old checkpoint to be recognised.
+    wants_values: Callable[[], bool] = field(default=bool)
 
     def holds(self, values: int) -> bool:
         """Whether a table this large may stay in the driver's memory."""

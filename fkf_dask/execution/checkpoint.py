@@ -28,6 +28,7 @@ from fkf_dask.messages import note, warn
 from fkf_dask.storage.failures import explained, patiently
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.watching import Watch
+from fkf_dask.version import __version__
 
 _MOST_WAITING = 256
 _POLL_SECONDS = 0.02
@@ -54,11 +55,10 @@ class Checkpoint:
         if self.root.is_local:
             with explained(f"the checkpoint {self.root}", "write"):
                 os.makedirs(self.folder.path, exist_ok=True)
-        self._write(
-            "format.json",
-            f"{json.dumps({'format': 'checkpoint'} | self._receiver.format)}\n".encode(),
-        )
         listing, reached, damaged = self.folder.listing(), 0, 0
+        told = {"format": "checkpoint"} | self._receiver.format | {"written_by": __version__}
+        if "format.json" not in listing or not _is_first_release(self.folder / "format.json"):
+            self._write("format.json", f"{json.dumps(told)}\n".encode())
         self._clear_drafts(filter(_DRAFT.fullmatch, listing))
         matches = filter(None, map(_BLOCK.fullmatch, listing))
         for start, stop, name in sorted((int(m[1]), int(m[2]), m[0]) for m in matches):
@@ -135,6 +135,16 @@ class Checkpoint:
             except OSError:
                 draft.unlink(missing_ok=True)
                 raise
+
+
+def _is_first_release(header: Location) -> bool:
+    return header.read(0, 99).strip() == b'{"format": "checkpoint", "version": 1}'
+
+
+def holds_first_release(root: Location) -> bool:
+    """That release filed a table's blocks under a digest of its values, if the driver held them."""
+    names = root.listing() if root.kind() else {}
+    return any(_is_first_release(root / name) for name in names if name.endswith("/format.json"))
 
 
 def remaining(edges: Edges, done: list[tuple[int, int]]) -> tuple[Edges, list[int]]:

@@ -19,6 +19,8 @@ from fkf_dask.kernels.scorer import BlockScorer
 
 MOST_BLOCKS = 1_000_000
 _COMFORTABLE_BLOCKS = 50_000
+#: A scheduler takes seconds for this many. Past that, blocks grow, up to what is bearable to lose.
+_FEW_BLOCKS, _LARGEST_BLOCK = 2000, 2**30
 _SMALLEST_WORTH_A_TASK = 2**22
 # A task costs the threads a fraction of a millisecond, a cluster several, and a distant store the
 # wait for its first piece.
@@ -136,6 +138,8 @@ def _wanted_width(matrix: Matrix, runtime: Runtime, parallel: int, distant: bool
         size = max(_SMALLEST_WORTH_A_TASK, int(total) // (rounds * parallel))
     elif parallel > 1:
         size = min(size, max(_SMALLEST_WORTH_A_TASK, int(total) // (4 * parallel)))
+    if runtime.client is not None and matrix.location is not None:
+        size = max(size, min(_LARGEST_BLOCK, int(total) // max(_FEW_BLOCKS, 2 * parallel)))
     return int(max(size, total / _COMFORTABLE_BLOCKS) // matrix.column_bytes)
 
 

@@ -10,6 +10,8 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from operator import itemgetter
 from typing import Any
 
+from dask.tokenize import normalize_token
+
 from fkf_dask.errors import InputError, TransientError
 from fkf_dask.execution.patience import Patience, reaching
 from fkf_dask.storage.drafts import put
@@ -146,6 +148,13 @@ def result(client: Any, collection: Any, timeout: float) -> Any:
     return found[0]
 
 
+class _Graph(dict[Any, Any]):
+    """Dask would name it by pickling each task, which takes as long as building them."""
+
+
+normalize_token.register(_Graph, lambda graph: uuid.uuid4().hex)
+
+
 def compute(
     client: Any,
     graph: Any,
@@ -155,7 +164,8 @@ def compute(
     timeout: float,
 ) -> None:
     with reaching(client):
-        pending = {future.key: future for future in client.get(graph, list(blocks), sync=False)}
+        futures = client.get(graph := _Graph(graph), list(blocks), sync=False)
+    pending = {future.key: future for future in futures}
     _collect(
         client,
         pending,

@@ -20,6 +20,7 @@ from fkf_dask.data.dataset import Reading
 from fkf_dask.data.limits import memory_limit
 from fkf_dask.errors import InputError
 from fkf_dask.execution import remote
+from fkf_dask.execution.checkpoint import holds_first_release
 from fkf_dask.execution.patience import reaching
 from fkf_dask.options import RunOptions, Settings
 from fkf_dask.storage.locations import Location
@@ -49,6 +50,10 @@ def new_reading(settings: Settings, client: Any = None) -> Reading:
         top_only=settings.select.top_only,
         storage_options=run.storage_options,
         compute=partial(_computed, client=client, timeout=run.timeout),
+        wants_values=lambda: (
+            run.checkpoint is not None
+            and holds_first_release(Location.of(run.checkpoint, run.storage_options))
+        ),
         persist=partial(_persisted, client=client, timeout=run.timeout),
     )
 

@@ -45,7 +45,7 @@ def recognises(source: Source) -> bool:
 def read(source: Source, reading: Reading) -> Dataset:
     frame, split = source.value, dask.delayed(_split, pure=False)
     lazy = [split(part, unwanted_in(reading)) for part in frame.to_delayed()]
-    if (kept := reading.persist(lazy)) is None:
+    if reading.wants_values() or (kept := reading.persist(lazy)) is None:
         builder, facts = _gathered(lazy, reading)
         for at, column in _other_columns(facts, lambda: builder.matrix("")):
             builder.place_column(at, checked_text(column, reading))

@@ -38,7 +38,9 @@ def read(source: Source, reading: Reading) -> Dataset:
     check_shape(n, len(schema), source, options.features_in_rows)
     check_width(len(schema), source)
     lazy = n * len(schema) > MOST_READ_AT_ONCE and not (
-        options.features_in_rows or reading.only_response
+        options.features_in_rows
+        or reading.only_response
+        or (reading.holds(n * len(schema)) and reading.wants_values())
     )
     leaves, ranks = _surveyed(parts, schema, lazy)
 

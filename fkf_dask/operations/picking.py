@@ -10,8 +10,10 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
+from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.dataset import Dataset, as_ids
 from fkf_dask.data.levels import Levels
+from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import names_at
 from fkf_dask.data.views import PickedColumns
 from fkf_dask.errors import InputError, listed
@@ -41,9 +43,11 @@ def lazy_columns(
 ) -> da.Array:
     """`places` are positions of features, or names of sample columns."""
     positions = np.array([0 if isinstance(place, str) else place for place in places], np.intp)
-    picked = PickedColumns(dataset.matrix, positions)
+    picked: Matrix = PickedColumns(dataset.matrix, positions)
     if not places:
         return da.empty(picked.shape, dtype=picked.dtype)
+    if picked.fits_driver:  # Then whoever computes the array needs neither the file nor pyarrow.
+        picked = ArrayMatrix(picked.whole())
     edges = picked.edges(max(1, int(_BLOCK_BYTES // picked.column_bytes)))
     rows = np.array([0, picked.shape[0]])
     lazy = picked.to_dask(rows, edges, unique_name("selected"), active_client() is not None)

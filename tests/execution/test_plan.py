@@ -14,9 +14,12 @@ import zarr
 from zarr.storage import LocalStore
 
 import fkf_dask as fkf
+from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.execution import collecting
+from fkf_dask.execution.plan import Workspace, plan_blocks
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.options import RunOptions
+from fkf_dask.storage.locations import Location
 from tests.support import annotated, problem
 
 X, Y = problem(1200, 12_000, dtype=np.float32)
@@ -102,3 +105,18 @@ def test_a_billion_columns_plan_lazily_and_limits_refuse_at_once(tmp_path, monke
         with pytest.raises(fkf.InputError, match="on the driver"):
             fkf.screen(huge, range(1000))
     assert lazy.shape == (10**9,) and lazy.npartitions <= 60_000
+
+
+@pytest.mark.parametrize("megabytes", [40, 150, 400, 1000, 8000])
+@pytest.mark.parametrize("cluster", [None, object()])
+@pytest.mark.parametrize("place", ["/disk", "http://127.0.0.1:1/never-asked"])
+def test_pieces_on_their_way_count_against_the_budget(megabytes, cluster, place):
+    matrix = ArrayMatrix(np.broadcast_to(np.float32(0), (1000, 10**7)))
+    matrix.location, matrix.chunks = Location.of(place), (1000, 2000)
+    runtime = Runtime(RunOptions(), megabytes * 2**20, threads=2, client=cluster)
+    plan = plan_blocks(matrix, Workspace(lambda width: 2**22, 12), runtime)
+    piece, block = (int(np.diff(edges).max()) for edges in (plan.pieces, plan.edges))
+    held = (1 + plan.ahead) * (3 if "http" in place else 1) + (block > piece)
+    assert plan.concurrency * (held * piece * 4000 + 12 * block + 2**22) <= runtime.memory
+    assert np.isin(plan.edges, plan.pieces).all() and plan.edges[-1] == 10**7
+    assert (plan.ahead > 0) == ("http" in place and megabytes >= 150)

@@ -5,6 +5,7 @@ import os
 import pickle
 import shutil
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -18,7 +19,7 @@ from fkf_dask.formats import parquet, parquet_parts
 from fkf_dask.inputs import open_paired
 from fkf_dask.options import Settings
 from fkf_dask.storage.locations import Location
-from tests.support import problem
+from tests.support import FIXTURES, TECATOR, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
 X, Y = problem(90, 40, dtype=np.float32)
@@ -148,3 +149,13 @@ def test_a_checkpoint_serves_until_a_part_changes(tmp_path):
     os.replace(folder / "copy", folder / "0.parquet")
     runs.append(fkf.screen(folder, "y", checkpoint=tmp_path / "k"))
     assert [run.run["blocks_reused"] for run in runs] == [0, 1, 0, 0]
+
+
+def test_a_checkpoint_of_the_first_release_still_serves(tmp_path, client):
+    shutil.copytree(FIXTURES / "v1" / "table-checkpoint", tmp_path / "k")
+    table = pd.read_csv(TECATOR / "tecator.csv", float_precision="round_trip").iloc[:, 95:]
+    table.to_parquet(tmp_path / "t.parquet")
+    for data in (tmp_path / "t.parquet", dd.from_pandas(table, 2)):
+        result = fkf.screen(data, "fat", checkpoint=tmp_path / "k", client=client)
+        assert result.run["blocks_scored"] == 0
+        np.testing.assert_array_equal(result.scores, fkf.screen(table, "fat").scores)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import threading
 import traceback
@@ -9,6 +10,7 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qs
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -205,3 +207,24 @@ def test_settings_may_be_filed_by_protocol_and_by_url():
     found = [options_for(url, options) for url in ("s3://open/x", "s3://opened/x", "gs://open/x")]
     assert [(each["a"], each.get("b")) for each in found] == [(1, 2), (1, 1), (0, None)]
     assert all(each["headers"] == {"c": 3} for each in found)
+
+
+@pytest.mark.parametrize("ours", [True, False])
+def test_one_thread_has_several_requests_under_way(ours, server, site, tmp_path, monkeypatch):
+    wide, y = problem(1000, 8000, dtype=np.float32)
+    if ours:
+        fkf.convert(wide, tmp_path / "X.zarr")
+    else:
+        zarr.create_array(tmp_path / "X.zarr", data=wide, chunks=(1000, 2000), compressors=None)
+    server.lists, together, asked, answer = True, threading.Barrier(4), [], Handler.do_GET
+
+    def only_together(handler):
+        asked.append(handler.path)
+        if re.search(r"/c/0/\d", handler.path):
+            together.wait(60)
+        answer(handler)
+
+    monkeypatch.setattr(Handler, "do_GET", only_together)
+    with dask.config.set(num_workers=1):
+        np.testing.assert_array_equal(scores(f"{site}/X.zarr", y, memory="1GiB"), scores(wide, y))
+    assert not together.broken and not [path for path in asked if "/.z" in path]
