@@ -57,10 +57,8 @@ def run_conversion(
     source: str, store: str, response: str | None, cluster: ClusterOptions, options: dict[str, Any]
 ) -> None:
     """On a cluster only if a flag names one, whatever Dask's own settings do."""
-    config, timeout = (
-        clusters.planned(cluster),
-        RunOptions(**{k: options[k] for k in options.keys() & {"timeout"}}).timeout,
-    )
+    config = clusters.planned(cluster)
+    timeout = RunOptions(timeout=options.get("timeout", RunOptions.timeout)).timeout
     joined = clusters.connected(cluster, config, timeout) if cluster.changed() else nullcontext()
     with joined as client:
         convert(source, store, response, client=client, **options)

@@ -15,13 +15,16 @@ import pandas as pd
 
 from fkf_dask.data.building import TableBuilder
 from fkf_dask.data.dataset import Dataset, Reading
-from fkf_dask.data.matrix import Edges, Matrix
+from fkf_dask.data.matrix import Edges, Matrix, chunk_sizes
 from fkf_dask.data.names import as_names
 from fkf_dask.formats.dask_arrays import DaskMatrix
 from fkf_dask.formats.frames import checked_text, labelled, split_numbers, unwanted_in
 from fkf_dask.formats.source import Source
 from fkf_dask.storage.locations import digest
 from fkf_dask.storage.watching import Changed
+
+#: Partitions times blocks. Past this, Dask's shuffle is faster than a task for each cut.
+MOST_CUTS = 1000
 
 
 class _Facts(NamedTuple):
@@ -43,10 +46,10 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, reading: Reading) -> Dataset:
-    frame, split = source.value, dask.delayed(_split, pure=False)
-    lazy = [split(part, unwanted_in(reading)) for part in frame.to_delayed()]
-    if reading.wants_values() or (kept := reading.persist(lazy)) is None:
-        builder, facts = _gathered(lazy, reading)
+    frame = source.value
+    kept = None if reading.wants_values() else reading.persist(_split_lazily(frame, reading, True))
+    if kept is None:
+        builder, facts = _gathered(_split_lazily(frame, reading, False), reading)
         for at, column in _other_columns(facts, lambda: builder.matrix("")):
             builder.place_column(at, checked_text(column, reading))
         matrix, levels = builder.matrix(_version(facts)), builder.levels
@@ -63,8 +66,17 @@ def read(source: Source, reading: Reading) -> Dataset:
     return labelled(matrix, levels, as_names(frame.columns), index, reading, held=True)
 
 
-def _split(part: pd.DataFrame, unwanted: set[str]) -> tuple[np.ndarray, _Facts]:
-    values, others = split_numbers(part, unwanted)
+def _split_lazily(frame: Any, reading: Reading, with_response: bool) -> list[Any]:
+    """`with_response` counts it among the others. That saves a pass, and may narrow the numbers."""
+    split, fetched = dask.delayed(_split, pure=False), reading.response if with_response else None
+    return [split(part, unwanted_in(reading), fetched) for part in frame.to_delayed()]
+
+
+def _split(
+    part: pd.DataFrame, unwanted: set[str], fetched: str | None
+) -> tuple[np.ndarray, _Facts]:
+    values, others = split_numbers(part, unwanted if fetched is None else unwanted | {fetched})
+    others += [at for at, name in enumerate(part.columns) if str(name) == fetched]
     version = digest(pd.util.hash_pandas_object(part).to_numpy())
     columns = {at: part.iloc[:, at].copy() for at in (others if len(part) else ())}
     return values, _Facts(part.index, columns, values.dtype, version)
@@ -122,6 +134,11 @@ class _OnWorkers(DaskMatrix):
 
     def edges(self, width: int) -> Edges:
         return Matrix.edges(self, width)
+
+    def to_dask(self, rows: Edges, columns: Edges, name: str, remote: bool) -> da.Array:
+        many = remote and self.array.npartitions * (len(columns) - 1) > MOST_CUTS
+        chunks = (chunk_sizes(rows), chunk_sizes(columns))
+        return self.array.rechunk(chunks, method="p2p" if many else "tasks")
 
     def version(self) -> str:
         return self._version

@@ -119,7 +119,9 @@ def split_numbers(frame: pd.DataFrame, unwanted: Collection[str]) -> tuple[np.nd
     for at, (name, dtype) in enumerate(frame.dtypes.items()):
         if str(name) not in unwanted:
             by_dtype[dtype].append(at)
-    values, others = np.zeros(frame.shape, order="F"), []
+    numbers = [dtype for dtype in by_dtype if dtype.kind in "biuf"]
+    narrow = all(isinstance(t, np.dtype) and np.can_cast(t, np.float32) for t in numbers)
+    values, others = np.zeros(frame.shape, np.float32 if narrow else np.float64, order="F"), []
     for dtype, positions in by_dtype.items():
         part = frame.iloc[:, positions].to_numpy() if isinstance(dtype, np.dtype) else None
         if part is not None and fits_float(part):

@@ -63,7 +63,7 @@ def read(source: Source, reading: Reading) -> Dataset:
         ranks = np.r_[ranks[features], np.full(keys.shape[1], NOT_PLAIN, np.int8)]
         picked = {id(own): own[features] for own in leaves}
         numbers = ParquetNumbers(
-            parts, [picked[id(own)] for own in leaves], ranks, source.version()
+            parts, [picked[id(own)] for own in leaves], ranks, source.version(), reading.memory
         )
         numbers.fits_driver = reading.holds(n * len(schema))
         in_place = InPlace(numbers, ranks != NOT_PLAIN)

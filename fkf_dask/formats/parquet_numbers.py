@@ -19,7 +19,8 @@ _FLOATS = {"halffloat": 1, "float": 1, "double": 2}
 #: The rank of whole numbers of which the footer tells nothing.
 _WHOLE = {"bool": 1, "int8": 1, "uint8": 1, "int16": 1, "uint16": 1, "int32": 2, "uint32": 2}
 _WHOLE |= {"int64": NOT_PLAIN, "uint64": NOT_PLAIN}
-_VALUES_AT_ONCE, _COLUMNS_AT_ONCE = 2**19, 1024
+_MOST_AT_ONCE = 2**19  # Values.
+_LEAST_ROWS = 512  # Arrow's objects for a column weigh as much as this many values.
 _PARTS_AHEAD = 3
 
 
@@ -52,17 +53,24 @@ class ParquetNumbers(Matrix):
     parser = "pyarrow"
 
     def __init__(
-        self, parts: list[Part], leaves: list[np.ndarray], ranks: np.ndarray, version: str
+        self,
+        parts: list[Part],
+        leaves: list[np.ndarray],
+        ranks: np.ndarray,
+        version: str,
+        memory: int,
     ) -> None:
         """`leaves` says where each part has each column. Parts that agree share one array."""
         self._parts, self._leaves, self._version = parts, leaves, version
         self._tops = np.cumsum([0, *(part.rows for part in parts)]).tolist()
         self._features, self._ranks = np.arange(len(ranks)), ranks
         self.location, self.chunks = parts[0].location, (self._tops[-1], 1)
-        self._ahead = min(_PARTS_AHEAD, len(parts) - 1) if self.location.is_distant else 0
+        self._at_once = min(_MOST_AT_ONCE, memory // 1024)
+        ahead = min(_PARTS_AHEAD, len(parts) - 1, memory // 2**28)
+        self._ahead = ahead if self.location.is_distant else 0
+        # Stored bytes, decoded values and their cast, each of about 8 bytes at most.
         tallest = max(part.rows for part in parts)
-        # Stored bytes, decoded values and their cast, of 8 bytes at most; and Arrow's objects.
-        self.chunk_bytes = (1 + self._ahead) * (32 * max(_VALUES_AT_ONCE, tallest) + 2**22)
+        self.chunk_bytes = (1 + self._ahead) * 32 * max(self._at_once, tallest)
         # Opening a part takes 0.6 µs for each of its columns; reading one, 25 µs and 5 ns a row.
         self.least_width = int(6 * len(ranks) / (25 + self._tops[-1] / len(parts) / 200))
         self._fit()
@@ -103,17 +111,17 @@ class ParquetNumbers(Matrix):
             part, target = self._parts[at], out[:, self._tops[at] : self._tops[at + 1]]
             if part.rows and len(lines):
                 leaves = self._leaves[at][features]
-                patiently(lambda: _fill(part, leaves, target, lines), part.location)
+                step = max(1, self._at_once // max(part.rows, _LEAST_ROWS))
+                patiently(lambda: _fill(part, leaves, target, lines, step), part.location)
 
         list(overlapped(fill, range(len(self._parts)), self._ahead))
         return (out if np.array_equal(wanted, positions) else out[places]).T
 
 
-def _fill(part: Part, leaves: np.ndarray, target: np.ndarray, lines: np.ndarray) -> None:
+def _fill(part: Part, leaves: np.ndarray, target: np.ndarray, lines: np.ndarray, step: int) -> None:
     import pyarrow
 
     kind = pyarrow.from_numpy_dtype(target.dtype)
-    step = int(np.clip(_VALUES_AT_ONCE // part.rows, 1, _COLUMNS_AT_ONCE))
     with part.reader() as reader:
         for start in range(0, len(leaves), step):
             some = slice(start, start + step)

@@ -11,6 +11,7 @@ from distributed import Client
 
 import fkf_dask as fkf
 from fkf_dask.execution.runtime import reading_for
+from fkf_dask.formats import dask_frames
 from fkf_dask.inputs import open_paired
 from fkf_dask.options import Settings
 from fkf_dask.screening import screen_paired
@@ -48,6 +49,20 @@ def test_only_labels_the_response_and_scores_reach_the_driver(client, tmp_path, 
         pd.testing.assert_frame_equal(
             found.to_frame(all=True), fkf.screen(frame, "y").to_frame(all=True)
         )
+
+
+def test_many_cuts_go_through_dasks_shuffle_and_resume(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(dask_frames, "MOST_CUTS", 0)
+    frame = FRAME.iloc[:, -900:].assign(words=np.where(Y > 0, "high", "low"))
+    lazy = dd.from_pandas(frame, 4)
+    lazy = lazy.map_partitions(lambda part: part[part.index // 100 != 1])  # One is left empty.
+    expected = fkf.screen(frame.drop(range(100, 200)), "y").scores
+    for _ in range(2):
+        result = fkf.screen(lazy, "y", client=client, memory="20MiB", checkpoint=tmp_path)
+        np.testing.assert_array_equal(result.scores, expected)
+        for block in sorted(tmp_path.glob("*/*.block"))[::2]:
+            block.unlink()
+    assert result.run["blocks_reused"] and result.run["blocks_scored"]
 
 
 def test_features_in_rows(client):

@@ -101,7 +101,7 @@ def test_the_driver_reads_the_footer_once_and_workers_the_features(tmp_path, cli
     monkeypatch.setattr(pq, "ParquetReader", Counting)
     np.testing.assert_array_equal(fkf.screen(path, "y", client=client, keep_top=0).scores, expected)
     assert columns == [5000]
-    np.testing.assert_array_equal(fkf.screen(path, "y", memory="40MiB").scores, expected)
+    np.testing.assert_array_equal(fkf.screen(path, "y", memory="10MiB").scores, expected)
     assert sum(footers) == 2 < len(footers) - 6
     matrix = open_paired(path, "y", new_reading(Settings.of())).dataset.matrix
     assert len(pickle.dumps(matrix)) < 20 * 5000  # It travels without the footer.

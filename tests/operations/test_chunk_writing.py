@@ -72,7 +72,7 @@ def test_workers_write_the_chunks(name, tmp_path, client, writes):
 @pytest.mark.parametrize("name", SOURCES)
 def test_an_interrupted_conversion_resumes_and_the_old_store_stays(name, tmp_path, writes):
     source, path = SOURCES[name](tmp_path / "in"), tmp_path / "s.zarr"
-    options = {"memory": {"parquet": "46MiB", "zarr": "30MiB"}.get(name, "8MiB"), "force": True}
+    options = {"memory": "30MiB" if name == "zarr" else "8MiB", "force": True}
     fkf.convert(source, tmp_path / "whole.zarr", **options)
     fkf.convert(-X[:, :9], path)
     every, writes.most = len(writes) - 1, len(writes) // 2
