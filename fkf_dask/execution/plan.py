@@ -24,7 +24,7 @@ _FEW_BLOCKS, _LARGEST_BLOCK = 2000, 2**30
 _SMALLEST_WORTH_A_TASK = 2**22
 # A task costs the threads a fraction of a millisecond, a cluster several, and a distant store the
 # wait for its first piece.
-_BLOCK_BYTES = {"threads": 2**24, "cluster": 2**27, "distant": 2**29}
+_BLOCK_BYTES = {"threads": 2**24, "cluster": 2**27, "distant": _LARGEST_BLOCK}
 _PIECE_BYTES = {"near": 2**24, "distant": 2**23}
 _MOST_AHEAD, _FEW_AHEAD = 24, 4
 _LANES = 16  # The kernels take this many columns at once.

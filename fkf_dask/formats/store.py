@@ -135,24 +135,32 @@ class _Chunks:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         first, last = start // self.length, -(-stop // self.length)
-        chunks = np.empty((last - first, self.length), self.dtype)
-        for index, chunk in enumerate(chunks, first):
-            key = f"{self.key}{index}"
-            where = f"chunk {key} of {self.location}"
-            patiently(lambda k=key, c=chunk: self._load(k, c), where)  # type: ignore[misc]
-        return chunks.reshape(-1)[start - first * self.length : stop - first * self.length]
+        if last - first == 1 and not self.location.is_local:  # The answer serves as it is.
+            values = self._patiently(first, None)
+        else:
+            values = np.empty((last - first) * self.length, self.dtype)
+            for index, chunk in enumerate(values.reshape(-1, self.length), first):
+                self._patiently(index, chunk)
+        return values[start - first * self.length : stop - first * self.length]
 
-    def _load(self, key: str, chunk: np.ndarray) -> None:
-        place, raw = self.location / key, chunk.view(np.uint8)
-        if place.is_local:
+    def _patiently(self, index: int, into: np.ndarray | None) -> np.ndarray:
+        key = f"{self.key}{index}"
+        return patiently(lambda: self._load(key, into), f"chunk {key} of {self.location}")
+
+    def _load(self, key: str, into: np.ndarray | None) -> np.ndarray:
+        if (place := self.location / key).is_local and into is not None:
             with open(place.path, "rb", buffering=0) as file:
-                fill(file, raw)
+                fill(file, chunk := into)
                 checksum = file.read(5)
         else:
             stored = place.fs.cat_file(place.path, **in_one_request(place.fs))
-            raw[:], checksum = np.frombuffer(stored, np.uint8, len(raw)), stored[len(raw) :]
-        if google_crc32c.value(raw).to_bytes(4, "little") != checksum:
+            chunk = np.frombuffer(stored, self.dtype, self.length)
+            checksum = stored[chunk.nbytes :]
+            if into is not None:
+                into[:] = chunk
+        if google_crc32c.value(chunk.view(np.uint8)).to_bytes(4, "little") != checksum:
             raise ValueError("its checksum does not match")
+        return chunk
 
 
 class _DenseStore(Matrix):

@@ -37,6 +37,14 @@ _FRESH: dict[str, Any] = {"skip_instance_cache": True}
 
 
 @dataclass(frozen=True)
+class Seen:
+    """What a run found in distant folders. It is held to that version, so it need not ask again."""
+
+    listings: dict[str, Listing] = field(default_factory=dict)  # From the first look, by path.
+    headers: dict[str, Any] = field(default_factory=dict)  # Those of Zarr in them, once read.
+
+
+@dataclass(frozen=True)
 class Location:
     """A file or folder. Local paths are absolute, so that workers find them too."""
 
@@ -44,9 +52,8 @@ class Location:
     path: str
     #: The archive that it lies in, if its URL is chained.
     holder: "Location | None" = field(default=None, compare=False)
-    #: What a run's first look found in each distant folder, by its path. The run is held to that
-    #: version, so opening it need not ask again. Shared with the places that are made from this.
-    seen: dict[str, Listing] = field(default_factory=dict, compare=False)
+    #: Shared with the places that are made from this one, but not sent to workers.
+    seen: Seen = field(default_factory=Seen, compare=False)
 
     @classmethod
     def of(
@@ -76,7 +83,7 @@ class Location:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"seen": {}}
+        return vars(self) | {"seen": Seen()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -140,7 +147,7 @@ class Location:
 
     def recalled(self) -> Listing:
         """Its listing, as far as `seen` has it. An index page may leave files out."""
-        for folder, files in self.seen.items():
+        for folder, files in self.seen.listings.items():
             if f"{self.path}/".startswith(f"{folder}/"):
                 if (own := self.path[len(folder) + 1 :]) in files:
                     return {"": files[own]}

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from fkf_dask.errors import InputError, TransientError
 from fkf_dask.storage.failures import Absent
-from fkf_dask.storage.locations import ZARR_HEADERS, Location, local_stamps
+from fkf_dask.storage.locations import ZARR_HEADERS, Location, Seen, local_stamps
 
 _REST_FOR_A_LOOK = 30  # So that looking takes a thirtieth of a run at most.
 
@@ -62,13 +62,13 @@ class Watch:
     def add(self, place: Location, matches: Callable[[], list[Location]] = list) -> None:
         """Take the first look at a file or folder; or at a pattern, and the files it `matches`."""
         if (place := place.holder or place) not in self._inputs:
-            start, afresh = time.monotonic(), replace(place, seen={})
+            start, afresh = time.monotonic(), replace(place, seen=Seen())
             first = _look(afresh, matches)
             look = partial(_look, afresh, matches, first.listed)
             self._inputs[place] = _Input(look, first, lambda name: True, first)
             self._due = max(self._due, start) + _REST_FOR_A_LOOK * (time.monotonic() - start)
         if place.is_distant and (first := self._inputs[place].first).listed:
-            place.seen[place.path] = first.files
+            place.seen.listings[place.path] = first.files
 
     def narrow(self, folder: Location, counts: Filter) -> None:
         """Disregard the files that its reader does, such as a log that lies among them."""
@@ -112,7 +112,7 @@ class Watch:
 
 def _look(place: Location, matches: Callable[[], list[Location]], is_folder: bool = False) -> _Look:
     look = _Look(
-        {m.path: _look(replace(m, seen={}), list).files for m in matches()}, {}, _links(place)
+        {m.path: _look(replace(m, seen=Seen()), list).files for m in matches()}, {}, _links(place)
     )
     if not place.is_local:
         look.files.update(files := place.listing(is_folder))

@@ -54,6 +54,11 @@ class Web(HTTPFileSystem):
 
     async def _info(self, url: str, **options: Any) -> dict[str, Any]:
         info = await super()._info(url, **options)
+        # Scripts often send a table as HTML, so the type alone does not tell.
+        if info.get("mimetype") == "text/html" and (
+            (await self._cat_file(url, 0, 256)).lstrip(b" \t\r\n\xef\xbb\xbf").startswith(b"<")
+        ):
+            return info | {"type": "directory"}
         if not {"ETag", "Last-Modified"} & info.keys():  # Older releases of fsspec drop the second.
             session, asked = await self.set_session(), {"allow_redirects": True} | self.kwargs
             async with session.head(self.encode_url(url), **asked) as answer:
@@ -61,11 +66,7 @@ class Web(HTTPFileSystem):
                     answer.raise_for_status()
                 if answer.ok and (time := answer.headers.get("Last-Modified")):
                     info["Last-Modified"] = time
-        # Scripts often send a table as HTML, so the type alone does not tell.
-        page = info.get("mimetype") == "text/html" and (
-            (await self._cat_file(url, 0, 256)).lstrip(b" \t\r\n\xef\xbb\xbf").startswith(b"<")
-        )
-        return info | {"type": "directory"} if page else info
+        return info
 
     async def _ls_real(self, url: str, detail: bool = True, **options: Any) -> list[Any]:
         """The links to what lies directly in this folder; none, if it has no index page."""

@@ -50,10 +50,15 @@ class _RemoteStore(FsspecStore):
         place = self.location / key
         if place.name in _OF_VERSION_2 and place.beside("zarr.json").recalled():
             return None
+        if place.path in (headers := self.location.seen.headers):
+            return headers[place.path]
         probing = self.location.is_web and place.name in METADATA
         absent = [KeyError] if self.location.holder else []  # As older releases of fsspec say it.
         with suppress(*[Denied] * probing), explained(place), suppress(*absent):
-            return await super().get(key, prototype, byte_range)
+            found = await super().get(key, prototype, byte_range)
+            if place.name in METADATA and found is not None and place.recalled():
+                headers[place.path] = found
+            return found
         return None
 
 
