@@ -35,7 +35,7 @@ def main(name):
         Path("drivers").touch()
         shared = client.run(os.path.exists, os.path.abspath("drivers"))
         if name == "zarr":
-            fkf.convert("s3://data/parquet", "s3://data/zarr", "y", client=client, memory="64MiB")
+            fkf.convert("s3://data/parquet", "s3://data/zarr", "y", client=client, memory="16MiB")
 
         def tell_midway():
             wait_for(lambda: len(list(Path().glob("kept/*/*.block"))) > 1)
