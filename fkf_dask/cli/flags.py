@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from fkf_dask.cli.job import ClusterOptions, OutputOptions
+from fkf_dask.kinds import FLAG
 from fkf_dask.options import (
-    FLAG,
     GROUPS,
     PAIRING,
     ReadOptions,

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from fkf_dask.errors import InputError
-from fkf_dask.options import FLAG, Options, Settings, location, option, specs, text, whole
+from fkf_dask.kinds import FLAG, location, text, whole
+from fkf_dask.options import Options, Settings, option, specs
 
 
 @dataclass(frozen=True)

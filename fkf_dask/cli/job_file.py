@@ -7,7 +7,8 @@ from typing import Any
 from fkf_dask.cli import yaml_files
 from fkf_dask.cli.job import ClusterOptions, Job, OutputOptions
 from fkf_dask.errors import InputError
-from fkf_dask.options import FLAG, GROUPS, LOCATION, SETTINGS, check_names, specs
+from fkf_dask.kinds import FLAG, LOCATION, SETTINGS
+from fkf_dask.options import GROUPS, check_names, specs
 
 _SECTIONS = {
     "options": specs(*GROUPS),
