@@ -47,7 +47,8 @@ def read_columns(
     in_place: InPlace | None = None,
 ) -> Dataset:
     """`fetch` gives the columns at these positions, as an Arrow table. `more` follow them."""
-    version, names, declared = source.version(), schema.names, _declared(schema)
+    version = source.version() if in_place is None else ""  # That matrix has its own.
+    names, declared = schema.names, _declared(schema)
     check_width(len(names), source)
     check_shape(n, len(names), source, reading.options.features_in_rows)
     in_index = [at for at, name in enumerate(names) if name in declared]

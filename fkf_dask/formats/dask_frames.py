@@ -47,9 +47,10 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source, reading: Reading) -> Dataset:
     frame = source.value
-    kept = None if reading.wants_values() else reading.persist(_split_lazily(frame, reading, True))
+    parts = frame.to_delayed()
+    kept = None if reading.wants_values() else reading.persist(_split_lazily(parts, reading, True))
     if kept is None:
-        builder, facts = _gathered(_split_lazily(frame, reading, False), reading)
+        builder, facts = _gathered(_split_lazily(parts, reading, False), reading)
         for at, column in _other_columns(facts, lambda: builder.matrix("")):
             builder.place_column(at, checked_text(column, reading))
         matrix, levels = builder.matrix(_version(facts)), builder.levels
@@ -66,10 +67,10 @@ def read(source: Source, reading: Reading) -> Dataset:
     return labelled(matrix, levels, as_names(frame.columns), index, reading, held=True)
 
 
-def _split_lazily(frame: Any, reading: Reading, with_response: bool) -> list[Any]:
+def _split_lazily(parts: list[Any], reading: Reading, with_response: bool) -> list[Any]:
     """`with_response` counts it among the others. That saves a pass, and may narrow the numbers."""
     split, fetched = dask.delayed(_split, pure=False), reading.response if with_response else None
-    return [split(part, unwanted_in(reading), fetched) for part in frame.to_delayed()]
+    return [split(part, unwanted_in(reading), fetched) for part in parts]
 
 
 def _split(

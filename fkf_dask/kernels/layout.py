@@ -38,6 +38,16 @@ class Layout:
         np.cumsum(by_cell[: self.n_cells], axis=0, out=below[1:])
         return [np.diff(below[edges], axis=0) for edges in self.edges]
 
+    @property
+    def spans(self) -> np.ndarray:
+        """Each slice's first cell and the cell after its last, scheme after scheme."""
+        return np.concatenate([np.c_[edges[:-1], edges[1:]] for edges in self.edges])
+
+    @property
+    def firsts(self) -> np.ndarray:
+        """Where each scheme's slices begin among the `spans`, and where the last one's end."""
+        return np.cumsum([0, *map(len, self.sizes)])
+
     @cached_property
     def scales(self) -> np.ndarray | None:
         """Each scheme's least common multiple of slice sizes, if all fit 31 bits.

@@ -30,7 +30,7 @@ class _Awaitable(AsyncFileSystemWrapper):
 
     def __init__(self, fs: Any) -> None:
         super().__init__(fs, asynchronous=True)
-        if fs.async_impl and "target_protocol" not in fs.storage_options:
+        if Location(fs, "").is_distant:
             self._cat_file = lambda *arguments, **options: asyncio.wrap_future(
                 asyncio.run_coroutine_threadsafe(
                     fs._cat_file(*arguments, **options or in_one_request(fs)), fs.loop

@@ -60,13 +60,12 @@ def bucket_ceilings(values: np.ndarray, layout: Layout) -> Ceilings:
 
 @lru_cache(maxsize=2)
 def _plan(layout: Layout) -> Plan:
-
     return Plan(
         buckets=min(bucket_count(layout) * 5 // 4, 2**16 // LANES),  # They cost less than in NumPy.
         places=np.argsort(layout.rows_in_order).astype(np.int32),
         cell_sizes=layout.cell_sizes,
-        firsts=np.cumsum([0, *map(len, layout.sizes)]),
-        spans=np.concatenate([np.c_[edges[:-1], edges[1:]] for edges in layout.edges]),
+        firsts=layout.firsts,
+        spans=layout.spans,
         weights=1 / np.concatenate(layout.sizes)[:, 0].astype(np.float32),
     )
 

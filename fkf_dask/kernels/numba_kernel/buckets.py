@@ -29,11 +29,11 @@ from fkf_dask.kernels.numba_kernel.simd import (
     transpose,
     where,
 )
+from fkf_dask.kernels.numpy_kernel.bounds import MARGIN
 
 _SORTED_DIRECTLY = 256
 _MOST_BUCKETS = 2048
 _BY_ROOT = 8  # Buckets, by the root of the rows. More cost more to bound, and leave less to sort.
-_MARGIN = 1e-6  # Covers the rounding of the bounds, which are float32.
 
 
 class Rows(NamedTuple):
@@ -76,14 +76,13 @@ def workspace(layout: Layout, most_values: int, key_type: np.dtype) -> Workspace
     schemes, capacity = len(layout.edges), (most_values // LANES + 2) * LANES
     padded_cells = (layout.n_cells // LANES + 1) * LANES
     buckets = min(_MOST_BUCKETS, capacity) + LANES
-    firsts = np.cumsum([0, *(len(edges) - 1 for edges in layout.edges)])
     slice_of = [np.searchsorted(e, np.arange(layout.n_cells), "right") - 1 for e in layout.edges]
     return Workspace(
         n_cells=layout.n_cells,
         n_schemes=schemes,
         capacity=capacity,
-        firsts=firsts,
-        spans=np.concatenate([np.c_[edges[:-1], edges[1:]] for edges in layout.edges]),
+        firsts=layout.firsts,
+        spans=layout.spans,
         slice_of=np.array(slice_of, np.uint8),
         keys=buffer(2 * capacity, key_type),
         cells=buffer(2 * capacity, np.uint8),
@@ -288,7 +287,7 @@ def _bound(work: Workspace, weights: Any, stride: int, schemes: int, pure: int) 
         highest[stride], lowest[stride] = 0, 1
         for bucket in range(0, stride, LANES):
             bound = load(highest, bucket + 1) - load(lowest, bucket + pure)
-            may_win = bound >= floor[scheme] - _MARGIN
+            may_win = bound >= floor[scheme] - MARGIN
             may_win = may_win & (load(totals, bucket + 1) > load(totals, bucket))
             bits = load(wanted, bucket)
             store(wanted, bucket, where(may_win, bits | 1 << scheme, bits))
