@@ -173,9 +173,9 @@ def test_cls_is_a_response(text, tmp_path):
     ("content", "message"),
     [
         (b"##fileformat=VCFv4.2\n#CHROM\tPOS\n", "VCF.*vcf2zarr convert"),
-        (gzip.compress(b"##fileformat=VCFv4.3\n"), "VCF.*plink2 --vcf"),
+        (gzip.compress(b"##fileformat=VCFv4.3\n", mtime=0), "VCF.*plink2 --vcf"),
         (b"\x6c\x1b\x10\0\0", r"\.pgen.*plink2 --pfile"),
-        (gzip.compress(b"^DATABASE = GeoMiame\n"), "SOFT.*GEOparse"),
+        (gzip.compress(b"^DATABASE = GeoMiame\n", mtime=0), "SOFT.*GEOparse"),
         (b'{"id": "x", "format": "Biological Observation Matrix 1.0.0"', "BIOM 1.*biom convert"),
         (b"@relation r\n@attribute a numeric\n@data\n{0 1}\n", "ARFF.*liac-arff"),
     ],
