@@ -55,6 +55,7 @@ class Record:
         self, slicing: Slicing, found: Collector, kept: Kept, significance: Significance
     ) -> ScreeningResult:
         seconds = round(time.monotonic() - self._started, 3)
+        tested = {"pvalue_method": significance.method, "permutations": significance.permutations}
         return ScreeningResult(
             **self._scores(found, kept),
             selected=kept.positions,
@@ -64,7 +65,7 @@ class Record:
             top_values=_top_values(self._dataset, kept.positions, slicing, self._settings),
             options=_recordable(self._settings),
             versions=_versions(),
-            run=self._run | {"permutations": significance.permutations, "seconds": seconds},
+            run=self._run | tested | {"seconds": seconds},
             warnings=list(self._messages.warnings),
             notes=list(self._messages.notes),
         )

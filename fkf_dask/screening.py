@@ -135,12 +135,12 @@ def screen_paired(
         response = as_response(paired.response, settings.slice.response_type == "categorical")
         slicing = make_slicing(response, settings.slice, paired.unmatched, fused)
         caveats.about_response(response, slicing, settings)
-        tests = Tests(slicing, matrix.shape[1], settings)
+        tests = Tests(slicing.layout, matrix.shape[1], settings)
 
         # A column's score is the sum, over those schemes, of the widest gap between two slices'
         # distribution functions. Score each block of columns, and gather the scores.
         scorer = (
-            _fused_scorer(slicing, matrix, settings)
+            _fused_scorer(slicing, matrix, settings, tests.scorer)
             if fused
             else rivals.scorer_for(settings.score, response, slicing)
         )
@@ -152,9 +152,9 @@ def screen_paired(
         )
         label_order.apply(paired.dataset, slicing, scorer, found, settings)
 
-        # Keep the d highest, or as many as the false discovery rate allows.
-        significance = tests.run(found, runtime, reading.scratch)
-        kept = found.best(d if settings.select.fdr is None else significance.discoveries)
+        # Keep the d highest, or those that the false discovery rate allows.
+        significance = tests.run(found, runtime)
+        kept = significance.discoveries or found.best(d)
 
         caveats.about_ranking(paired, slicing, found, kept, settings)
         record.note_run(scorer, runtime, work)
@@ -176,13 +176,18 @@ def _as_scored(matrix: Matrix, scorer: BlockScorer) -> Matrix:
     return matrix.packed() if scorer.takes_packed else matrix
 
 
-def _fused_scorer(slicing: Slicing, matrix: Matrix, settings: Settings) -> KolmogorovScorer:
+def _fused_scorer(
+    slicing: Slicing,
+    matrix: Matrix,
+    settings: Settings,
+    kind: type[KolmogorovScorer] = KolmogorovScorer,
+) -> KolmogorovScorer:
     values = matrix.stored_rows * matrix.shape[1] / CPU_COUNT
     sparse = matrix.density is not None
     kernel = choose_kernel(
         settings.score.kernel, slicing.n_rows, values, sparse, settings.select.top_only
     )
-    return KolmogorovScorer(slicing.layout, slicing.used, settings.score, kernel)
+    return kind(slicing.layout, slicing.used, settings.score, kernel)
 
 
 def fused_scores(

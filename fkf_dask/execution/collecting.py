@@ -14,7 +14,7 @@ from fkf_dask.kernels.best import Best, BestOfBlock
 from fkf_dask.kernels.ranking import top
 from fkf_dask.kernels.scorer import BlockScorer
 
-_DRIVER_BYTES_PER_COLUMN = 32
+_DRIVER_BYTES_PER_COLUMN = 16  # Besides twice its record.
 
 
 class Kept(NamedTuple):
@@ -33,6 +33,8 @@ class Receiver(ABC):
     #: The version of the checkpoint format, and what else that must record.
     format: dict[str, int]
     p: int
+    #: What the `p` are called in messages.
+    unit = "columns"
 
     @abstractmethod
     def add(self, start: int, found: Any) -> None:
@@ -85,20 +87,22 @@ def _records_of(scorer: BlockScorer, block: Any, start: int) -> np.ndarray:
 
 
 class EveryScore(Collector):
-    """Each column's score, and its parts if the scorer gives them."""
+    """Each column's score, and whatever else the scorer records of it."""
 
     def __init__(self, scorer: BlockScorer, p: int, names: Names | None = None) -> None:
         super().__init__(scorer, p, names)
-        self.task, self.format = partial(_records_of, scorer), {"version": 1}
-        needed = p * (_DRIVER_BYTES_PER_COLUMN + 16 * scorer.n_parts)
+        self.task = partial(_records_of, scorer)
+        self.format = {"version": 3 if scorer.further else 1}
+        kinds = {name: scorer.dtype[name] for name in scorer.dtype.names or () if name != "missing"}
+        needed = p * (_DRIVER_BYTES_PER_COLUMN + 2 * sum(k.itemsize for k in kinds.values()))
         if needed > memory_limit():
             raise InputError(
                 f"Ranking {p:,} columns needs {size_text(needed)} on the driver, whose limit is "
                 f"{size_text(memory_limit())}. Use top_only, a larger driver, or fused_scores, "
                 "which stays lazy."
             )
-        self.scores = np.empty(p)
-        self.parts = np.empty((p, scorer.n_parts)) if scorer.n_parts else None
+        self.fields = {name: np.empty(p, kind) for name, kind in kinds.items()}
+        self.scores, self.parts = self.fields["score"], self.fields.get("parts")
 
     def add(self, start: int, found: np.ndarray) -> None:
         if len(lacking := np.flatnonzero(found["missing"])):
@@ -114,14 +118,20 @@ class EveryScore(Collector):
         return np.frombuffer(stored, self.scorer.dtype) if fits else None
 
     def keep(self, start: int, records: np.ndarray) -> None:
-        columns = slice(start, start + len(records))
-        self.scores[columns] = records["score"]
-        if self.parts is not None:
-            self.parts[columns] = records["parts"]
+        for name, values in self.fields.items():
+            values[start : start + len(records)] = records[name]
 
     def best(self, d: int) -> Kept:
-        scores = self.scores[selected := top(self.scores, d)]
-        return Kept(selected, scores, int(np.count_nonzero(self.scores == scores[-1])) if d else 0)
+        return self._kept(top(self.scores, d))
+
+    def only(self, positions: np.ndarray) -> Kept:
+        """These columns, which are given from left to right."""
+        return self._kept(positions[top(self.scores[positions], len(positions))])
+
+    def _kept(self, selected: np.ndarray) -> Kept:
+        scores = self.scores[selected]
+        tied = np.count_nonzero(self.scores == scores[-1]) if len(scores) else 0
+        return Kept(selected, scores, int(tied))
 
 
 class TopScores(Collector):

@@ -65,13 +65,14 @@ def run_blocks(
     done = _resume(checkpoint, receiver)
     left = receiver.p - sum(stop - start for start, stop in done)
     if done:
-        note(f"Reused {counted(len(done), 'block')} from the checkpoint; {left:,} columns remain.")
+        reused = counted(len(done), "block")
+        note(f"Reused {reused} from the checkpoint; {left:,} {receiver.unit} remain.")
     if not left:
         return Work(blocks_scored=0, blocks_reused=len(done))
     matrix, plan = planned()
     edges, blocks = remaining(plan.edges, done)
     with (
-        progress(label, left, "columns", runtime.options.progress) as advance,
+        progress(label, left, receiver.unit, runtime.options.progress) as advance,
         checkpoint.saving(inputs) if checkpoint else nullcontext() as save,
     ):
 
@@ -89,7 +90,9 @@ def run_blocks(
             blocks,
             plan.concurrency,
             receive,
-            describe=lambda at: f"block {at} (columns {edges[at]:,} to {edges[at + 1] - 1:,})",
+            describe=lambda at: (
+                f"block {at} ({receiver.unit} {edges[at]:,} to {edges[at + 1] - 1:,})"
+            ),
         )
     return Work(blocks_scored=len(blocks), blocks_reused=len(done))
 

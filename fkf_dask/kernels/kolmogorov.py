@@ -48,7 +48,13 @@ class KolmogorovScorer(BlockScorer):
         return int(copies + tile + 96 * self.n_rows + width * self._table_bytes + 2**22)
 
     def score(self, panel: Any, records: np.ndarray) -> None:
-        gaps = self._gaps(panel)
+        self._fill(panel, self._counts(panel), records)
+
+    def _fill(self, panel: Any, counts: few_values.Counts | None, records: np.ndarray) -> None:
+        omit = self.options.missing == "omit"
+        gaps = (
+            self.gaps(panel) if counts is None else few_values.gaps_from(counts, self.layout, omit)
+        )
         records["score"] = fuse(gaps)
         records["missing"] = missing_counts(panel) if gaps.missing is None else gaps.missing
         if self.options.per_scheme:
@@ -67,16 +73,15 @@ class KolmogorovScorer(BlockScorer):
         values = panel.data if is_sparse(panel) else panel
         return self.options.missing == "omit" and has_missing(values)
 
-    def _gaps(self, panel: Any) -> Gaps:
-        """By the first path that suits the panel."""
-        layout = self.layout
+    def _counts(self, panel: Any) -> few_values.Counts | None:
+        """None unless the panel has so few values that it needs no sort."""
         if isinstance(panel, Packed):
-            counts: Any = count_packed(panel, layout)
-        else:
-            counts = None if is_sparse(panel) else few_values.count_levels(panel, layout)
-        if counts is not None:
-            return few_values.gaps_from(counts, layout, self.options.missing == "omit")
-        omit = self._omits(panel)
+            return count_packed(panel, self.layout)
+        return None if is_sparse(panel) else few_values.count_levels(panel, self.layout)
+
+    def gaps(self, panel: Any) -> Gaps:
+        """By the first path that suits a panel of any values."""
+        layout, omit = self.layout, self._omits(panel)
         sizes = _observed_sizes(panel, layout) if omit else layout.sizes
         if is_sparse(panel):
             return self._kernel().sparse_gaps(panel, layout, sizes, omit)

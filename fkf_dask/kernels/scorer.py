@@ -35,13 +35,16 @@ class BlockScorer(ABC):
     kernel = "numpy"
     #: Whether a block may be `Packed` genotypes.
     takes_packed = False
+    #: More fields of a record, as NumPy describes them.
+    further: tuple[tuple[Any, ...], ...] = ()
 
     def __init__(self, used: np.ndarray, parts: int = 0) -> None:
         self.rows = None if used.all() else np.flatnonzero(used).astype(np.int32)
         self.n_rows, self.n_parts = int(used.sum()), parts
         self.version = __version__
         fields: list[Any] = [("score", "<f8"), ("missing", "<u4")]
-        self.dtype = np.dtype([*fields, ("parts", "<f8", (parts,))] if parts else fields)
+        fields += [("parts", "<f8", (parts,))] if parts else []
+        self.dtype = np.dtype([*fields, *self.further])
 
     def __call__(self, block: Any) -> np.ndarray:
         records = np.zeros(block.shape[1], self.dtype)

@@ -1,0 +1,124 @@
+"""Draw from the null on the engine: in blocks, on threads or a cluster, and into the checkpoint.
+
+With the rows in order of cell, a draw depends on the seed and the slices' sizes, and on no data.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fkf_dask.data.arrays import ArrayMatrix
+from fkf_dask.data.matrix import Matrix
+from fkf_dask.execution.checkpoint import Checkpoint
+from fkf_dask.execution.collecting import EveryScore, Receiver
+from fkf_dask.execution.engine import run_blocks
+from fkf_dask.execution.plan import BlockPlan, plan_blocks, scoring_workspace
+from fkf_dask.execution.runtime import Runtime
+from fkf_dask.kernels.choice import choose_kernel
+from fkf_dask.kernels.kolmogorov import KolmogorovScorer
+from fkf_dask.kernels.layout import Layout
+from fkf_dask.options import ScoreOptions, Settings
+from fkf_dask.significance.patterns import Pattern
+from fkf_dask.significance.permutations import RandomOrders
+from fkf_dask.significance.shuffles import Shuffles
+from fkf_dask.significance.tilting import MOST_RUNGS, Sample, climb
+from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.watching import Watch
+
+#: Raise this whenever a seed comes to give other draws, so that older ones are not reused.
+_REVISION = 1
+_MOST_BLOCKS = 64
+
+
+class Ladder(NamedTuple):
+    """What one call of `climb` is to do."""
+
+    pattern: Pattern
+    number: int  # Among its pattern's.
+    orders: int
+    target: float
+
+
+class Draws:
+    def __init__(self, layout: Layout, settings: Settings, runtime: Runtime) -> None:
+        self.layout = Layout(np.sort(layout.cells), layout.edges)
+        self._seed, self._runtime = settings.select.seed, runtime
+        self._options = ScoreOptions(kernel=settings.score.kernel)
+
+    def permutations(self, count: int) -> np.ndarray:
+        """The scores of so many random orders, lowest first."""
+        n = len(self.layout.cells)
+        kernel = self._kernel(n * count)
+        scorer = KolmogorovScorer(self.layout, np.ones(n, bool), self._options, kernel)
+        orders, null = RandomOrders(n, count, self._seed), EveryScore(scorer, count)
+        null.unit = "permutations"
+        workspace = scoring_workspace(orders, scorer)
+        self._run(lambda: (orders, plan_blocks(orders, workspace, self._runtime)), null, count)
+        null.scores.sort()
+        return null.scores
+
+    def samples(self, ladders: Sequence[Ladder]) -> list[Sample]:
+        """One for each."""
+        shuffles = [Shuffles(self.layout, ladder.pattern) for ladder in ladders]
+        pairs = list(zip(shuffles, ladders, strict=True))
+        kernel = self._kernel(sum(8 * own.rows * ladder.orders for own, ladder in pairs))
+        found = _Samples(ladders, partial(_climbed, self.layout, ladders, self._seed, kernel))
+        each = max(own.workspace(ladder.orders) for own, ladder in pairs)
+        concurrency = max(1, min(self._runtime.threads, self._runtime.memory // each))
+        edges = np.linspace(0, found.p, min(found.p, _MOST_BLOCKS) + 1).astype(int)
+        plan = BlockPlan(edges, edges, 0, concurrency, each)
+        self._run(lambda: (ArrayMatrix(np.zeros((1, found.p))), plan), found, list(ladders))
+        return [found.samples[at] for at in range(found.p)]
+
+    def _kernel(self, values: int) -> str:
+        n = len(self.layout.cells)
+        return choose_kernel(self._options.kernel, n, values / self._runtime.threads)
+
+    def _run(
+        self, planned: Callable[[], tuple[Matrix, BlockPlan]], receiver: Receiver, what: Any
+    ) -> None:
+        options, checkpoint = self._runtime.options, None
+        if options.checkpoint is not None:
+            name = digest(_REVISION, self._seed, self.layout.cell_sizes, *self.layout.edges, what)
+            root = Location.of(options.checkpoint, options.storage_options) / f"null-{name}"
+            checkpoint = Checkpoint(root, receiver.unit, receiver)
+        run_blocks(planned, receiver, self._runtime, checkpoint, Watch(), "Drawing the null")
+
+
+def _climbed(
+    layout: Layout, ladders: Sequence[Ladder], seed: int, kernel: str, block: Any, start: int
+) -> list[Sample]:
+    samples = []
+    for pattern, number, orders, target in ladders[start : start + block.shape[1]]:
+        stream = np.random.SeedSequence(seed, spawn_key=(number, *sum(pattern.stretches, ())))
+        rng = np.random.default_rng(stream)
+        samples.append(climb(Shuffles(layout, pattern), rng, orders, target, kernel))
+    return samples
+
+
+class _Samples(Receiver):
+    unit = "ladders"
+
+    def __init__(self, ladders: Sequence[Ladder], task: Callable[[Any, int], Any]) -> None:
+        self.task, self.p, self.format = task, len(ladders), {"version": 3}
+        self._most_orders = max(ladder.orders for ladder in ladders) * (MOST_RUNGS + 1)
+        self.samples: dict[int, Sample] = {}
+
+    def add(self, start: int, found: list[Sample]) -> None:
+        self.samples.update(enumerate(found, start))
+
+    def encode(self, found: list[Sample]) -> bytes:
+        lengths = [len(sample.scores) for sample in found]
+        return np.concatenate([lengths, *(x for sample in found for x in sample)]).tobytes()
+
+    def decode(self, stored: bytes, start: int, stop: int) -> list[Sample] | None:
+        lengths, rest = np.split(np.frombuffer(stored, "<f8", len(stored) // 8), [stop - start])
+        if len(lengths) < stop - start or not (lengths > 0).all() or 2 * lengths.sum() != len(rest):
+            return None
+        parts = np.split(rest, 2 * lengths.astype(int).cumsum()[:-1])
+        return [Sample(*part.reshape(2, -1)) for part in parts]
+
+    def most_bytes(self, width: int) -> int:
+        return width * (8 + 16 * self._most_orders)

@@ -1,0 +1,103 @@
+"""P-values for three slices or more: plain permutations where those reach, and ladders beyond.
+
+How much is drawn depends on the sizes and the columns' ties, and never on the machine.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fkf_dask.significance.draws import Draws, Ladder
+from fkf_dask.significance.patterns import Pattern, patterns_of
+from fkf_dask.significance.permutations import pvalues_of
+from fkf_dask.significance.shuffles import Shuffles
+from fkf_dask.significance.tilting import SMALLEST, Sample
+
+_MOST_PERMUTATIONS, _MOST_VALUES = 10_000_000, 500_000_000
+#: A level is told by this many permutations that reach it, or this many of a ladder's orders.
+_ENOUGH_PERMUTATIONS, _ENOUGH_ORDERS = 200, 16
+_ORDERS = 512
+#: The work on tied columns' ladders, in the seconds of `Shuffles.cost`.
+_SECONDS = 10
+_COARSENESSES = (1, 2, 3, 5, 8, 16, 32)
+
+
+def estimated(
+    scores: np.ndarray, signatures: np.ndarray, draws: Draws, level: float
+) -> tuple[np.ndarray, int]:
+    """Each column's p-value, and how many plain permutations were drawn."""
+    n = len(draws.layout.cells)
+    members = _by_pattern(signatures, draws)
+    untied = members.pop(Pattern.untied(n), np.empty(0, np.intp))
+    affordable = int(_MOST_VALUES * max(1 / 8, len(untied) / len(scores))) // n
+    wanted = max(9999, math.ceil(10 * len(scores) / level))
+    null = draws.permutations(max(999, min(wanted, affordable, _MOST_PERMUTATIONS)))
+
+    anchor = null[-_ENOUGH_PERMUTATIONS:][:1]
+    pvalues = pvalues_of(np.minimum(scores, anchor), null)
+    rare = untied[scores[untied] > anchor]
+    members.pop(Pattern(()), None)  # Constant columns, which score 0.
+    ladders = [
+        *(_untied_ladders(draws) if len(rare) else ()),
+        *_tied_ladders(members, scores, draws),
+    ]
+    samples: dict[Pattern, list[Sample]] = {}
+    for ladder, sample in zip(ladders, draws.samples(ladders) if ladders else (), strict=True):
+        samples.setdefault(ladder.pattern, []).append(sample)
+    if len(rare):
+        shares = _shares(samples[Pattern.untied(n)], np.r_[anchor, scores[rare]])
+        pvalues[rare] *= shares[1:] / shares[0]
+    for pattern, columns in members.items():
+        shares = _shares(samples[pattern], scores[columns])
+        # A margin of about two standard errors, since one ladder's error is all its columns'.
+        shares *= np.exp(1.7 * np.sqrt(np.abs(np.log(shares)) / (_ORDERS * len(samples[pattern]))))
+        pvalues[columns] = np.minimum(pvalues[columns], shares)
+    return np.maximum(pvalues, SMALLEST, out=pvalues), len(null)
+
+
+def _by_pattern(signatures: np.ndarray, draws: Draws) -> dict[Pattern, np.ndarray]:
+    """The columns of each of the finest patterns whose ladders are affordable."""
+    distinct, untied = np.unique(signatures), Pattern.untied(len(draws.layout.cells))
+    for coarseness in _COARSENESSES:
+        patterns, places = patterns_of(distinct, draws.layout, coarseness)
+        if sum(_cost(draws, pattern) for pattern in patterns if pattern != untied) <= _SECONDS:
+            break
+    places = places.astype(np.min_scalar_type(len(patterns)))[np.searchsorted(distinct, signatures)]
+    columns = np.split(np.argsort(places, kind="stable"), np.bincount(places).cumsum()[:-1])
+    return dict(zip(patterns, columns, strict=True))
+
+
+def _cost(draws: Draws, pattern: Pattern) -> float:
+    return Shuffles(draws.layout, pattern).cost(_ORDERS) if pattern.stretches else 0
+
+
+def _untied_ladders(draws: Draws) -> list[Ladder]:
+    """They go to the last level, so an untied column's p-value depends on no other's score."""
+    pattern = Pattern.untied(len(draws.layout.cells))
+    cost = _cost(draws, pattern)
+    orders = _ORDERS if cost < 2 * _SECONDS else _ORDERS // 2
+    return [Ladder(pattern, at, orders, math.inf) for at in range(4 if cost < _SECONDS / 2 else 2)]
+
+
+def _tied_ladders(
+    members: dict[Pattern, np.ndarray], scores: np.ndarray, draws: Draws
+) -> list[Ladder]:
+    """One for each pattern, and more for those of many columns, if there is time to spare."""
+    costs = {pattern: _cost(draws, pattern) for pattern in members}
+    spare = max(0, _SECONDS - sum(costs.values())) / max(1, sum(map(len, members.values())))
+    return [
+        Ladder(pattern, at, _ORDERS, float(scores[columns].max()))
+        for pattern, columns in members.items()
+        for at in range(1 + min(15, int(len(columns) * min(1 / 256, spare / costs[pattern]))))
+    ]
+
+
+def _shares(samples: Sequence[Sample], scores: np.ndarray) -> np.ndarray:
+    """Of the null, at or above each score; past the last level that was seen well, that level's."""
+    seen, weights = (np.concatenate(parts) for parts in zip(*samples, strict=True))
+    order = np.argsort(seen, kind="stable")
+    above = weights[order][::-1].cumsum()[::-1] / len(samples)
+    # A ladder's scores are rounded sums, where ours are exact.
+    levels = np.minimum(scores, seen[order[-_ENOUGH_ORDERS]]) - 1e-9
+    return above[np.searchsorted(seen[order], levels)]
