@@ -18,6 +18,7 @@ from benchmarks import (
     limits,
     scale,
     stores,
+    tails,
     text,
 )
 
@@ -39,7 +40,10 @@ SUITES = {
     "csv": text.against_arrow,
     "limits": limits.refusals,
     "names": limits.names,
-    "fdr": error_control.simulate,
+    "fdr": error_control.power,
+    "calibration": error_control.calibration,
+    "tails": tails.accuracy,
+    "fdr-cost": error_control.cost,
     "big-csv": text.big,
     "beyond-ram": scale.beyond_ram,
     "billion": clusters.billion,

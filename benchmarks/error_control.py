@@ -1,48 +1,91 @@
-"""The false discovery rate and power of `fdr=0.05`, by simulation."""
+"""P-values: their power, their calibration, their far tails and their cost."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
+import dask
+import dask.array as da
 import numpy as np
+import pandas as pd
 from scipy.stats import sem
 
 import fkf_dask as fkf
-from benchmarks.measure import table
+from benchmarks.measure import command, side_by_side, table
 
 N, P, TRUE, REPLICATES = 200, 1000, 50, 200
+KINDS: dict[str, Callable[[Any], Any]] = {
+    "independent": lambda x: x,
+    "correlated (0.7, in blocks of 25)": lambda x: x,
+    "rounded to whole numbers": np.round,
+    "genotypes: cut at 0.36 and 1.75": lambda x: (x > 0.36).astype(np.int8) + (x > 1.75),
+    "sparse: max(x - 1, 0)": lambda x: np.maximum(x - 1, 0),
+}
+_, _, _, GENOTYPES, SPARSE = KINDS.values()
 
 
-def _columns(rng: np.random.Generator, kind: str) -> tuple[np.ndarray, np.ndarray]:
+def _replicate(kind: str, seed: int) -> list[float]:
+    rng = np.random.default_rng(seed)
     y, X = rng.normal(size=N), rng.normal(size=(N, P))
     if kind.startswith("correlated"):
         X = 0.7**0.5 * np.repeat(rng.normal(size=(N, P // 25)), 25, axis=1) + 0.3**0.5 * X
     X[:, :TRUE] += 0.35 * y[:, None]
-    return X.round() if kind.startswith("rounded") else X, y
+    with dask.config.set(scheduler="sync"), warnings.catch_warnings(action="ignore"):
+        found = fkf.screen(KINDS[kind](X), y, fdr=0.05, seed=seed, kernel="numba").selected
+    return [np.sum(found >= TRUE) / max(1, len(found)), np.sum(found < TRUE) / TRUE]
 
 
-def simulate(folder: Path) -> None:
+def power(folder: Path) -> None:
     def rows() -> Iterator[list[Any]]:
-        for kind in (
-            "independent",
-            "correlated (0.7, in blocks of 25)",
-            "rounded to whole numbers",
-        ):
-            figures = []
-            for seed in range(REPLICATES):
-                X, y = _columns(np.random.default_rng(seed), kind)
-                result = fkf.screen(X, y, fdr=0.05, seed=seed, permutations=40_000, kernel="numba")
-                false, nulls = np.sum(result.selected >= TRUE), result.pvalues[TRUE:]
-                found = len(result.selected)
-                figures.append(
-                    [
-                        false / max(1, found),
-                        (found - false) / TRUE,
-                        np.mean(nulls <= 0.05),
-                        np.mean(nulls <= 0.001),
-                    ]
-                )
-            pairs = zip(np.mean(figures, axis=0), sem(figures), strict=True)
-            yield [kind, *(f"{mean:.4f} ({error:.4f})" for mean, error in pairs)]
+        with ProcessPoolExecutor(mp_context=get_context("fork")) as pool:
+            for kind in KINDS:
+                figures = list(pool.map(partial(_replicate, kind), range(REPLICATES)))
+                pairs = zip(np.mean(figures, axis=0), sem(figures), strict=True)
+                yield [kind, *(f"{mean:.3f} ({error:.3f})" for mean, error in pairs)]
 
-    table(["Columns", "False discovery rate", "Power", "Null p ≤ 0.05", "Null p ≤ 0.001"], rows())
+    table(["Columns", "False discovery rate", "Power"], rows())
+
+
+def calibration(folder: Path) -> None:
+    levels, shape = (0.05, 1e-3, 1e-5), (N, 10_000_000)
+    X = da.random.default_rng(0).standard_normal(shape, chunks=(N, 20_000), dtype=np.float32)
+
+    def rows() -> Iterator[list[Any]]:
+        for name, y in (("continuous", np.arange(N)), ("60 against 140", np.arange(N) < 60)):
+            for kind in (kind for kind in KINDS if not kind.startswith("correlated")):
+                pvalues = fkf.screen(KINDS[kind](X), y, pvalues=True).pvalues
+                yield [name, kind, *(float(np.mean(pvalues <= at) / at) for at in levels)]
+
+    table(["Response", "Columns", *(f"α = {level:g}" for level in levels)], rows())  # noqa: RUF001
+
+
+def cost(folder: Path) -> None:
+    rng, cases = np.random.default_rng(0), []
+    for shape in ((400, 1_000_000), (50_000, 4000), (5000, 100_000)):
+        kinds = ["genotypes"] if shape[0] == 5000 else ["normal", "genotypes", "sparse"]
+        cases += [(shape, kind, two) for kind in kinds for two in (False, True)]
+
+    def rows() -> Iterator[list[Any]]:
+        for shape, kind, two in cases:
+            X, y = rng.standard_normal(shape, np.float32), rng.normal(size=shape[0])
+            X[:, :10] += 12 / shape[0] ** 0.5 * y[:, None]
+            if kind == "genotypes":  # Of all frequencies.
+                X += rng.uniform(-2, 1, shape[1]).astype(np.float32)
+            X = {"genotypes": GENOTYPES, "sparse": SPARSE}.get(kind, np.asarray)(X)
+            screen = partial(fkf.screen, X, y > 0.3 if two else y)
+            seconds = side_by_side({"plain": screen, "fdr": partial(screen, fdr=0.05)}, rounds=1)
+            response = "two groups" if two else "continuous"
+            yield [f"{shape[0]:,} x {shape[1]:,}", kind, response, *seconds.values()]
+
+    table(["Shape", "Columns", "Response", "Plain, s", "With fdr, s"], rows())
+    store, found = folder / "4.zarr", folder / "found.csv"
+    print(command("simulate", 4, store, "-n", 1000, "-p", 1_000_000).output)
+    plain, tested = (
+        command("screen", store),
+        command("screen", store, "--fdr", 0.05, "--output", found),
+    )
+    print(f"Plain {plain.seconds:.1f} s, with --fdr {tested.seconds:.1f} s:\n{pd.read_csv(found)}")

@@ -19,7 +19,7 @@ _MOST_PERMUTATIONS, _MOST_VALUES = 10_000_000, 500_000_000
 _ENOUGH_PERMUTATIONS, _ENOUGH_ORDERS = 200, 16
 _ORDERS = 512
 #: The work on tied columns' ladders, in the seconds of `Shuffles.cost`.
-_SECONDS = 10
+_SECONDS = 5.0
 _COARSENESSES = (1, 2, 3, 5, 8, 16, 32)
 
 
@@ -29,7 +29,7 @@ def estimated(
     """Each column's p-value, and how many plain permutations were drawn."""
     n = len(draws.layout.cells)
     members = _by_pattern(signatures, draws)
-    untied = members.pop(Pattern.untied(n), np.empty(0, np.intp))
+    untied = members.pop(Pattern.untied(n))
     affordable = int(_MOST_VALUES * max(1 / 8, len(untied) / len(scores))) // n
     wanted = max(9999, math.ceil(10 * len(scores) / level))
     null = draws.permutations(max(999, min(wanted, affordable, _MOST_PERMUTATIONS)))
@@ -57,15 +57,25 @@ def estimated(
 
 
 def _by_pattern(signatures: np.ndarray, draws: Draws) -> dict[Pattern, np.ndarray]:
-    """The columns of each of the finest patterns whose ladders are affordable."""
-    distinct, untied = np.unique(signatures), Pattern.untied(len(draws.layout.cells))
+    """Each pattern's columns. If ladders for all would cost too much, rare ones are made coarser."""
+    distinct, counts = np.unique(signatures, return_counts=True)
+    known = {Pattern.untied(len(draws.layout.cells)): 0}
+    numbers, left, seconds = np.zeros(len(distinct), np.uint16), np.arange(len(distinct)), _SECONDS
     for coarseness in _COARSENESSES:
-        patterns, places = patterns_of(distinct, draws.layout, coarseness)
-        if sum(_cost(draws, pattern) for pattern in patterns if pattern != untied) <= _SECONDS:
+        patterns, places = patterns_of(distinct[left], draws.layout, coarseness)
+        costs = np.array([0 if one in known else _cost(draws, one) for one in patterns])
+        taken = np.ones(len(patterns), bool)
+        if costs.sum() > seconds and coarseness < _COARSENESSES[-1]:
+            order = np.argsort(costs / np.bincount(places, counts[left]), kind="stable")
+            taken[order] = costs[order].cumsum() <= seconds / 2
+        for at in np.flatnonzero(taken):
+            numbers[left[places == at]] = known.setdefault(patterns[at], len(known))
+        left, seconds = left[~taken[places]], seconds - costs[taken].sum()
+        if not len(left):
             break
-    places = places.astype(np.min_scalar_type(len(patterns)))[np.searchsorted(distinct, signatures)]
-    columns = np.split(np.argsort(places, kind="stable"), np.bincount(places).cumsum()[:-1])
-    return dict(zip(patterns, columns, strict=True))
+    numbers = numbers[np.searchsorted(distinct, signatures)]
+    columns = np.split(np.argsort(numbers, kind="stable"), np.bincount(numbers).cumsum()[:-1])
+    return dict(zip(known, columns, strict=True))
 
 
 def _cost(draws: Draws, pattern: Pattern) -> float:
@@ -76,8 +86,9 @@ def _untied_ladders(draws: Draws) -> list[Ladder]:
     """They go to the last level, so an untied column's p-value depends on no other's score."""
     pattern = Pattern.untied(len(draws.layout.cells))
     cost = _cost(draws, pattern)
-    orders = _ORDERS if cost < 2 * _SECONDS else _ORDERS // 2
-    return [Ladder(pattern, at, orders, math.inf) for at in range(4 if cost < _SECONDS / 2 else 2)]
+    count = 4 if len(draws.layout.edges) > 4 and cost < 2 * _SECONDS else 2
+    orders = _ORDERS if cost < 4 * _SECONDS else _ORDERS // 2
+    return [Ladder(pattern, at, orders, math.inf) for at in range(count)]
 
 
 def _tied_ladders(

@@ -1,7 +1,7 @@
 """The far tail of the fused score's null, by importance sampling on a ladder of tilts.
 
 Rung r draws random orders in proportion to H(θ_r): the mean, over nodes and over a high and a low
-slice in each scheme, of exp(θ times the sum of those pairs' gaps). That is a soft form of the score.
+slice in each scheme, of exp(θ times the sum of those pairs' gaps), a soft form of the score.
 Given the node and the pairs, the cells' counts there are hypergeometric with tilted odds; given the
 counts, the node and each slice are chosen independently. So a rung is the last one's orders,
 resampled and then drawn anew by that Gibbs step. Each order is then scored exactly, and weighed by
@@ -72,7 +72,9 @@ def climb(
         above = _log_sum(means[-1] - own[scores[-1] >= middle]) - math.log(orders)
         if middle >= target or above < math.log(SMALLEST) or now == MOST_RUNGS:
             break
-        step, by_node = _next_step(rung, tilts[-1], own, step or 0.5 / (scores[0].std() + 1e-9))
+        # A longer step could leap to orders unlike any here, and the weights would not show it.
+        most = 1.25 / (scores[-1].std() + 1e-9)
+        step, by_node = _next_step(rung, tilts[-1], own, step or most, most)
         if by_node is None:
             break
         tilts.append(tilts[-1] + step)
@@ -89,18 +91,22 @@ def climb(
 
 
 def _next_step(
-    rung: _Rung, tilt: float, own: np.ndarray, step: float
+    rung: _Rung, tilt: float, own: np.ndarray, step: float, most: float
 ) -> tuple[float, np.ndarray | None]:
     """How far to raise the tilt, and `by_node` there; None if all the orders stand equally high."""
-    for _ in range(12):
-        by_node = rung.by_node(tilt + step)
+    low, high = 0.0, math.inf
+    for _ in range(16):
+        by_node = rung.by_node(tilt + (tried := min(step, most)))
         gains = _log_sum(by_node) - own
         unevenness = _log_sum(2 * gains) - 2 * _log_sum(gains) + math.log(len(gains))
         ratio = math.sqrt(abs(unevenness)) / _SPREAD
-        if 0.75 < ratio < 1.15:
-            return step, by_node
-        step /= min(3, max(ratio, 0.3)) ** 0.8
-    return step, rung.by_node(tilt + step) if ratio > 0.1 else None
+        if ratio < 1.15 and (ratio > 0.75 or tried == most):
+            return tried, by_node
+        low, high = (tried, high) if ratio < 1 else (low, tried)
+        step = tried / min(3, max(ratio, 0.3)) ** 0.8
+        if low and high < math.inf:
+            step = math.sqrt(low * high)
+    return tried, by_node if ratio > 0.1 else None
 
 
 def _odds(shuffles: Shuffles, rng: np.random.Generator, logs: list[np.ndarray]) -> np.ndarray:
@@ -124,7 +130,7 @@ def _drawn(rng: np.random.Generator, logs: np.ndarray) -> np.ndarray:
 def _weights(
     heights: dict[tuple[int, int], np.ndarray], means: np.ndarray, orders: int
 ) -> np.ndarray:
-    """`means` are first guesses at the logarithm of each H's null mean. Newton's method mends them."""
+    """`means` are guesses at the logarithm of each H's null mean. Newton's method mends them."""
     logs = np.full((len(means), len(means), orders), -np.inf)
     for pair, values in heights.items():
         logs[pair] = values

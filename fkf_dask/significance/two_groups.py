@@ -11,7 +11,7 @@ from fkf_dask.significance import crossing, lattice
 SMALLEST = 1e-300
 #: Every p-value is exact up to this many rows.
 EXACT_ROWS = 4000
-#: Past that, a column's is if it has few ends; or some, and a p-value above e to the minus `_RARE`.
+#: Past that, a column's is if it has few ends; or some, and a p-value above exp(-`_RARE`).
 _FEW_ENDS, _SOME_ENDS, _RARE = 3, 255, 50
 _ROWS_FOR_A_JUMP = 20  # A step over a whole run costs about as much as this many over a row.
 _MOST_REMEMBERED = 2**16

@@ -1,0 +1,74 @@
+"""How far small p-values lie from the truth."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import fkf_dask as fkf
+from benchmarks.error_control import GENOTYPES, SPARSE
+from benchmarks.measure import table
+from fkf_dask.execution.runtime import Runtime
+from fkf_dask.kernels.ties import ties_of
+from fkf_dask.options import Settings
+from fkf_dask.significance import lattice, patterns, tails
+from fkf_dask.significance.draws import Draws
+
+SEEDS = 5
+KINDS = {"untied": np.asarray, "rounded": np.round, "genotypes": GENOTYPES, "sparse": SPARSE}
+
+
+def _shifted(y: np.ndarray, width: int, most: float = 10) -> np.ndarray:
+    """Columns whose dependence on y runs from none to `most` standard errors."""
+    signal = (y - y.mean()) / y.std() / len(y) ** 0.5
+    noise = np.random.default_rng(0).normal(size=(len(y), width))
+    return noise + np.outer(signal, np.linspace(0, most, width))
+
+
+def _span(ratios: np.ndarray) -> str:
+    return f"{ratios.min():.2f} to {ratios.max():.2f}" if ratios.size else ""
+
+
+def _against_two_groups() -> Iterator[list[Any]]:
+    """The sampler, which a run would not use for two groups, against their exact p-values."""
+    for first, second in ((100, 100), (30, 470), (500, 500), (5, 2995)):
+        y = np.arange(first + second) < first
+        row = [f"{first} against {second}"]
+        for kind in KINDS.values():
+            exact = fkf.screen(X := kind(_shifted(y * 1.0, 300)), y, pvalues=True)
+            ratios, ties = [], patterns.signatures(ties_of(X))
+            for settings in (Settings.of(seed=seed) for seed in range(SEEDS)):
+                draws = Draws(exact.slicing.layout, settings, Runtime.local(settings.run))
+                ratios.append(tails.estimated(exact.scores, ties, draws, 0.05)[0] / exact.pvalues)
+            row.append(_span(np.array(ratios)[:, exact.pvalues >= 1e-12]))
+        yield row
+
+
+def _between_seeds() -> Iterator[list[Any]]:
+    """No exact answer reaches here, so each seed is set against the mean of all."""
+    for n in (200, 1000, 5000, 50_000):
+        X = _shifted(y := np.linspace(0, 1, n), 200, 12)
+        found = np.array([fkf.screen(X, y, pvalues=True, seed=s).pvalues for s in range(2 * SEEDS)])
+        mean = found.mean(axis=0)
+        bands = ((1e-3, 1), (1e-8, 1e-3), (1e-12, 1e-8))
+        yield [n, *(_span((found / mean)[:, (mean >= a) & (mean < b)]) for a, b in bands)]
+
+
+def _approximations() -> Iterator[list[Any]]:
+    """Two groups past the size that is always exact, against the count of lattice paths."""
+    for first, second in ((2500, 2500), (2500, 2501), (1000, 9000), (50, 9950)):
+        y = np.arange(first + second) < first
+        row = [f"{first:,} against {second:,}"]
+        for kind in (np.asarray, SPARSE, lambda x: np.round(x, 1)):
+            result = fkf.screen(X := kind(_shifted(y * 1.0, 60, 16)), y, pvalues=True)
+            ties, gaps = ties_of(X), np.rint(result.scores * first * second).astype(int)
+            exact = lattice.by_rows(first, ties, gaps, lattice.rarity(first, ties, gaps))
+            row.append(_span(result.pvalues / exact))
+        yield row
+
+
+def accuracy(folder: Path) -> None:
+    table(["Groups", *KINDS], _against_two_groups())
+    table(["Rows", "Down to 1e-3", "To 1e-8", "To 1e-12"], _between_seeds())
+    table(["Groups", "untied", "sparse", "rounded to 0.1"], _approximations())
