@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from timeit import timeit
 from typing import Any
 
 import dask
@@ -15,7 +16,7 @@ import pandas as pd
 from scipy.stats import sem
 
 import fkf_dask as fkf
-from benchmarks.measure import command, side_by_side, table
+from benchmarks.measure import command, table
 
 N, P, TRUE, REPLICATES = 200, 1000, 50, 200
 KINDS: dict[str, Callable[[Any], Any]] = {
@@ -76,10 +77,11 @@ def cost(folder: Path) -> None:
             if kind == "genotypes":  # Of all frequencies.
                 X += rng.uniform(-2, 1, shape[1]).astype(np.float32)
             X = {"genotypes": GENOTYPES, "sparse": SPARSE}.get(kind, np.asarray)(X)
-            screen = partial(fkf.screen, X, y > 0.3 if two else y)
-            seconds = side_by_side({"plain": screen, "fdr": partial(screen, fdr=0.05)}, rounds=1)
+            y = y > 0.3 if two else y
+            fkf.screen(X[:, :16], y, kernel="numba")  # So that neither time includes compiling.
+            seconds = [timeit(partial(fkf.screen, X, y, fdr=fdr), number=1) for fdr in (None, 0.05)]
             response = "two groups" if two else "continuous"
-            yield [f"{shape[0]:,} x {shape[1]:,}", kind, response, *seconds.values()]
+            yield [f"{shape[0]:,} x {shape[1]:,}", kind, response, *seconds]
 
     table(["Shape", "Columns", "Response", "Plain, s", "With fdr, s"], rows())
     store, found = folder / "4.zarr", folder / "found.csv"

@@ -28,6 +28,12 @@ class Ties:
         """`places` count on through the sorted columns, laid end to end."""
         return cls(n, np.searchsorted(places, np.arange(width + 1) * n), places % n, rows)
 
+    @classmethod
+    def joined(cls, parts: list["Ties"]) -> "Ties":
+        starts = np.concatenate([[0], *(np.diff(part.starts) for part in parts)]).cumsum()
+        before = np.concatenate([part.before for part in parts])
+        return cls(parts[0].n, starts, before, np.concatenate([part.rows for part in parts]))
+
     def __len__(self) -> int:
         return len(self.starts) - 1
 

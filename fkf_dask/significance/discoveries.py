@@ -53,7 +53,7 @@ class Tests:
             return np.abs(signed), "exact" if signed.min() > 0 else "near-exact", 0
         draws = Draws(self._layout, self._settings, runtime)
         if count := self._settings.select.permutations:
-            null = draws.permutations(count)
+            null = draws.permutations(count, quick=False)
             return permutations.pvalues_of(found.scores, null), "permutations", count
         pvalues, count = tails.estimated(found.scores, found.fields["ties"], draws, self._level)
         return pvalues, "importance sampling", count

@@ -21,7 +21,7 @@ from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.options import ScoreOptions, Settings
 from fkf_dask.significance.patterns import Pattern
-from fkf_dask.significance.permutations import RandomOrders
+from fkf_dask.significance.permutations import QuickOrders, RandomOrders
 from fkf_dask.significance.shuffles import Shuffles
 from fkf_dask.significance.tilting import MOST_RUNGS, Sample, climb
 from fkf_dask.storage.locations import Location, digest
@@ -47,15 +47,18 @@ class Draws:
         self._seed, self._runtime = settings.select.seed, runtime
         self._options = ScoreOptions(kernel=settings.score.kernel)
 
-    def permutations(self, count: int) -> np.ndarray:
+    def permutations(self, count: int, quick: bool) -> np.ndarray:
         """The scores of so many random orders, lowest first."""
         n = len(self.layout.cells)
         kernel = self._kernel(n * count)
         scorer = KolmogorovScorer(self.layout, np.ones(n, bool), self._options, kernel)
-        orders, null = RandomOrders(n, count, self._seed), EveryScore(scorer, count)
+        kind = QuickOrders if quick and n <= QuickOrders.MOST_ROWS else RandomOrders
+        orders, null = kind(n, count, self._seed), EveryScore(scorer, count)
         null.unit = "permutations"
         workspace = scoring_workspace(orders, scorer)
-        self._run(lambda: (orders, plan_blocks(orders, workspace, self._runtime)), null, count)
+        self._run(
+            lambda: (orders, plan_blocks(orders, workspace, self._runtime)), null, (count, quick)
+        )
         null.scores.sort()
         return null.scores
 

@@ -31,6 +31,21 @@ class RandomOrders(Matrix):
         return np.random.Generator(stream).random((columns.stop - columns.start, n)).T[rows]
 
 
+class QuickOrders(RandomOrders):
+    """The same in 32 bits, which takes half the time. The rare ties change next to no score."""
+
+    MOST_ROWS = 2**17
+
+    def __init__(self, n: int, count: int, seed: int) -> None:
+        super().__init__(n, count, seed)
+        self.dtype = np.dtype(np.float32)
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        n, width = self.shape[0], columns.stop - columns.start
+        stream = np.random.PCG64(self.seed).advance(columns.start * (words := (n + 1) // 2))
+        return stream.random_raw((width, words)).view(np.int32)[:, :n].astype(self.dtype).T[rows]
+
+
 def check_count(count: int, p: int, level: float) -> None:
     """Of the permutations that the user asked for."""
     if count > _MOST_ON_REQUEST:

@@ -11,7 +11,7 @@ from fkf_dask.kernels.ties import Ties, counted_ties, ties_of
 from fkf_dask.significance.patterns import signatures
 from fkf_dask.significance.two_groups import TwoGroups
 
-_VALUES_AT_ONCE = 2**18
+_VALUES_AT_ONCE, _RUNS_AT_ONCE = 2**18, 2**16
 
 
 class _WithTies(KolmogorovScorer):
@@ -20,7 +20,8 @@ class _WithTies(KolmogorovScorer):
         """Fill in the further field of these scored records."""
 
     def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
-        own = 64 * max(self.n_rows, _VALUES_AT_ONCE) + 512 * width
+        own = 64 * max(self.n_rows, min(int(width * stored_rows), _VALUES_AT_ONCE))
+        own += 512 * width + 2**23
         return max(own, super().workspace(width, stored_rows, itemsize))
 
     def score(self, panel: Any, records: np.ndarray) -> None:
@@ -30,8 +31,13 @@ class _WithTies(KolmogorovScorer):
             return
         stored = getattr(panel, "nnz", self.n_rows * len(records))
         step = max(1, _VALUES_AT_ONCE * len(records) // (stored + len(records)))
-        for part in (slice(at, at + step) for at in range(0, len(records), step)):
-            self._note(ties_of(panel[:, part]), records[part])
+        # Sort few enough columns to stay in cache, but note many at once: each call costs much.
+        waiting, done = [], 0
+        for start in range(0, len(records), step):
+            waiting.append(ties_of(panel[:, start : (stop := start + step)]))
+            if stop >= len(records) or sum(len(ties.rows) for ties in waiting) > _RUNS_AT_ONCE:
+                self._note(Ties.joined(waiting), records[done:stop])
+                waiting, done = [], stop
 
 
 class PatternScorer(_WithTies):

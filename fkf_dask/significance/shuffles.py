@@ -38,7 +38,8 @@ class Shuffles:
     def __init__(self, layout: Layout, pattern: Pattern) -> None:
         """The layout's rows are in order of cell."""
         self.layout, self.n = layout, len(layout.cells)
-        self.nodes = _nodes(pattern, self.n, min(int(sizes.min()) for sizes in layout.sizes))
+        smallest = min(int(sizes.min()) for sizes in layout.sizes)
+        self.nodes = _nodes(pattern, self.n, smallest)
         self._borders = np.r_[0, self.nodes, self.n]
         # Between two nodes, the rows either tie or all differ.
         self._differ = np.array(
@@ -56,6 +57,7 @@ class Shuffles:
         )
         #: How many rows are made for each order.
         self.rows = self.n - int(lengths[at]) if self._zeros else self.n
+        self._stride = 1 if smallest < 100 else min(16, 2 ** (self.rows // 3000).bit_length())
 
     def _table(self) -> int:
         """The counts and functions of one order."""
@@ -63,7 +65,7 @@ class Shuffles:
 
     def cost(self, orders: int) -> float:
         """Rough seconds for a ladder of so many orders a rung."""
-        return 8 * (orders * (150e-9 * self._table() + 15e-9 * self.rows) + 0.003)
+        return 8 * (orders * (150e-9 * self._table() + 15e-9 * self.rows / self._stride) + 0.01)
 
     def workspace(self, orders: int) -> int:
         """Rough bytes for the same."""
@@ -110,16 +112,27 @@ class Shuffles:
         totals = self.layout.slice_totals(counts.transpose(1, 0, 2))
         return [x / sizes[:, :, None] for x, sizes in zip(totals, self.layout.sizes, strict=True)]
 
-    def statistics(self, rng: np.random.Generator, counts: np.ndarray, kernel: str) -> np.ndarray:
-        """Each scheme's widest gap between the nodes, of shape (schemes, orders)."""
-        records = np.zeros((counts.shape[2], len(self.layout.edges)))
-        if self.rows:
-            options = ScoreOptions(per_scheme=True)
-            scorer = KolmogorovScorer(self.layout, np.ones(self.n, bool), options, kernel)
-            step = max(1, max(_ROWS_AT_ONCE, 16 * min(self.rows, 2**16)) // self.rows)
-            for part in (slice(at, at + step) for at in range(0, len(records), step)):
-                records[part] = scorer.gaps(self._columns(rng, counts[:, :, part])).values().T
-        return records.T
+    def scores(
+        self, rng: np.random.Generator, counts: np.ndarray, gaps: np.ndarray, kernel: str
+    ) -> np.ndarray:
+        """`gaps` are each scheme's widest at the nodes, of shape (schemes, orders).
+
+        Where rows are many and no slice is small, little is gained between the nodes, and orders
+        that score alike there gain alike. So only one of every few has its rows made.
+        """
+        scores = gaps.sum(axis=0)
+        if not self.rows:
+            return scores
+        order = np.argsort(scores, kind="stable")
+        made = order[self._stride // 2 :: self._stride]
+        gains, used = np.empty(len(made)), np.ones(self.n, bool)
+        scorer = KolmogorovScorer(self.layout, used, ScoreOptions(), kernel)
+        step = max(1, max(_ROWS_AT_ONCE, 16 * min(self.rows, 2**16)) // self.rows)
+        for part in (slice(at, at + step) for at in range(0, len(made), step)):
+            between = scorer.gaps(self._columns(rng, counts[:, :, made[part]])).values()
+            gains[part] = np.maximum(between - gaps[:, made[part]], 0).sum(axis=0)
+        scores[order] += np.repeat(gains, self._stride)
+        return scores
 
     def _columns(self, rng: np.random.Generator, counts: np.ndarray) -> np.ndarray | _Stored:
         sizes, width = self.layout.cell_sizes, counts.shape[2]

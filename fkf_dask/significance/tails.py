@@ -19,7 +19,7 @@ _MOST_PERMUTATIONS, _MOST_VALUES = 10_000_000, 500_000_000
 _ENOUGH_PERMUTATIONS, _ENOUGH_ORDERS = 200, 16
 _ORDERS = 512
 #: The work on tied columns' ladders, in the seconds of `Shuffles.cost`.
-_SECONDS = 5.0
+_SECONDS = 4.5
 _COARSENESSES = (1, 2, 3, 5, 8, 16, 32)
 
 
@@ -32,7 +32,7 @@ def estimated(
     untied = members.pop(Pattern.untied(n))
     affordable = int(_MOST_VALUES * max(1 / 8, len(untied) / len(scores))) // n
     wanted = max(9999, math.ceil(10 * len(scores) / level))
-    null = draws.permutations(max(999, min(wanted, affordable, _MOST_PERMUTATIONS)))
+    null = draws.permutations(max(999, min(wanted, affordable, _MOST_PERMUTATIONS)), quick=True)
 
     anchor = null[-_ENOUGH_PERMUTATIONS:][:1]
     pvalues = pvalues_of(np.minimum(scores, anchor), null)
@@ -57,7 +57,7 @@ def estimated(
 
 
 def _by_pattern(signatures: np.ndarray, draws: Draws) -> dict[Pattern, np.ndarray]:
-    """Each pattern's columns. If ladders for all would cost too much, rare ones are made coarser."""
+    """Each pattern's columns. If ladders for all would cost too much, rare ones get coarser."""
     distinct, counts = np.unique(signatures, return_counts=True)
     known = {Pattern.untied(len(draws.layout.cells)): 0}
     numbers, left, seconds = np.zeros(len(distinct), np.uint16), np.arange(len(distinct)), _SECONDS
@@ -86,7 +86,7 @@ def _untied_ladders(draws: Draws) -> list[Ladder]:
     """They go to the last level, so an untied column's p-value depends on no other's score."""
     pattern = Pattern.untied(len(draws.layout.cells))
     cost = _cost(draws, pattern)
-    count = 4 if len(draws.layout.edges) > 4 and cost < 2 * _SECONDS else 2
+    count = 4 if len(draws.layout.edges) > 4 and cost < _SECONDS / 2 else 2
     orders = _ORDERS if cost < 4 * _SECONDS else _ORDERS // 2
     return [Ladder(pattern, at, orders, math.inf) for at in range(count)]
 

@@ -59,8 +59,7 @@ def climb(
     recent: deque[_Rung] = deque(maxlen=_NEIGHBOURS)
     while True:
         now, rung = len(tilts) - 1, _Rung(functions := shuffles.functions(counts))
-        statistics = np.maximum(rung.gaps.max(axis=1), shuffles.statistics(rng, counts, kernel))
-        scores.append(statistics.sum(axis=0))
+        scores.append(shuffles.scores(rng, counts, rung.gaps.max(axis=1), kernel))
         heights[now, now] = own = rung.height(tilts[now])
         for back, earlier in enumerate(reversed(recent), 1):
             heights[now - back, now] = rung.height(tilts[now - back])
