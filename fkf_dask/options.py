@@ -151,11 +151,14 @@ class SelectOptions(Options):
     fdr: float | None = option(None, SHARE, "Select at this false discovery rate, in place of d.")
     pvalues: bool = option(False, FLAG, "Report p-values and q-values beside d.")
     permutations: int | None = option(
-        None, whole(1), "Permutations behind the p-values. Default: enough for the columns."
+        None, whole(1), "Take the p-values from this many plain permutations, and nothing else."
     )
-    seed: int = option(0, whole(0), "Seed of the permutations, and of label_order's folds.")
+    seed: int = option(0, whole(0), "Seed of the p-values' draws, and of label_order's folds.")
     keep_top: int | None = option(
         None, whole(0), "Keep the values of this many best features in the result, for plots."
+    )
+    positions: bool = option(
+        False, FLAG, "Add each variant's chromosome and position to the table.", added=True
     )
 
     def __post_init__(self) -> None:

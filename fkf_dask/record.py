@@ -12,8 +12,9 @@ import pandas as pd
 import zarr
 
 from fkf_dask.data.dataset import Dataset
+from fkf_dask.data.loci import columns_of
 from fkf_dask.data.names import as_names, held, names_at
-from fkf_dask.errors import redacted
+from fkf_dask.errors import InputError, redacted
 from fkf_dask.execution.collecting import Collector, EveryScore, Kept, TopScores
 from fkf_dask.execution.engine import Work
 from fkf_dask.execution.runtime import Runtime
@@ -23,7 +24,7 @@ from fkf_dask.kernels.values import as_numbers
 from fkf_dask.label_order import reordered, text_features
 from fkf_dask.messages import Messages, recorded
 from fkf_dask.options import Settings
-from fkf_dask.result import ScreeningResult, Top
+from fkf_dask.result import More, ScreeningResult, Top
 from fkf_dask.significance.discoveries import Significance
 from fkf_dask.slicing import Slicing
 from fkf_dask.version import __version__
@@ -34,6 +35,11 @@ PLOTTED_FEATURES = 4
 class Record:
     def __init__(self, paired: Paired, settings: Settings, messages: Messages) -> None:
         self._dataset, self._settings, self._messages = paired.dataset, settings, messages
+        if settings.select.positions and paired.dataset.loci is None:
+            raise InputError(
+                "positions needs variants from PLINK or VCF Zarr, or a store converted from those "
+                "by this release or a later one. Drop it, or convert again."
+            )
         self._started = time.monotonic()
         self._run: dict[str, Any] = {
             "response": paired.response.name,
@@ -58,6 +64,7 @@ class Record:
         tested = {"pvalue_method": significance.method, "permutations": significance.permutations}
         return ScreeningResult(
             **self._scores(found, kept),
+            _more=self._more(kept),
             selected=kept.positions,
             slicing=slicing,
             pvalues=significance.pvalues,
@@ -69,6 +76,14 @@ class Record:
             warnings=list(self._messages.warnings),
             notes=list(self._messages.notes),
         )
+
+    def _more(self, kept: Kept) -> More | None:
+        loci, select = self._dataset.loci, self._settings.select
+        if loci is None or (select.top_only and not select.positions):
+            return None
+        columns = columns_of(loci[kept.positions] if select.top_only else loci)
+        listed = tuple(columns) if select.positions else ()
+        return More({}, columns, listed) if select.top_only else More(columns, {}, listed)
 
     def _scores(self, found: Collector, kept: Kept) -> dict[str, Any]:
         names = self._dataset.feature_names

@@ -11,7 +11,7 @@ import pandas as pd
 from fkf_dask.data.names import names_at
 from fkf_dask.errors import InputError, clipped, counted
 from fkf_dask.formats.containers.sealed import Sealed, seal, write_array
-from fkf_dask.kernels.ranking import top
+from fkf_dask.kernels.ranking import ranks_of, top
 from fkf_dask.messages import printable
 from fkf_dask.slicing import Slicing
 from fkf_dask.storage.atomic import staged
@@ -40,6 +40,14 @@ class Top(NamedTuple):
     names: np.ndarray
     scores: np.ndarray
     scheme_scores: np.ndarray | None
+
+
+class More(NamedTuple):
+    """Further columns: some of every feature, and some of the selected ones only."""
+
+    by_feature: dict[str, np.ndarray]
+    by_rank: dict[str, np.ndarray]
+    listed: tuple[str, ...]  # Those that the table has. The others serve the report.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,6 +82,7 @@ class ScreeningResult:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     _top: Top | None = None
+    _more: More | None = None
 
     @property
     def n_features(self) -> int:
@@ -100,10 +109,9 @@ class ScreeningResult:
 
     def to_frame(self, all: bool = False) -> pd.DataFrame:
         """Rank (from 1), index, name and score of the selected columns, or of `all`, best first."""
-        return rows_of(
-            self,
-            top(every_score(self, "to_frame(all=True)"), self.n_features) if all else self.selected,
-        )
+        if all:
+            return rows_of(self, top(every_score(self, "to_frame(all=True)"), self.n_features), 1)
+        return rows_of(self, self.selected)
 
     def save(
         self,
@@ -135,13 +143,22 @@ def every_score(result: ScreeningResult, purpose: str) -> np.ndarray:
     return result.scores
 
 
-def rows_of(result: ScreeningResult, positions: np.ndarray, first_rank: int = 1) -> pd.DataFrame:
-    """Of a `top_only` result, the positions must be among those selected."""
+def rows_of(
+    result: ScreeningResult, positions: np.ndarray, first_rank: int | None = None
+) -> pd.DataFrame:
+    """Of a `top_only` result, the positions must be among those selected.
+
+    Give `first_rank` if they are a stretch of the whole ranking, to save looking up their ranks.
+    """
     best = result._top
-    at = positions if best is None else pd.Index(result.selected).get_indexer(positions)
+    at = positions if best is None else _places(result, positions)
     scored = result if best is None else best
+    if first_rank is not None:
+        ranks = np.arange(len(positions)) + first_rank
+    else:
+        ranks = ranks_of(result.scores, positions) if best is None else at + 1
     columns = {
-        "rank": np.arange(len(positions)) + first_rank,
+        "rank": ranks,
         "index": positions,
         "name": pd.array(
             names_at(result.feature_names if best is None else best.names, at), dtype=str
@@ -152,7 +169,29 @@ def rows_of(result: ScreeningResult, positions: np.ndarray, first_rank: int = 1)
         columns |= {"pvalue": result.pvalues[positions], "qvalue": result.qvalues[positions]}
     if scored.scheme_scores is not None:
         columns |= {f"scheme_{k}": part for k, part in enumerate(scored.scheme_scores[at].T)}
+    for name in more_of(result).listed:
+        columns[name] = further_column(result, name, positions)
     return pd.DataFrame(columns)
+
+
+def more_of(result: ScreeningResult) -> More:
+    return result._more or More({}, {}, ())
+
+
+def _places(result: ScreeningResult, positions: np.ndarray) -> np.ndarray:
+    """In the selection; -1 for a feature that is not in it."""
+    return pd.Index(result.selected).get_indexer(positions)
+
+
+def further_column(result: ScreeningResult, name: str, positions: np.ndarray) -> Any:
+    """One of `More`, with a missing value where a feature has none."""
+    if name in (more := more_of(result)).by_feature:
+        values = more.by_feature[name][positions]
+        return pd.array(values.tolist(), dtype=str) if values.dtype.kind == "T" else values
+    values, at = more.by_rank[name], _places(result, positions)
+    if values.dtype.kind == "T":
+        return pd.array(np.append(values, "")[at].tolist(), dtype=str)
+    return values[at] if (at >= 0).all() else np.append(values, np.nan)[at]
 
 
 def headline(result: ScreeningResult) -> list[str]:
@@ -160,7 +199,7 @@ def headline(result: ScreeningResult) -> list[str]:
     kept = f"Selected {len(result.selected):,} of {counted(result.n_features, 'feature')}"
     kept += "" if method == "fkf" else f" by method {method}"
     kept += "" if fdr is None else f" at a false discovery rate of {fdr:g}"
-    if (tied := result.tied_at_cutoff) > 1:
+    if fdr is None and (tied := result.tied_at_cutoff) > 1:
         kept += f"; {tied:,} tie at the cut-off, where the lower position wins"
     return [printable(f"Slicing: {result.slicing}."), f"{kept}."]
 
@@ -205,6 +244,11 @@ def write_result(result: ScreeningResult, path: str) -> None:
         for name, dims in _TOP_ARRAYS.items():
             if (values := getattr(best, name)) is not None:
                 write_array(path, f"selected_{name}", values, dims)
+    if (more := result._more) is not None:
+        header["more"] = [list(names) for names in more]
+        for dim, columns in (("feature", more.by_feature), ("rank", more.by_rank)):
+            for name, values in columns.items():
+                write_array(path, f"more_{name}", values, (dim,))
     seal(path, "result", header)
 
 
@@ -229,6 +273,9 @@ def _loaded(store: Sealed) -> ScreeningResult:
     if store.header["version"] == 2:
         kept = (store.read(f"selected_{name}") for name in _TOP_ARRAYS)
         arrays["_top"] = Top(store.header["features"], store.header["tied_at_cutoff"], *kept)
+    if more := store.header.get("more"):
+        by_feature, by_rank = ({n: store.read(f"more_{n}") for n in names} for names in more[:2])
+        arrays["_more"] = More(by_feature, by_rank, tuple(more[2]))
     if len(slicing.cells) and not _fits_its_rows(slicing):
         raise ValueError("its slices do not fit its rows")
     return ScreeningResult(

@@ -45,7 +45,7 @@ def test_a_result_pickled_by_the_first_release_works(tmp_path):
     old.save(tmp_path / "r.zarr")
     assert repr(fkf.load_result(tmp_path / "r.zarr")) == repr(new)
     fkf.write_report(old, tmp_path / "r.html")
-    assert (tmp_path / "r.html").read_text().count("<img") == 4
+    assert (tmp_path / "r.html").read_text().count("<img") == 5
     assert repr(pickle.loads(pickle.dumps(old))) == repr(new)
 
 

@@ -21,16 +21,17 @@ from fkf_dask.options import (
 )
 
 EVERY = specs(*GROUPS, ClusterOptions, OutputOptions)
+_OF_OUTPUTS = ("keep_top", "positions")
 #: The headings of `--help`, and the flags under each.
 _TOPICS = {
     "Response": ["response", *PAIRING],
     "Reading": list(specs(ReadOptions)),
     "Slicing": list(specs(SliceOptions)),
     "Scoring": list(specs(ScoreOptions)),
-    "Selecting": [name for name in specs(SelectOptions) if name != "keep_top"],
+    "Selecting": [name for name in specs(SelectOptions) if name not in _OF_OUTPUTS],
     "Resources": [name for name in specs(RunOptions) if name != "timeout"],
     "Cluster": [*specs(ClusterOptions), "timeout"],
-    "Outputs": [*specs(OutputOptions), "keep_top", "as_json"],
+    "Outputs": [*specs(OutputOptions), *_OF_OUTPUTS, "as_json"],
 }
 
 

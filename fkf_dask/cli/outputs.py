@@ -29,7 +29,7 @@ _RECEIPT_VERSION = 1
 def table_parts(result: ScreeningResult, every: bool) -> Iterator[pd.DataFrame]:
     order = top(result.scores, len(result.scores)) if every else result.selected
     for start in range(0, max(1, len(order)), _ROWS_AT_ONCE):
-        yield rows_of(result, order[start : start + _ROWS_AT_ONCE], start + 1)
+        yield rows_of(result, order[start : start + _ROWS_AT_ONCE], start + 1 if every else None)
 
 
 class Outputs:

@@ -100,6 +100,8 @@ class Dataset:
     matrix: Matrix
     _: KW_ONLY
     feature_names: Names | None = None
+    #: Each feature's chromosome and position, if the format has them.
+    loci: Names | None = None
     sample_ids: np.ndarray | None = None
     #: Whether the ids only number the rows, as R's and pandas' default row names do.
     numbered: bool = False
@@ -122,7 +124,8 @@ class Dataset:
     default_response: str | None = None
 
     def __post_init__(self) -> None:
-        labelled = zip(self.matrix.shape, (self.sample_ids, self.feature_names), strict=True)
+        n, p = self.matrix.shape
+        labelled = ((n, self.sample_ids), (p, self.feature_names), (p, self.loci))
         if any(labels is not None and len(labels) != size for size, labels in labelled):
             raise InputError("The data's names do not fit its matrix. Write the file again.")
 
@@ -192,8 +195,9 @@ class Dataset:
             if at not in gone
         }
         names = names_without(self.feature_names, self.matrix.shape[1], dropped)
+        loci = None if self.loci is None else names_without(self.loci, len(self.loci), dropped)
         matrix = without_columns(self.matrix, dropped)
-        return replace(self, matrix=matrix, feature_names=names, levels=levels)
+        return replace(self, matrix=matrix, feature_names=names, loci=loci, levels=levels)
 
     def transposed(self) -> "Dataset":
         if self.levels:

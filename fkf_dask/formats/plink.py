@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.data.loci import as_loci
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import Names, Unheld, as_names, joined_names
 from fkf_dask.errors import InputError
@@ -123,6 +124,9 @@ def read(source: Source, reading: Reading) -> Dataset:
     return Dataset(
         matrix,
         feature_names=names,
+        loci=Unheld(
+            len(names), lambda: (as_loci(part[0], part[3]) for part in _parts(bim, [0, 3]))
+        ),
         sample_ids=as_names(ids),
         id_name="IID",
         sample_columns={"phenotype": phenotype(trait), "sex": sex_of(sex), "family": family},

@@ -64,6 +64,8 @@ def finish_store(path: str, dataset: Dataset, **more: Any) -> None:
     for name, labels in (("feature", dataset.feature_names), ("sample", dataset.sample_ids)):
         if labels is not None:
             write_array(path, name, held(labels), (name,))
+    if dataset.loci is not None:
+        write_array(path, "locus", held(dataset.loci), ("feature",))
     columns = []
     for index, (name, column) in enumerate(dataset.sample_columns.items()):
         # Stored as labels, numbers held as text would come back as so many classes.
@@ -110,6 +112,7 @@ def _dataset(store: Sealed, reading: Reading) -> Dataset:
     return Dataset(
         matrix,
         feature_names=None if (names := store.names("feature")) is None else reading.named(names),
+        loci=store.names("locus"),
         sample_ids=store.read("sample"),
         numbered=header["numbered"],
         id_name=header.get("id_name", ""),

@@ -1,11 +1,12 @@
 """VCF Zarr, as bio2zarr and sgkit write it. A feature is a variant's dosage of other alleles."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from fkf_dask.data.dataset import Dataset, Reading, as_ids
 from fkf_dask.data.limits import check_shape
+from fkf_dask.data.loci import as_loci
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import Unheld, as_names
 from fkf_dask.formats.containers.groups import vector
@@ -31,29 +32,30 @@ def read(source: Source, reading: Reading) -> Dataset:
         columns = {
             name: vector(array) for name, array in arrays.items() if array.dims == ("samples",)
         }
+        bands = [slice(at, at + _AT_ONCE) for at in range(0, p, _AT_ONCE)]
         return Dataset(
             _Dosages(arrays["call_genotype"]),
-            feature_names=reading.named(
-                Unheld(
-                    p,
-                    lambda: (
-                        _variant_names(root, slice(at, at + _AT_ONCE))
-                        for at in range(0, p, _AT_ONCE)
-                    ),
-                )
-            ),
+            feature_names=reading.named(Unheld(p, lambda: map(partial(_names, source), bands))),
+            loci=Unheld(p, lambda: (as_loci(*_places(source, some)) for some in bands)),
             sample_ids=as_ids(vector(arrays["sample_id"])),
             id_name="sample_id",
             sample_columns=columns,
         )
 
 
-def _variant_names(root: Any, some: slice) -> np.ndarray:
+def _places(source: Source, some: slice) -> tuple[np.ndarray, np.ndarray]:
+    """These variants' contigs and positions."""
+    with explained(source):
+        root = source.zarr
+        contigs = as_names(root["contig_id"][...] if "contig_id" in root else root.attrs["contigs"])
+        return contigs[root["variant_contig"][some]], root["variant_position"][some]
+
+
+def _names(source: Source, some: slice) -> np.ndarray:
     """A variant without an id is called contig:position."""
-    contigs = as_names(root["contig_id"][...] if "contig_id" in root else root.attrs["contigs"])
-    places = np.strings.add(contigs, ":")[root["variant_contig"][some]]
-    places = np.strings.add(places, as_names(root["variant_position"][some]))
-    ids = as_names(root["variant_id"][some]) if "variant_id" in root else places
+    contigs, positions = _places(source, some)
+    places = np.strings.add(np.strings.add(contigs, ":"), as_names(positions))
+    ids = as_names(source.zarr["variant_id"][some]) if "variant_id" in source.zarr else places
     return np.where((ids == ".") | (ids == ""), places, ids)
 
 

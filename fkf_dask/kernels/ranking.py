@@ -19,3 +19,11 @@ def top(scores: np.ndarray, d: int) -> np.ndarray:
     above = np.flatnonzero(scores > cutoff)
     tied = np.flatnonzero(scores == cutoff)[: d - len(above)]
     return np.concatenate([above[np.argsort(-scores[above], kind="stable")], tied])
+
+
+def ranks_of(scores: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """These columns' ranks among all, from 1."""
+    ahead = np.flatnonzero(scores >= scores[positions].min(initial=np.inf))
+    ranks = np.empty(len(ahead), np.int64)
+    ranks[top(scores[ahead], len(ahead))] = np.arange(1, len(ahead) + 1)
+    return ranks[np.searchsorted(ahead, positions)]

@@ -13,7 +13,7 @@ from fkf_dask import plots
 from fkf_dask.errors import brief, clipped, require
 from fkf_dask.messages import printable
 from fkf_dask.operations.wording import set_up
-from fkf_dask.result import ScreeningResult, headline, rows_of
+from fkf_dask.result import ScreeningResult, headline, more_of, rows_of
 from fkf_dask.storage.atomic import staged
 from fkf_dask.storage.locations import Location, StorageOptions
 
@@ -70,6 +70,10 @@ def _sections(result: ScreeningResult) -> Iterable[str]:
     drawings: dict[str, Callable[..., Any]] = {"Score by rank": partial(plots.plot_ranks, result)}
     if result.scores is not None:
         drawings["Score by position"] = partial(plots.plot_positions, result)
+    if result.pvalues is not None:
+        drawings["QQ plot of the p-values"] = partial(plots.plot_qq, result)
+    if "chromosome" in more_of(result).by_feature:
+        drawings["Manhattan plot"] = partial(plots.plot_manhattan, result)
     yield _pictures(drawings)
     frame = rows_of(result, result.selected[:_MOST_ROWS])
     shown = f" (the first {_MOST_ROWS})" if len(result.selected) > _MOST_ROWS else ""

@@ -138,6 +138,7 @@ def write_subset(
         dataset,
         matrix=PickedColumns(dataset.matrix, selected),
         feature_names=as_names(names_at(dataset.feature_names, selected)),
+        loci=None if dataset.loci is None else dataset.loci[selected],
         levels={
             new: dataset.levels[old]
             for new, old in enumerate(selected.tolist())

@@ -21,6 +21,15 @@ _MISSING = {
     "omit": "A missing value is left out of its feature's score.",
     "raise": "Missing values were not allowed.",
 }
+_PVALUES = {
+    "permutations": "P-values come from {draws}, with seed {seed}.",
+    "importance sampling": (
+        "P-values come from {draws}, and from importance sampling for rare scores and for tied "
+        "columns, with seed {seed}."
+    ),
+    "exact": "P-values are exact, ties included.",
+    "near-exact": "P-values are exact or, for columns of many values, closely approximated.",
+}
 _KERNELS = {"numpy": "NumPy", "numba": "numba"}
 
 
@@ -82,8 +91,10 @@ def _scores(result: ScreeningResult) -> Iterator[str]:
         yield f"The best {options['d']:,} were asked for."
     else:
         yield "The number kept is the default: n / ln n, rounded up, for the n rows used."
-    if draws := result.run.get("permutations"):
-        yield f"P-values come from {counted(draws, 'permutation')}, with seed {options['seed']}."
+    draws = counted(result.run.get("permutations", 0), "permutation")
+    if result.pvalues is not None:
+        words = _PVALUES[result.run.get("pvalue_method", "permutations")]
+        yield words.format(draws=draws, seed=options["seed"])
 
 
 def _machine(result: ScreeningResult) -> Iterator[str]:

@@ -10,12 +10,12 @@ SMALLEST = 1e-300
 EXACT_ROWS = 4000
 #: Past that, a column's is if it has few ends; or some, and p is above exp(-`_RARE`).
 _FEW_ENDS, _SOME_ENDS, _RARE = 3, 255, 50
-_ROWS_FOR_A_JUMP = 20  # A step over a whole run costs about as much as this many over a row.
+_ROWS_FOR_A_JUMP = 20  # A step over a run costs about as much as this many over a row.
 _MOST_REMEMBERED = 2**18
 
 
 class TwoGroups:
-    """One of these serves all of a process's tasks, so columns with the same ties share the work."""
+    """One serves all of a process's tasks, so columns with the same ties share the work."""
 
     def __init__(self, first: int, second: int) -> None:
         self.n, self.m = first + second, min(first, second)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
+from matplotlib.figure import Figure
 
 import fkf_dask as fkf
 from tests.support import FIXTURES, same_ranking
@@ -98,3 +99,46 @@ def test_vcf_zarr_as_dosages(tmp_path, client):
     y = pd.Series(rng.normal(size=40), group["sample_id"][...].tolist())
     result = same_ranking(path, y[::-1], dosages, y, tmp_path, client=client)
     assert result.feature_names[1] == f"{group['contig_id'][0]}:{group['variant_position'][1]}"
+
+
+CHROMOSOMES, POSITIONS = ["10"] * 3 + ["X"] * 4 + ["2"] * 5, [50, 10, 3_000_000_000, *range(9)]
+
+
+@pytest.mark.parametrize("top_only", [False, True])
+def test_the_table_has_each_variants_place_on_request(bed, tmp_path, top_only):
+    places = zip(CHROMOSOMES, NAMES, POSITIONS, strict=True)
+    (tmp_path / "g.bim").write_text("".join(f"{c} {name} 0 {at} A C\n" for c, name, at in places))
+    y, options = rng.normal(size=42), {"d": 5, "exclude": "rs1", "top_only": top_only}
+    fkf.convert(bed, tmp_path / "s.zarr")
+    plain = fkf.screen(bed, y, **options)
+    fkf.subset(bed, y, plain, tmp_path / "best.zarr")
+    at = [NAMES.index(name) for name in plain.selected_names]
+    expected = {"chromosome": [CHROMOSOMES[j] for j in at], "position": [POSITIONS[j] for j in at]}
+    for data, own in ((bed, options), (tmp_path / "s.zarr", options), (tmp_path / "best.zarr", {})):
+        fkf.screen(data, y, positions=True, **own).save(tmp_path / "r.zarr", force=True)
+        table = fkf.load_result(tmp_path / "r.zarr").to_frame()
+        assert list(table) == [*plain.to_frame(), *expected]
+        assert table[list(expected)].to_dict("list") == expected
+    with pytest.raises(fkf.InputError, match="PLINK or VCF Zarr"):
+        fkf.screen(X, y, positions=True)
+
+
+def test_the_manhattan_plot_goes_by_chromosome_and_position(bed, tmp_path):
+    places = zip(CHROMOSOMES, NAMES, [5, 1, ".", *range(9)], strict=True)
+    (tmp_path / "g.bim").write_text("".join(f"{c} {name} 0 {at} A C\n" for c, name, at in places))
+    result = fkf.screen(bed, np.arange(42) % 2, d=12, pvalues=True)
+    ax = fkf.plots.plot_manhattan(result, Figure().subplots())
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["2", "10", "X"]
+    x, heights = ax.lines[2].get_data()
+    assert result.selected[np.argsort(x)].tolist() == [7, 8, 9, 10, 11, 2, 1, 0, 3, 4, 5, 6]
+    np.testing.assert_allclose(10**-heights, result.pvalues[result.selected])
+
+
+def test_vcf_zarr_has_places_in_the_table_and_the_report(tmp_path):
+    group = zarr.open_group(path := FIXTURES / "cases/vcf-zarr/g.vcz", mode="r")
+    result = fkf.screen(path, np.arange(40) % 2, match="position", positions=True)
+    table = result.to_frame(all=True).sort_values("index")
+    assert table["position"].tolist() == group["variant_position"][...].tolist()
+    assert set(table["chromosome"]) <= set(group["contig_id"][...].tolist())
+    fkf.write_report(result, tmp_path / "r.html")
+    assert 'alt="Manhattan plot"' in (tmp_path / "r.html").read_text()

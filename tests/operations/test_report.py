@@ -27,11 +27,23 @@ def test_the_page_is_self_contained_and_escaped(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "options", [{"fdr": 1e-9, "permutations": 99}, {"method": "sis"}, {"keep_top": 0}]
+    ("options", "pictures"),
+    [({"fdr": 1e-9, "permutations": 99}, 3), ({"method": "sis"}, 2), ({"keep_top": 0}, 2)],
 )
-def test_pages_with_less_to_show(tmp_path, options):
+def test_pages_with_less_to_show(tmp_path, options, pictures):
     fkf.write_report(fkf.screen(*problem(), **options), tmp_path / "r.html")
-    assert (tmp_path / "r.html").read_text().count("<img") == 2
+    assert (tmp_path / "r.html").read_text().count("<img") == pictures
+
+
+def test_the_qq_plot_sets_sorted_pvalues_against_uniform_ones():
+    X, y = problem(60, 9)
+    result = fkf.screen(X, y > 0, pvalues=True)
+    expected, observed = fkf.plots.plot_qq(result, Figure().subplots()).lines[1].get_data()
+    np.testing.assert_allclose(10**-expected, np.arange(1, 10) / 10)
+    np.testing.assert_allclose(10**-observed, np.sort(result.pvalues))
+    for plot, words in ((fkf.plots.plot_qq, "no p-values"), (fkf.plots.plot_manhattan, "PLINK")):
+        with pytest.raises(fkf.InputError, match=words):
+            plot(fkf.screen(X, y))
 
 
 def test_the_page_says_in_words_how_the_run_was_set_up(tmp_path):

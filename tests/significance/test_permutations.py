@@ -5,7 +5,6 @@ import pytest
 from scipy import stats
 
 import fkf_dask as fkf
-from fkf_dask.significance import permutations
 from tests.support import problem
 
 
@@ -37,7 +36,7 @@ def test_the_false_discovery_rate_holds(rho):
         shared = np.repeat(rng.normal(size=(80, 10)), 10, axis=1)
         X = rho**0.5 * shared + (1 - rho) ** 0.5 * rng.normal(size=(80, 100))
         X[:, :20] += 0.8 * y[:, None]
-        found = fkf.screen(X, y, fdr=0.1, seed=seed).selected
+        found = fkf.screen(X, y, fdr=0.1, seed=seed, permutations=10_000).selected
         proportions.append(np.sum(found >= 20) / max(1, len(found)))
         powers.append(np.sum(found < 20) / 20)
     assert np.mean(proportions) <= 0.1 + 2 * stats.sem(proportions)
@@ -60,11 +59,11 @@ def test_pvalues_depend_on_the_seed_alone_and_are_never_zero(client):
     assert (fkf.screen(X, y, seed=1, **options).pvalues != result.pvalues).any()
 
 
-def test_it_says_when_the_cap_limits_what_can_be_found(monkeypatch):
-    monkeypatch.setattr(permutations, "MOST_PERMUTATIONS", 1999)
-    with pytest.warns(fkf.ScreeningWarning, match=r"the cap.*unless 10 or more"):
-        result = fkf.screen(*problem(60, 1000), fdr=0.05)
+def test_it_says_when_the_permutations_limit_what_can_be_found():
+    with pytest.warns(fkf.ScreeningWarning, match=r"1,999 permutations.*unless 10 or more"):
+        result = fkf.screen(*problem(60, 1000), fdr=0.05, permutations=1999)
     assert result.to_frame().empty and "Selected 0 of" in repr(result)
+    assert result.run["pvalue_method"] == "permutations"
 
 
 @pytest.mark.parametrize(
