@@ -1,4 +1,4 @@
-"""Print the tables of docs/performance.md. Run nothing else on the machine meanwhile."""
+"""Print the tables of docs/performance.md and docs/error-control.md. Run nothing else meanwhile."""
 
 import argparse
 import os
@@ -17,6 +17,7 @@ from benchmarks import (
     kernels,
     limits,
     scale,
+    several,
     stores,
     tails,
     text,
@@ -40,6 +41,8 @@ SUITES = {
     "csv": text.against_arrow,
     "limits": limits.refusals,
     "names": limits.names,
+    "groups": several.groups,
+    "many": several.many,
     "fdr": error_control.power,
     "calibration": error_control.calibration,
     "tails": tails.accuracy,
@@ -47,12 +50,13 @@ SUITES = {
     "big-csv": text.big,
     "beyond-ram": scale.beyond_ram,
     "billion": clusters.billion,
+    "cells": several.million_cells,
 }
-ON_REQUEST = ("big-csv", "beyond-ram", "billion")
+ON_REQUEST = ("big-csv", "beyond-ram", "billion", "cells")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument(
-    "suites", nargs="*", help=f"of {', '.join(SUITES)}; by default not the last three"
+    "suites", nargs="*", help=f"of {', '.join(SUITES)}; by default not the last four"
 )
 parser.add_argument("--folder", help="where to put the data, which is deleted afterwards")
 arguments = parser.parse_args()

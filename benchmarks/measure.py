@@ -17,14 +17,17 @@ _WATCHER = (
 
 
 def side_by_side(calls: Mapping[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
-    """Median seconds of each call. They take turns, after a warm-up, so noise hits them alike."""
+    """Median seconds of each call. They take turns, after a warm-up, so noise hits them alike.
+
+    With no `rounds`, the warm-up itself counts.
+    """
     times: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds + 1):
         for name, call in calls.items():
             started = time.perf_counter()
             call()
             times[name].append(time.perf_counter() - started)
-    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+    return {name: statistics.median(seconds[1:] or seconds) for name, seconds in times.items()}
 
 
 class Run(NamedTuple):

@@ -90,7 +90,7 @@ def _approximations() -> Iterator[list[Any]]:
         for kind in (np.asarray, SPARSE, lambda x: np.round(x, 1)):
             result = fkf.screen(X := kind(_shifted(y * 1.0, 60, 16)), y, pvalues=True)
             ties, gaps = ties_of(X), np.rint(result.scores * first * second).astype(int)
-            exact = lattice.by_rows(first, ties, gaps, lattice.rarity(first, ties, gaps))
+            exact = lattice.by_rows(first, ties, gaps, lattice.rarity(first, ties, gaps), 0)
             row.append(_span(result.pvalues / exact))
         yield row
 

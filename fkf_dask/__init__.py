@@ -15,20 +15,26 @@ if TYPE_CHECKING:
     from fkf_dask.operations.report import write_report
     from fkf_dask.operations.simulation import simulate
     from fkf_dask.operations.subsetting import subset
-    from fkf_dask.result import ScreeningResult, load_result
+    from fkf_dask.result import ScreeningResult
+    from fkf_dask.result_set import ScreeningResults, load_result
     from fkf_dask.screening import fused_scores, screen
+    from fkf_dask.screening_groups import screen_groups
+    from fkf_dask.screening_many import screen_many
     from fkf_dask.selector import FusedKolmogorovFilter, fused_kolmogorov
     from fkf_dask.slicing import Slicing, slice_response
 
 _HOMES = {
     "FusedKolmogorovFilter": "selector",
     "ScreeningResult": "result",
+    "ScreeningResults": "result_set",
     "Slicing": "slicing",
     "convert": "operations.conversion",
     "fused_kolmogorov": "selector",
     "fused_scores": "screening",
-    "load_result": "result",
+    "load_result": "result_set",
     "screen": "screening",
+    "screen_groups": "screening_groups",
+    "screen_many": "screening_many",
     "simulate": "operations.simulation",
     "slice_response": "slicing",
     "subset": "operations.subsetting",
@@ -38,6 +44,7 @@ __all__ = [
     "FusedKolmogorovFilter",
     "InputError",
     "ScreeningResult",
+    "ScreeningResults",
     "ScreeningWarning",
     "Slicing",
     "TransientError",
@@ -47,6 +54,8 @@ __all__ = [
     "fused_scores",
     "load_result",
     "screen",
+    "screen_groups",
+    "screen_many",
     "simulate",
     "slice_response",
     "subset",

@@ -95,13 +95,7 @@ def about_ranking(
     kept: Kept,
     settings: Settings,
 ) -> None:
-    if found.missing_values:
-        missing = settings.score.missing
-        warn(
-            f"{counted(found.missing_values, 'missing value')} in "
-            f"{counted(found.missing_columns, 'column')} "
-            f"{'count as lowest' if missing == 'lowest' else 'are left out'} (missing={missing!r})."
-        )
+    about_missing(found.missing_values, found.missing_columns, settings)
     fused = settings.score.method == "fkf"
     for message in _response_among_features(
         paired, slicing, kept if len(kept.scores) else found.best(1), fused
@@ -113,6 +107,15 @@ def about_ranking(
     if settings.score.label_order == "sorted":
         for message in _labels_out_of_order(paired.dataset, slicing, found.scorer, settings):
             warn(message)
+
+
+def about_missing(values: int, columns: int, settings: Settings) -> None:
+    if values:
+        missing = settings.score.missing
+        warn(
+            f"{counted(values, 'missing value')} in {counted(columns, 'column')} "
+            f"{'count as lowest' if missing == 'lowest' else 'are left out'} (missing={missing!r})."
+        )
 
 
 def _response_among_features(

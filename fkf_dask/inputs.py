@@ -19,6 +19,7 @@ from fkf_dask.messages import held_back, note, warn
 from fkf_dask.options import ReadOptions
 from fkf_dask.pairing import Pairing, pair
 
+BY_COLUMN = Pairing("column", "The response is a column of the data.")
 #: What HTSeq and STAR count beside the genes.
 _SUMMARIES = {
     *("__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique"),
@@ -43,8 +44,8 @@ class Paired:
 
 def open_features(source: Any, reading: Reading) -> Dataset:
     """The data alone, less the excluded features."""
-    dataset = _side_of(open_dataset(source, reading), reading.options).dataset
-    return _trimmed(dataset, reading.options, [], None)
+    dataset = side_of(open_dataset(source, reading), reading.options).dataset
+    return trimmed(dataset, reading.options, [], [])
 
 
 def open_paired(source: Any, y: Any, reading: Reading, by_row_numbers: bool = True) -> Paired:
@@ -52,35 +53,50 @@ def open_paired(source: Any, y: Any, reading: Reading, by_row_numbers: bool = Tr
     options, whole = reading.options, isinstance(y, int | np.integer) and not isinstance(y, bool)
     source = reading.located(source)
     name = str(y) if whole or isinstance(y, str) else None
+    check_response(options, as_values=y is not None and name is None)
     if options.response_file is not None:
-        if y is not None and name is None:
-            raise InputError(
-                "The response is given twice, as values and as response_file. Give one."
-            )
         reading = replace(reading, response=name)
         readings = responses.from_file(reading.located(options.response_file), reading)
         return _with_outside(source, readings, reading, by_row_numbers)
-    for option in {"response_id_column", "response_header"}.intersection(options.changed()):
-        raise InputError(f"{option} describes the response_file, and none was given. Drop it.")
     if y is not None and name is None:
         return _with_outside(
             source, iter([responses.from_values(y, reading)]), reading, by_row_numbers
         )
-    dataset = _side_of(open_dataset(source, replace(reading, response=name)), options).dataset
+    dataset = side_of(open_dataset(source, replace(reading, response=name)), options).dataset
     if 0 in dataset.matrix.shape and not dataset.sample_columns:
         raise _empty(*dataset.matrix.shape)
     response, position = column_of(dataset, name or dataset.default_response, "The data")
-    pairing = Pairing("column", "The response is a column of the data.")
-    return Paired(_trimmed(dataset, options, position, str(response.name)), response, pairing)
+    return Paired(trimmed(dataset, options, position, [response.name]), response, BY_COLUMN)
+
+
+def check_response(options: ReadOptions, as_values: bool) -> None:
+    if options.response_file is None:
+        for option in {"response_id_column", "response_header"}.intersection(options.changed()):
+            raise InputError(f"{option} describes the response_file, and none was given. Drop it.")
+    elif as_values:
+        raise InputError("The response is given twice, as values and as response_file. Give one.")
 
 
 def _with_outside(
     source: Any, readings: Iterator[Outside], reading: Reading, by_row_numbers: bool
 ) -> Paired:
     """`readings` are the ways to read the response. The first that pairs with the data counts."""
-    first, options, errors = next(readings), reading.options, []
-    data = _side_of(_open_beside(source, first, reading), options, first.side.named)
-    for outside in chain([first], readings):
+    data = side_beside(source, first := next(readings), reading)
+    outside, pairing = first_pairing(data, chain([first], readings), reading, by_row_numbers)
+    dataset, response = with_ids(data.dataset, pairing), in_rows(outside.values, pairing.rows)
+    copies = copies_among_features(dataset, response, outside.from_file)
+    return Paired(trimmed(dataset, reading.options, copies, [response.name]), response, pairing)
+
+
+def side_beside(source: Any, outside: Outside, reading: Reading) -> Side:
+    return side_of(_open_beside(source, outside, reading), reading.options, outside.side.named)
+
+
+def first_pairing(
+    data: Side, readings: Iterator[Outside], reading: Reading, by_row_numbers: bool = True
+) -> tuple[Outside, Pairing]:
+    options, errors = reading.options, []
+    for outside in readings:
         try:
             if options.response_file is not None:
                 outside = responses.fitted_to(
@@ -95,12 +111,15 @@ def _with_outside(
         raise errors[0]
     outside.said.release()
     said.release()
-    dataset, response = data.dataset, _in_rows(outside.values, pairing.rows)
-    if pairing.feature is not None:
-        (name,) = names_at(dataset.feature_names, np.array([pairing.feature]))
-        dataset = dataset.set_aside(np.array([pairing.feature])).identified_by(name)
-    copies = _copies_among_features(dataset, response, outside.from_file)
-    return Paired(_trimmed(dataset, options, copies, str(response.name)), response, pairing)
+    return outside, pairing
+
+
+def with_ids(dataset: Dataset, pairing: Pairing) -> Dataset:
+    """Less the feature that turned out to hold the ids, if one did."""
+    if pairing.feature is None:
+        return dataset
+    (name,) = names_at(dataset.feature_names, np.array([pairing.feature]))
+    return dataset.set_aside(np.array([pairing.feature])).identified_by(name)
 
 
 def _open_beside(source: Any, outside: Outside, reading: Reading) -> Dataset:
@@ -134,7 +153,7 @@ def _ids_are_the_header(dataset: Dataset, response: Side) -> bool:
     return False
 
 
-def _side_of(dataset: Dataset, options: ReadOptions, found_elsewhere: bool = False) -> Side:
+def side_of(dataset: Dataset, options: ReadOptions, found_elsewhere: bool = False) -> Side:
     """The data with the ids that the user named. The response file may hold that column instead."""
     wanted = options.id_column
     if wanted is not None and (
@@ -154,7 +173,7 @@ def _side_of(dataset: Dataset, options: ReadOptions, found_elsewhere: bool = Fal
     return Side(dataset, named=False)
 
 
-def _in_rows(values: pd.Series, rows: np.ndarray | None) -> pd.Series:
+def in_rows(values: pd.Series, rows: np.ndarray | None) -> pd.Series:
     name = "response" if values.name is None else str(values.name)
     if rows is None:
         return values.reset_index(drop=True).rename(name)
@@ -163,10 +182,10 @@ def _in_rows(values: pd.Series, rows: np.ndarray | None) -> pd.Series:
     return pd.Series(array.take(rows, allow_fill=True), name=name)
 
 
-def _trimmed(
-    dataset: Dataset, options: ReadOptions, gone: list[int], response: str | None
+def trimmed(
+    dataset: Dataset, options: ReadOptions, gone: list[int], responses: list[Any]
 ) -> Dataset:
-    gone, others = list(gone), {*dataset.sample_columns, *dataset.skipped, response}
+    gone, others = list(gone), {*dataset.sample_columns, *dataset.skipped, *map(str, responses)}
     for name in options.exclude:
         found = dataset.find(name)
         if not len(found) and name not in others:
@@ -208,7 +227,7 @@ def _empty(n: int, p: int) -> InputError:
     )
 
 
-def _copies_among_features(dataset: Dataset, response: pd.Series, from_file: bool) -> list[int]:
+def copies_among_features(dataset: Dataset, response: pd.Series, from_file: bool) -> list[int]:
     """Features that are the response itself: by name for a file, by name and values otherwise."""
     if dataset.feature_names is None:
         return []

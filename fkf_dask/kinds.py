@@ -102,6 +102,11 @@ def _names(value: Any) -> tuple[str, ...]:
     return tuple(str(_accept(name, not isinstance(name, Mapping))) for name in _several(value))
 
 
+def _label(value: Any) -> Any:
+    value = _accept(value, isinstance(value, str) or not isinstance(value, Iterable))
+    return value.item() if isinstance(value, numbers.Number) and hasattr(value, "item") else value
+
+
 def as_delimiter(value: Any) -> str:
     value = {"tab": "\t", "\\t": "\t", "space": " "}.get(value, value)
     return _accept(value, len(value) == 1 and value.isascii() and value not in '"\r\n')
@@ -134,6 +139,7 @@ def _settings(value: Any) -> dict[str, Any]:
 
 LOCATION = "a path or URL"
 FLAG = Kind("true or false", _flag)
+LABEL = Kind("a class of the response", _label, "CLASS")
 NAMES = Kind("a name or a list of names", _names, "NAME", repeated=True)
 SHARE = Kind("a number between 0 and 1", lambda v: float(_accept(v, 0 < v < 1)), "LEVEL", float)
 SECONDS = Kind(

@@ -11,6 +11,7 @@ from fkf_dask.errors import InputError, suggestion
 from fkf_dask.kinds import (
     CUTS,
     FLAG,
+    LABEL,
     NAMES,
     SECONDS,
     SETTINGS,
@@ -160,6 +161,12 @@ class SelectOptions(Options):
     positions: bool = option(
         False, FLAG, "Add each variant's chromosome and position to the table.", added=True
     )
+    directions: bool = option(
+        False,
+        FLAG,
+        "Add where each selected feature's widest gap lies, and its highest and lowest slice.",
+        added=True,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -175,6 +182,25 @@ class SelectOptions(Options):
     @property
     def tests(self) -> bool:
         return self.pvalues or self.fdr is not None
+
+
+@dataclass(frozen=True)
+class GroupOptions(Options):
+    reference: Any = option(None, LABEL, "Compare each group with this one, and not with the rest.")
+    direction: str = option(
+        "both", choice("both", "up", "down"), "Look for higher values in a group, lower, or both."
+    )
+
+    def check_beside(self, settings: "Settings") -> None:
+        for name in [
+            *settings.slice.changed(),
+            *settings.score.changed(),
+            *settings.select.changed(),
+        ]:
+            if name in NOT_FOR_GROUPS and settings.defining()[name] != "categorical":
+                raise InputError(f"{name} does not apply to the screening of groups. Drop it.")
+        if settings.select.permutations and self.direction != "both":
+            raise InputError("permutations are two-sided. Drop them, and the p-values are exact.")
 
 
 @dataclass(frozen=True)
@@ -214,6 +240,11 @@ class SimulationOptions(Options):
 PAIRING = ("response_file", "match", "response_id_column", "response_header")
 #: The options that any reading takes, besides `ReadOptions` and `memory`.
 PLACES = ("temp_dir", "storage_options")
+#: The options of `screen` that mean nothing to `screen_groups`.
+NOT_FOR_GROUPS = (
+    *("response_type", "slices", "cuts", "directions"),
+    *("method", "per_scheme", "label_order", "quantile"),
+)
 GROUPS = (ReadOptions, SliceOptions, ScoreOptions, SelectOptions, RunOptions)
 
 
@@ -265,6 +296,7 @@ class Settings:
             "slices": self.slice.slices,
             "cuts": self.slice.cuts,
             "per_scheme": self.score.per_scheme,
+            "directions": self.select.directions,
             "kernel='numba'": self.score.kernel == "numba",
             "missing='omit'": missing == "omit",
             "fdr or pvalues": self.select.tests,

@@ -22,6 +22,8 @@ class Pairing:
     rows: np.ndarray | None = None
     #: The position of the feature that turned out to hold the ids, if one did.
     feature: int | None = None
+    #: The name of the response's column that held them.
+    key: str = ""
 
 
 def pair(data: Side, response: Side, match: str, by_row_numbers: bool = True) -> Pairing:
@@ -235,7 +237,8 @@ def _by_match(best: _Match, doubt: str | None) -> Pairing:
         warn(" ".join(filter(None, [words, _unmatched(best), doubt])))
     else:
         note(words)
-    return Pairing(by, words, None if best.is_row_by_row else best.rows, best.ours.feature)
+    rows = None if best.is_row_by_row else best.rows
+    return Pairing(by, words, rows, best.ours.feature, best.theirs.name)
 
 
 def _doubt_about(possible: list[_Match], data: Side, response: Side) -> str | None:

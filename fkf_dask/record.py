@@ -14,6 +14,7 @@ import zarr
 from fkf_dask.data.dataset import Dataset
 from fkf_dask.data.loci import columns_of
 from fkf_dask.data.names import as_names, held, names_at
+from fkf_dask.directions import DIRECTIONS, directions_of
 from fkf_dask.errors import InputError, redacted
 from fkf_dask.execution.collecting import Collector, EveryScore, Kept, TopScores
 from fkf_dask.execution.engine import Work
@@ -29,17 +30,14 @@ from fkf_dask.significance.discoveries import Significance
 from fkf_dask.slicing import Slicing
 from fkf_dask.version import __version__
 
-PLOTTED_FEATURES = 4
+PLOTTED_FEATURES, REPORTED_FEATURES = 4, 200
+_VALUES_AT_ONCE = 2**23
 
 
 class Record:
     def __init__(self, paired: Paired, settings: Settings, messages: Messages) -> None:
         self._dataset, self._settings, self._messages = paired.dataset, settings, messages
-        if settings.select.positions and paired.dataset.loci is None:
-            raise InputError(
-                "positions needs variants from PLINK or VCF Zarr, or a store converted from those "
-                "by this release or a later one. Drop it, or convert again."
-            )
+        _check_loci(paired.dataset, settings)
         self._started = time.monotonic()
         self._run: dict[str, Any] = {
             "response": paired.response.name,
@@ -57,33 +55,44 @@ class Record:
             "blocks_reused": work.blocks_reused,
         }
 
+    def details(self, method: str | None = None, permutations: int = 0) -> dict[str, Any]:
+        """`method` is that of the p-values."""
+        seconds = round(time.monotonic() - self._started, 3)
+        tested = {"pvalue_method": method, "permutations": permutations, "seconds": seconds}
+        return {
+            "options": _recordable(self._settings),
+            "versions": _versions(),
+            "run": self._run | tested,
+            "warnings": list(self._messages.warnings),
+            "notes": list(self._messages.notes),
+        }
+
     def result(
         self, slicing: Slicing, found: Collector, kept: Kept, significance: Significance
     ) -> ScreeningResult:
-        seconds = round(time.monotonic() - self._started, 3)
-        tested = {"pvalue_method": significance.method, "permutations": significance.permutations}
         return ScreeningResult(
             **self._scores(found, kept),
-            _more=self._more(kept),
+            _more=self._more(slicing, kept.positions),
             selected=kept.positions,
             slicing=slicing,
             pvalues=significance.pvalues,
             qvalues=significance.qvalues,
             top_values=_top_values(self._dataset, kept.positions, slicing, self._settings),
-            options=_recordable(self._settings),
-            versions=_versions(),
-            run=self._run | tested | {"seconds": seconds},
-            warnings=list(self._messages.warnings),
-            notes=list(self._messages.notes),
+            **self.details(significance.method, significance.permutations),
         )
 
-    def _more(self, kept: Kept) -> More | None:
-        loci, select = self._dataset.loci, self._settings.select
-        if loci is None or (select.top_only and not select.positions):
-            return None
-        columns = columns_of(loci[kept.positions] if select.top_only else loci)
-        listed = tuple(columns) if select.positions else ()
-        return More({}, columns, listed) if select.top_only else More(columns, {}, listed)
+    def _more(self, slicing: Slicing, selected: np.ndarray) -> More | None:
+        dataset, settings, select = self._dataset, self._settings, self._settings.select
+        loci = loci_of(dataset, selected, settings)
+        by_feature, by_rank = ({}, loci) if select.top_only else (loci, {})
+        listed = tuple(loci) * select.positions + DIRECTIONS * select.directions
+        if select.directions or (select.keep_top and settings.score.method == "fkf"):
+            shown = selected if select.directions else selected[:REPORTED_FEATURES]
+            step = max(1, _VALUES_AT_ONCE // len(slicing.used))
+            parts = (shown[at : at + step] for at in range(0, len(shown), step))
+            columns = (x for part in parts for x in _values(dataset, part, slicing, settings).T)
+            by_rank |= directions_of(columns, slicing, settings.score.missing == "omit")
+        return More(by_feature, by_rank, listed) if by_feature or by_rank else None
 
     def _scores(self, found: Collector, kept: Kept) -> dict[str, Any]:
         names = self._dataset.feature_names
@@ -102,18 +111,39 @@ def recording(paired: Paired, settings: Settings) -> Iterator[Record]:
         yield Record(paired, settings, messages)
 
 
+def _check_loci(dataset: Dataset, settings: Settings) -> None:
+    if settings.select.positions and dataset.loci is None:
+        raise InputError(
+            "positions needs variants from PLINK or VCF Zarr, or a store converted from those by "
+            "this release or a later one. Drop it, or convert again."
+        )
+
+
+def loci_of(dataset: Dataset, selected: np.ndarray, settings: Settings) -> dict[str, np.ndarray]:
+    """Every feature's; or with `top_only`, and then on request only, the selected ones'."""
+    if dataset.loci is None or (settings.select.top_only and not settings.select.positions):
+        return {}
+    return columns_of(dataset.loci[selected]) if settings.select.top_only else dataset.every_locus
+
+
 def _top_values(
     dataset: Dataset, selected: np.ndarray, slicing: Slicing, settings: Settings
 ) -> np.ndarray | None:
-    """The best features' values as they were scored."""
     count = settings.select.keep_top
     if count is None:  # Unless asked, keep them only where reading them again costs little.
         count = PLOTTED_FEATURES if dataset.matrix.is_held or dataset.matrix.fits_driver else 0
-    if not (count and len(selected)):
-        return None
-    values = as_numbers(dataset.matrix.columns(selected[:count])).astype(np.float64)
+    return (
+        _values(dataset, selected[:count], slicing, settings) if count and len(selected) else None
+    )
+
+
+def _values(
+    dataset: Dataset, positions: np.ndarray, slicing: Slicing, settings: Settings
+) -> np.ndarray:
+    """These features' values as they were scored."""
+    values = as_numbers(dataset.matrix.columns(positions)).astype(np.float64)
     if settings.score.label_order == "response":
-        for at in np.flatnonzero(np.isin(selected[:count], text_features(dataset))):
+        for at in np.flatnonzero(np.isin(positions, text_features(dataset))):
             values[:, at] = reordered(values[:, at], slicing, settings.select.seed)
     return values
 

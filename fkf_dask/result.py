@@ -2,20 +2,20 @@
 
 import html
 import os
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fkf_dask.data.names import names_at
+from fkf_dask.data.names import as_names, names_at
 from fkf_dask.errors import InputError, clipped, counted
 from fkf_dask.formats.containers.sealed import Sealed, seal, write_array
 from fkf_dask.kernels.ranking import ranks_of, top
 from fkf_dask.messages import printable
 from fkf_dask.slicing import Slicing
 from fkf_dask.storage.atomic import staged
-from fkf_dask.storage.failures import explained
 from fkf_dask.storage.locations import Location, StorageOptions
 
 _ARRAYS = {
@@ -28,8 +28,11 @@ _ARRAYS = {
     "top_values": ("sample", "top"),
 }
 _TOP_ARRAYS = {"names": ("rank",), "scores": ("rank",), "scheme_scores": ("rank", "scheme")}
-_DETAILS = ("options", "versions", "run", "warnings", "notes")
+DETAILS = ("options", "versions", "run", "warnings", "notes")
 _WIDEST_CELL = 80
+ROWS_AT_ONCE = 100_000
+
+Rows = dict[str, np.ndarray]  # A part of the table.
 
 
 class Top(NamedTuple):
@@ -43,7 +46,7 @@ class Top(NamedTuple):
 
 
 class More(NamedTuple):
-    """Further columns: some of every feature, and some of the selected ones only."""
+    """Further columns: some of every feature, and some of the first selected ones only."""
 
     by_feature: dict[str, np.ndarray]
     by_rank: dict[str, np.ndarray]
@@ -109,9 +112,7 @@ class ScreeningResult:
 
     def to_frame(self, all: bool = False) -> pd.DataFrame:
         """Rank (from 1), index, name and score of the selected columns, or of `all`, best first."""
-        if all:
-            return rows_of(self, top(every_score(self, "to_frame(all=True)"), self.n_features), 1)
-        return rows_of(self, self.selected)
+        return joined_rows(list(table_rows(self, all)))
 
     def save(
         self,
@@ -128,10 +129,7 @@ class ScreeningResult:
         return "\n".join([*headline(self), *table_lines(rows_of(self, self.selected[:10]))])
 
     def _repr_html_(self) -> str:
-        lines = "".join(f"<p>{html.escape(line)}</p>" for line in headline(self))
-        rows = rows_of(self, self.selected[:10])
-        table = rows.assign(name=rows["name"].map(_cell)).to_html(index=False, border=0)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{lines}{table}</div>'
+        return as_html(headline(self), rows_of(self, self.selected[:10]))
 
 
 def every_score(result: ScreeningResult, purpose: str) -> np.ndarray:
@@ -146,6 +144,32 @@ def every_score(result: ScreeningResult, purpose: str) -> np.ndarray:
 def rows_of(
     result: ScreeningResult, positions: np.ndarray, first_rank: int | None = None
 ) -> pd.DataFrame:
+    return joined_rows([row_values(result, positions, first_rank)])
+
+
+def joined_rows(parts: Sequence[Rows]) -> pd.DataFrame:
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return pd.DataFrame(
+        {
+            name: pd.array(values.tolist(), dtype=str) if values.dtype.kind == "T" else values
+            for name, values in columns.items()
+        }
+    )
+
+
+def table_rows(result: ScreeningResult, every: bool) -> Iterator[Rows]:
+    """The table of the selection, or of `every` feature, a bounded part at a time."""
+    scores = every_score(result, "to_frame(all=True)") if every else None
+    order = result.selected if scores is None else top(scores, len(scores))
+    is_prefix = every or result.options.get("fdr") is None
+    for start in range(0, max(1, len(order)), ROWS_AT_ONCE):
+        part = order[start : start + ROWS_AT_ONCE]
+        yield row_values(result, part, start + 1 if is_prefix else None)
+
+
+def row_values(
+    result: ScreeningResult, positions: np.ndarray, first_rank: int | None = None
+) -> Rows:
     """Of a `top_only` result, the positions must be among those selected.
 
     Give `first_rank` if they are a stretch of the whole ranking, to save looking up their ranks.
@@ -160,9 +184,7 @@ def rows_of(
     columns = {
         "rank": ranks,
         "index": positions,
-        "name": pd.array(
-            names_at(result.feature_names if best is None else best.names, at), dtype=str
-        ),
+        "name": as_names(names_at(result.feature_names, at)) if best is None else best.names[at],
         "score": scored.scores[at],
     }
     if result.pvalues is not None and result.qvalues is not None:
@@ -171,7 +193,7 @@ def rows_of(
         columns |= {f"scheme_{k}": part for k, part in enumerate(scored.scheme_scores[at].T)}
     for name in more_of(result).listed:
         columns[name] = further_column(result, name, positions)
-    return pd.DataFrame(columns)
+    return columns
 
 
 def more_of(result: ScreeningResult) -> More:
@@ -183,15 +205,14 @@ def _places(result: ScreeningResult, positions: np.ndarray) -> np.ndarray:
     return pd.Index(result.selected).get_indexer(positions)
 
 
-def further_column(result: ScreeningResult, name: str, positions: np.ndarray) -> Any:
+def further_column(result: ScreeningResult, name: str, positions: np.ndarray) -> np.ndarray:
     """One of `More`, with a missing value where a feature has none."""
     if name in (more := more_of(result)).by_feature:
-        values = more.by_feature[name][positions]
-        return pd.array(values.tolist(), dtype=str) if values.dtype.kind == "T" else values
+        return more.by_feature[name][positions]
     values, at = more.by_rank[name], _places(result, positions)
-    if values.dtype.kind == "T":
-        return pd.array(np.append(values, "")[at].tolist(), dtype=str)
-    return values[at] if (at >= 0).all() else np.append(values, np.nan)[at]
+    if not (lacking := (at < 0) | (at >= len(values))).any():
+        return values[at]
+    return np.append(values, "" if values.dtype.kind == "T" else np.nan)[np.where(lacking, -1, at)]
 
 
 def headline(result: ScreeningResult) -> list[str]:
@@ -209,6 +230,13 @@ def _cell(text: str) -> str:
     return clipped(printable(clipped(text, _WIDEST_CELL)), _WIDEST_CELL)
 
 
+def as_html(lines: list[str], rows: pd.DataFrame) -> str:
+    paragraphs = "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+    texts = {name: rows[name].map(str).map(_cell) for name in rows if rows[name].dtype.kind == "O"}
+    table = rows.assign(**texts).to_html(index=False, border=0)
+    return f'<div class="tex2jax_ignore mathjax_ignore">{paragraphs}{table}</div>'
+
+
 def table_lines(frame: pd.DataFrame, header: bool = True) -> list[str]:
     if frame.empty:
         return []
@@ -217,7 +245,7 @@ def table_lines(frame: pd.DataFrame, header: bool = True) -> list[str]:
         form = (
             "{:.3g}"
             if name in ("pvalue", "qvalue")
-            else "{:.6f}"
+            else ("{:.6f}" if str(name).startswith(("score", "scheme")) else "{:.4g}")
             if values.dtype.kind == "f"
             else "{}"
         )
@@ -230,57 +258,57 @@ def table_lines(frame: pd.DataFrame, header: bool = True) -> list[str]:
 
 
 def write_result(result: ScreeningResult, path: str) -> None:
-    for name, dims in _ARRAYS.items():
-        if (values := getattr(result, name)) is not None:
-            write_array(path, name, values, dims)
-    slicing = result.slicing
-    write_array(path, "cells", slicing.cells, ("sample",))
-    described = {
-        key: getattr(slicing, key) for key in ("response_type", "sizes", "cuts", "classes")
-    }
-    header = {"slicing": described} | {key: getattr(result, key) for key in _DETAILS}
+    seal(path, "result", write_arrays(result, path))
+
+
+def write_arrays(result: ScreeningResult, path: str, prefix: str = "") -> dict[str, Any]:
+    """Return what the header must hold."""
+    arrays: dict[str, tuple[Any, Any]] = {"cells": (result.slicing.cells, ("sample",))}
+    arrays |= {name: (getattr(result, name), dims) for name, dims in _ARRAYS.items()}
+    header = {"slicing": described(result.slicing)} | {key: getattr(result, key) for key in DETAILS}
     if (best := result._top) is not None:
         header |= {"version": 2, "features": best.n_features, "tied_at_cutoff": best.tied}
-        for name, dims in _TOP_ARRAYS.items():
-            if (values := getattr(best, name)) is not None:
-                write_array(path, f"selected_{name}", values, dims)
+        arrays |= {f"selected_{n}": (getattr(best, n), dims) for n, dims in _TOP_ARRAYS.items()}
     if (more := result._more) is not None:
         header["more"] = [list(names) for names in more]
         for dim, columns in (("feature", more.by_feature), ("rank", more.by_rank)):
-            for name, values in columns.items():
-                write_array(path, f"more_{name}", values, (dim,))
-    seal(path, "result", header)
+            arrays |= {f"more_{name}": (values, (dim,)) for name, values in columns.items()}
+    for name, (values, dims) in arrays.items():
+        if values is not None:
+            write_array(path, prefix + name, values, dims)
+    return header
 
 
-def load_result(
-    path: str | os.PathLike[str], *, storage_options: StorageOptions = None
-) -> ScreeningResult:
-    """Read a result that `ScreeningResult.save` or ``--save`` wrote, in any release so far."""
-    with explained(place := Location.of(path, storage_options)):
-        return _loaded(Sealed(place, "result"))
+def described(slicing: Slicing) -> dict[str, Any]:
+    return {key: getattr(slicing, key) for key in ("response_type", "sizes", "cuts", "classes")}
 
 
-def _loaded(store: Sealed) -> ScreeningResult:
-    described = store.header["slicing"]
-    slicing = Slicing(
-        response_type=described["response_type"],
-        sizes=tuple(map(tuple, described["sizes"])),
-        cuts=described["cuts"] and tuple(map(tuple, described["cuts"])),
-        classes=described["classes"] and tuple(described["classes"]),
-        cells=store.read("cells"),
-    )
-    arrays = {name: store.read(name) for name in _ARRAYS}
-    if store.header["version"] == 2:
-        kept = (store.read(f"selected_{name}") for name in _TOP_ARRAYS)
-        arrays["_top"] = Top(store.header["features"], store.header["tied_at_cutoff"], *kept)
-    if more := store.header.get("more"):
-        by_feature, by_rank = ({n: store.read(f"more_{n}") for n in names} for names in more[:2])
+def read_result(store: Sealed, header: dict[str, Any], prefix: str = "") -> ScreeningResult:
+    def read(name: str) -> Any:
+        return store.read(prefix + name)
+
+    arrays = {name: read(name) for name in _ARRAYS}
+    if header.get("version") == 2:
+        kept = (read(f"selected_{name}") for name in _TOP_ARRAYS)
+        arrays["_top"] = Top(header["features"], header["tied_at_cutoff"], *kept)
+    if more := header.get("more"):
+        by_feature, by_rank = ({n: read(f"more_{n}") for n in names} for names in more[:2])
         arrays["_more"] = More(by_feature, by_rank, tuple(more[2]))
+    slicing = read_slicing(header["slicing"], read("cells"))
+    return ScreeningResult(slicing=slicing, **arrays, **{key: header[key] for key in DETAILS})
+
+
+def read_slicing(header: dict[str, Any], cells: np.ndarray) -> Slicing:
+    slicing = Slicing(
+        response_type=header["response_type"],
+        sizes=tuple(map(tuple, header["sizes"])),
+        cuts=header["cuts"] and tuple(map(tuple, header["cuts"])),
+        classes=header["classes"] and tuple(header["classes"]),
+        cells=cells,
+    )
     if len(slicing.cells) and not _fits_its_rows(slicing):
         raise ValueError("its slices do not fit its rows")
-    return ScreeningResult(
-        slicing=slicing, **arrays, **{key: store.header[key] for key in _DETAILS}
-    )
+    return slicing
 
 
 def _fits_its_rows(slicing: Slicing) -> bool:

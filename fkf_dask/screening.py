@@ -1,6 +1,6 @@
 """The fused Kolmogorov filter (Mai and Zou 2015, section 2.2), from input to ranking."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 from dask.system import CPU_COUNT
@@ -129,28 +129,19 @@ def screen_paired(
     paired: Paired, settings: Settings, client: Any, reading: Reading
 ) -> ScreeningResult:
     """The method itself, on features whose rows have their response."""
-    matrix, fused = paired.dataset.matrix, settings.score.method == "fkf"
+    dataset, matrix = paired.dataset, paired.dataset.matrix
     with recording(paired, settings) as record:
-        # Slice the response in several ways, once, here on the driver.
-        response = as_response(paired.response, settings.slice.response_type == "categorical")
-        slicing = make_slicing(response, settings.slice, paired.unmatched, fused)
-        caveats.about_response(response, slicing, settings)
-        tests = Tests(slicing.layout, matrix.shape[1], settings)
+        # Slice the response in several ways, once, here on the driver. A column's score is the
+        # sum, over those schemes, of the widest gap between two slices' distribution functions.
+        slicing, scorer, tests, d = prepare(paired, settings)
 
-        # A column's score is the sum, over those schemes, of the widest gap between two slices'
-        # distribution functions. Score each block of columns, and gather the scores.
-        scorer = (
-            _fused_scorer(slicing, matrix, settings, tests.scorer)
-            if fused
-            else rivals.scorer_for(settings.score, response, slicing)
-        )
-        d = settings.select.d or default_d(slicing.n_rows)
-        found = _collector(paired.dataset, scorer, d, settings)
+        # Score each block of columns, and gather the scores.
+        found = collector_for(dataset, scorer, d, settings)
         runtime = Runtime.of(client, settings.run, held=matrix.is_held)
         work = gather_scores(
-            _as_scored(matrix, scorer), found, runtime, reading.scratch, reading.inputs
+            as_scored(matrix, scorer), found, runtime, reading.scratch, reading.inputs
         )
-        label_order.apply(paired.dataset, slicing, scorer, found, settings)
+        label_order.apply(dataset, slicing, scorer, found, settings)
 
         # Keep the d highest, or those that the false discovery rate allows.
         significance = tests.run(found, runtime)
@@ -163,7 +154,29 @@ def screen_paired(
     return result
 
 
-def _collector(dataset: Dataset, scorer: BlockScorer, d: int, settings: Settings) -> Collector:
+class Prepared(NamedTuple):
+    slicing: Slicing
+    scorer: BlockScorer
+    tests: Tests
+    d: int
+
+
+def prepare(paired: Paired, settings: Settings, peers: int = 1) -> Prepared:
+    """All that is done with a response before scoring. So many `peers` share the run."""
+    matrix, fused = paired.dataset.matrix, settings.score.method == "fkf"
+    response = as_response(paired.response, settings.slice.response_type == "categorical")
+    slicing = make_slicing(response, settings.slice, paired.unmatched, fused)
+    caveats.about_response(response, slicing, settings)
+    tests = Tests(slicing.layout, matrix.shape[1], settings)
+    scorer = (
+        _fused_scorer(slicing, matrix, settings, tests.scorer, peers)
+        if fused
+        else rivals.scorer_for(settings.score, response, slicing)
+    )
+    return Prepared(slicing, scorer, tests, settings.select.d or default_d(slicing.n_rows))
+
+
+def collector_for(dataset: Dataset, scorer: BlockScorer, d: int, settings: Settings) -> Collector:
     p, names = dataset.matrix.shape[1], dataset.feature_names
     if settings.select.top_only:
         return TopScores(
@@ -172,7 +185,7 @@ def _collector(dataset: Dataset, scorer: BlockScorer, d: int, settings: Settings
     return EveryScore(scorer, p, names)
 
 
-def _as_scored(matrix: Matrix, scorer: BlockScorer) -> Matrix:
+def as_scored(matrix: Matrix, scorer: BlockScorer) -> Matrix:
     return matrix.packed() if scorer.takes_packed else matrix
 
 
@@ -181,12 +194,11 @@ def _fused_scorer(
     matrix: Matrix,
     settings: Settings,
     kind: type[KolmogorovScorer] = KolmogorovScorer,
+    peers: int = 1,
 ) -> KolmogorovScorer:
-    values = matrix.stored_rows * matrix.shape[1] / CPU_COUNT
-    sparse = matrix.density is not None
-    kernel = choose_kernel(
-        settings.score.kernel, slicing.n_rows, values, sparse, settings.select.top_only
-    )
+    values = matrix.stored_rows * matrix.shape[1] * (1 + peers) / 2 / CPU_COUNT
+    sparse, bounded = matrix.density is not None, settings.select.top_only and peers == 1
+    kernel = choose_kernel(settings.score.kernel, slicing.n_rows, values, sparse, bounded)
     return kind(slicing.layout, slicing.used, settings.score, kernel)
 
 
@@ -228,4 +240,4 @@ def fused_scores(
     scorer = _fused_scorer(slicing, matrix, settings)
     runtime = Runtime.of(client, settings.run, wait=False)
     matrix = matrix if matrix.parser is None else within_reach(matrix, runtime, reading.scratch)
-    return lazy_scores(_as_scored(matrix, scorer), scorer, runtime)
+    return lazy_scores(as_scored(matrix, scorer), scorer, runtime)

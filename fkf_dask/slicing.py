@@ -80,6 +80,16 @@ class Slicing:
         return f"{start}, {counted(len(self.sizes), 'scheme')} of {counts} slices"
 
 
+def slice_name(slicing: Slicing, scheme: int, label: int) -> str:
+    """Its class, or its range of the response."""
+    if slicing.classes is not None or slicing.cuts is None:
+        return str((slicing.classes or ())[label])
+    cuts = [f"{cut:.6g}" if isinstance(cut, float) else str(cut) for cut in slicing.cuts[scheme]]
+    if label == 0:
+        return f"y < {cuts[0]}"
+    return f"y >= {cuts[-1]}" if label == len(cuts) else f"{cuts[label - 1]} <= y < {cuts[label]}"
+
+
 def slice_response(
     y: Any,
     *,

@@ -12,6 +12,7 @@ from fkf_dask.kinds import FLAG
 from fkf_dask.options import (
     GROUPS,
     PAIRING,
+    GroupOptions,
     ReadOptions,
     RunOptions,
     ScoreOptions,
@@ -20,11 +21,11 @@ from fkf_dask.options import (
     specs,
 )
 
-EVERY = specs(*GROUPS, ClusterOptions, OutputOptions)
-_OF_OUTPUTS = ("keep_top", "positions")
+EVERY = specs(*GROUPS, GroupOptions, ClusterOptions, OutputOptions)
+_OF_OUTPUTS = ("keep_top", "positions", "directions")
 #: The headings of `--help`, and the flags under each.
 _TOPICS = {
-    "Response": ["response", *PAIRING],
+    "Response": ["response", *specs(GroupOptions), *PAIRING],
     "Reading": list(specs(ReadOptions)),
     "Slicing": list(specs(SliceOptions)),
     "Scoring": list(specs(ScoreOptions)),

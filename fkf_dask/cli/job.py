@@ -5,7 +5,9 @@ from typing import Any
 
 from fkf_dask.errors import InputError
 from fkf_dask.kinds import FLAG, location, text, whole
-from fkf_dask.options import Options, Settings, option, specs
+from fkf_dask.options import GroupOptions, Options, Settings, option, specs
+
+COMMANDS = ("screen", "screen-groups", "screen-many")
 
 
 @dataclass(frozen=True)
@@ -48,19 +50,25 @@ class OutputOptions(Options):
 @dataclass(frozen=True)
 class Job:
     data: str
-    response: str | None
+    command: str
+    response: str | tuple[str, ...] | None  # Several for screen-many.
     settings: Settings
+    groups: GroupOptions
     cluster: ClusterOptions
     outputs: OutputOptions
 
     def __post_init__(self) -> None:
         if self.outputs.all and self.settings.select.top_only:
             raise InputError("all needs every score, which top_only drops. Give one of them.")
+        if self.command == "screen-groups":
+            self.groups.check_beside(self.settings)
+        elif changed := self.groups.changed():
+            raise InputError(f"{changed[0]} belongs to the command screen-groups. Drop it.")
 
     @classmethod
-    def of(cls, data: str, response: str | None, **keywords: Any) -> "Job":
+    def of(cls, data: str, response: Any, command: str = "screen", **keywords: Any) -> "Job":
         def take(group: type[Options]) -> Any:
             return group(**{name: keywords.pop(name) for name in specs(group) if name in keywords})
 
-        cluster, outputs = take(ClusterOptions), take(OutputOptions)
-        return cls(data, response, Settings.of(**keywords), cluster, outputs)
+        groups, cluster, outputs = take(GroupOptions), take(ClusterOptions), take(OutputOptions)
+        return cls(data, command, response, Settings.of(**keywords), groups, cluster, outputs)

@@ -5,26 +5,33 @@ from dataclasses import Field
 from typing import Any
 
 from fkf_dask.cli import yaml_files
-from fkf_dask.cli.job import ClusterOptions, Job, OutputOptions
-from fkf_dask.errors import InputError
+from fkf_dask.cli.job import COMMANDS, ClusterOptions, Job, OutputOptions
+from fkf_dask.errors import InputError, listed
 from fkf_dask.kinds import FLAG, LOCATION, SETTINGS
-from fkf_dask.options import GROUPS, check_names, specs
+from fkf_dask.options import GROUPS, GroupOptions, check_names, specs
 
 _SECTIONS = {
-    "options": specs(*GROUPS),
+    "options": specs(*GROUPS, GroupOptions),
     "cluster": {
         ("config" if name == "cluster" else name): spec
         for name, spec in specs(ClusterOptions).items()
     },
     "outputs": specs(OutputOptions),
 }
-_TOP = ("data", "response", "response_file")
+_TOP = ("command", "data", "response", "response_file")
 _TRUTH = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
 
 
 def load_job(path: str) -> Job:
     mapping = yaml_files.load(path, typed=False)
     _check_keys(mapping, [*_TOP, *_SECTIONS], path)
+    command, response = mapping.get("command") or "screen", mapping.get("response")
+    if command not in COMMANDS:
+        raise InputError(f"In {path}, command must be one of {listed(COMMANDS)}.")
+    if command == "screen-many" and isinstance(response, list):
+        if not (response and all(isinstance(name, str) for name in response)):
+            raise InputError(f"In {path}, response must be a list of names.")
+        response = tuple(mapping.pop("response"))
     for key in _TOP:
         if not isinstance(mapping.get(key), str) and (
             key == "data" or mapping.get(key) is not None
@@ -44,9 +51,7 @@ def load_job(path: str) -> Job:
             elif value is not None:
                 keywords[known[key].name] = _typed(value, known[key], path)
     try:
-        return Job.of(
-            yaml_files.relative_to(path, mapping["data"]), mapping.get("response"), **keywords
-        )
+        return Job.of(yaml_files.relative_to(path, mapping["data"]), response, command, **keywords)
     except InputError as error:
         raise InputError(f"In {path}: {error}") from None
 

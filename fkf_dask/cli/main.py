@@ -11,10 +11,20 @@ from fkf_dask.cli.job import ClusterOptions, Job
 from fkf_dask.cli.process import heavy_imports, run_process
 from fkf_dask.errors import redacted
 from fkf_dask.messages import logger, printable
-from fkf_dask.options import PAIRING, PLACES, ReadOptions, Settings, SimulationOptions, specs
+from fkf_dask.options import (
+    NOT_FOR_GROUPS,
+    PAIRING,
+    PLACES,
+    GroupOptions,
+    ReadOptions,
+    Settings,
+    SimulationOptions,
+    specs,
+)
 from fkf_dask.version import __version__
 
 _READING = [*specs(ReadOptions), "memory", *PLACES]
+_PLAIN = [name for name in EVERY if name not in specs(GroupOptions)]
 _EXAMPLES = """
     # The ten columns of a table that say most about its column "fat".
     fkf-dask screen meat.csv --response fat -d 10
@@ -48,18 +58,46 @@ def cli(context: click.Context) -> None:
         click.echo(context.get_help())
 
 
-@cli.command(cls=ByTopic, epilog=_EXAMPLES)
-@click.argument("data")
-@_response
-@with_flags(EVERY)
-@_json
-def screen(data: str, response: str | None, as_json: bool, **flags: Any) -> dict[str, Any]:
-    """Rank the features of DATA, a path or URL, against a response."""
-    job = Job.of(data, response, **given(flags))
+def _screened(job: Job, as_json: bool) -> dict[str, Any]:
     with heavy_imports():
         from fkf_dask.cli.running import run_job
 
     return run_job(job, quiet=as_json)
+
+
+@cli.command(cls=ByTopic, epilog=_EXAMPLES)
+@click.argument("data")
+@_response
+@with_flags(_PLAIN)
+@_json
+def screen(data: str, response: str | None, as_json: bool, **flags: Any) -> dict[str, Any]:
+    """Rank the features of DATA, a path or URL, against a response."""
+    return _screened(Job.of(data, response, **given(flags)), as_json)
+
+
+@cli.command("screen-groups", cls=ByTopic)
+@click.argument("data")
+@_response
+@with_flags([name for name in EVERY if name not in NOT_FOR_GROUPS])
+@_json
+def screen_groups(data: str, response: str | None, as_json: bool, **flags: Any) -> dict[str, Any]:
+    """Find the markers of each class of a response, in one pass over DATA."""
+    return _screened(Job.of(data, response, "screen-groups", **given(flags)), as_json)
+
+
+@cli.command("screen-many", cls=ByTopic)
+@click.argument("data")
+@click.option(
+    "--response",
+    metavar="NAME",
+    multiple=True,
+    help="A response's column. Repeatable. Default: all of --response-file but its ids.",
+)
+@with_flags(_PLAIN)
+@_json
+def screen_many(data: str, response: Any, as_json: bool, **flags: Any) -> dict[str, Any]:
+    """Rank the features of DATA against each of several responses, in one pass."""
+    return _screened(Job.of(data, response or None, "screen-many", **given(flags)), as_json)
 
 
 @cli.command()
@@ -144,7 +182,7 @@ def report(result: str, output: str | None, storage_options: Any, force: bool) -
     """Write an HTML page about a RESULT that --save stored."""
     with heavy_imports():
         from fkf_dask.operations.report import write_report
-        from fkf_dask.result import load_result
+        from fkf_dask.result_set import load_result
         from fkf_dask.storage.atomic import check_apart
         from fkf_dask.storage.locations import Location
 

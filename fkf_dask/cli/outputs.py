@@ -5,31 +5,39 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from fkf_dask.cli.job import Job
 from fkf_dask.data.dataset import Reading
 from fkf_dask.errors import require
 from fkf_dask.inputs import Paired
-from fkf_dask.kernels.ranking import default_d, top
+from fkf_dask.kernels.ranking import default_d
 from fkf_dask.operations.report import write_page
 from fkf_dask.operations.subsetting import SUBSET_FORMATS, check_table_fits, write_subset
 from fkf_dask.operations.tables import output_format, write_table
-from fkf_dask.result import ScreeningResult, rows_of, write_result
+from fkf_dask.result import ScreeningResult, joined_rows, table_rows, write_result
+from fkf_dask.result_set import Either, ScreeningResults, long_table, write_results
 from fkf_dask.storage.atomic import check_apart, check_target, staged
 from fkf_dask.storage.locations import Location, digest
 from fkf_dask.storage.locks import exclusive
 from fkf_dask.storage.urls import unsigned
 from fkf_dask.version import __version__
 
-_ROWS_AT_ONCE = 100_000
 _RECEIPT_VERSION = 1
 
 
-def table_parts(result: ScreeningResult, every: bool) -> Iterator[pd.DataFrame]:
-    order = top(result.scores, len(result.scores)) if every else result.selected
-    for start in range(0, max(1, len(order)), _ROWS_AT_ONCE):
-        yield rows_of(result, order[start : start + _ROWS_AT_ONCE], start + 1 if every else None)
+def table_parts(result: Either, every: bool) -> Iterator[pd.DataFrame]:
+    if isinstance(result, ScreeningResults):
+        return map(joined_rows, long_table(result, every))
+    return (joined_rows([rows]) for rows in table_rows(result, every))
+
+
+def _selected(result: Either) -> np.ndarray:
+    """Of several results, each feature that any of them selected."""
+    if isinstance(result, ScreeningResult):
+        return result.selected
+    return pd.unique(np.concatenate([own.selected for own in result.values()]))
 
 
 class Outputs:
@@ -65,6 +73,7 @@ class Outputs:
                 ],
                 job.outputs.all,
                 self.targets,
+                *([] if job.command == "screen" else [job.command, job.groups]),
             )
             self.fingerprint = digest(__version__, asked, [place.version() for place in inputs])
 
@@ -115,8 +124,8 @@ class Outputs:
 
     def publish(
         self,
-        result: ScreeningResult,
-        paired: Paired,
+        result: Either,
+        pairs: list[Paired],
         reading: Reading,
         summary: dict[str, Any],
         again: bool,
@@ -136,10 +145,14 @@ class Outputs:
                         write_table(table_parts(result, self.job.outputs.all), draft, ending)
                     elif name == "subset":
                         write_subset(
-                            paired, result.selected, draft, ending, reading, self.job.settings.run
+                            pairs, _selected(result), draft, ending, reading, self.job.settings.run
                         )
+                    elif name == "report":
+                        write_page(result, draft)
+                    elif isinstance(result, ScreeningResults):
+                        write_results(result, draft)
                     else:
-                        (write_result if name == "save" else write_page)(result, draft)
+                        write_result(result, draft)
                 reading.inputs.check()
                 # If we are killed between two outputs, this lets the rerun replace the first.
                 self._write_receipt()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 from operator import methodcaller
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.levels import Levels
 from fkf_dask.data.limits import MOST_NAMES
+from fkf_dask.data.loci import columns_of
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import (
     TEXT,
@@ -49,6 +51,7 @@ class Reading:
     memory: int
     scratch: Scratch
     response: str | None = None  # The name of the response's column, if it is in this source.
+    other_responses: tuple[str, ...] = ()
     progress: bool = False
     only_response: bool = False  # A sample sheet: its other columns may hold anything.
     samples: Samples | None = None
@@ -81,7 +84,11 @@ class Reading:
         return Location.of(value, self.storage_options) if is_path(value) else value
 
     def is_response(self, name: str) -> bool:
-        return self.response is not None and alike(name, self.response)
+        return any(alike(name, own) for own in self.responses)
+
+    @property
+    def responses(self) -> tuple[str, ...]:
+        return () if self.response is None else (self.response, *self.other_responses)
 
 
 def names_from(annotations: Any, default: np.ndarray, wanted: str | None) -> np.ndarray:
@@ -128,6 +135,10 @@ class Dataset:
         labelled = ((n, self.sample_ids), (p, self.feature_names), (p, self.loci))
         if any(labels is not None and len(labels) != size for size, labels in labelled):
             raise InputError("The data's names do not fit its matrix. Write the file again.")
+
+    @cached_property
+    def every_locus(self) -> dict[str, np.ndarray]:
+        return {} if self.loci is None else columns_of(self.loci)
 
     def column_names(self) -> Iterator[str]:
         yield from self.sample_columns

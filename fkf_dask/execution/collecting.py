@@ -53,25 +53,54 @@ class Receiver(ABC):
         """That `encode` may give for a block this wide."""
 
 
-class Collector(Receiver):
-    """A receiver of scores."""
-
+class ScoreReceiver(Receiver):
     #: What settles the result of `task`, besides the format, the data and the scorer.
     identity: tuple[Any, ...] = ()
 
     def __init__(self, scorer: BlockScorer, p: int, names: Names | None) -> None:
         self.scorer, self.p, self._names = scorer, p, names
-        self.missing_values = self.missing_columns = 0
 
-    def _count_missing(self, values: int, columns: int, first: int) -> None:
-        if self.scorer.refusal and columns:
-            (name,) = names_at(self._names, np.array([first]))
-            raise InputError(f"Column {name!r} (position {first}) {self.scorer.refusal}")
-        self.missing_values += values
-        self.missing_columns += columns
+    def _refuse(self, first_missing: int) -> None:
+        if self.scorer.refusal:
+            (name,) = names_at(self._names, np.array([first_missing]))
+            raise InputError(f"Column {name!r} (position {first_missing}) {self.scorer.refusal}")
 
     def most_bytes(self, width: int) -> int:
         return 32 + width * (8 + self.scorer.dtype.itemsize)
+
+
+class EveryRecord(ScoreReceiver):
+    """A block sends back all its records."""
+
+    def __init__(self, scorer: BlockScorer, p: int, names: Names | None, each: int) -> None:
+        """The driver needs `each` bytes for a column."""
+        super().__init__(scorer, p, names)
+        self.task = partial(_records_of, scorer)
+        if p * each > memory_limit():
+            raise InputError(
+                f"Ranking {p:,} columns needs {size_text(p * each)} on the driver, whose limit is "
+                f"{size_text(memory_limit())}. Use top_only, a larger driver, or fused_scores, "
+                "which stays lazy."
+            )
+
+    def encode(self, found: np.ndarray) -> bytes:
+        return found.tobytes()
+
+    def decode(self, stored: bytes, start: int, stop: int) -> np.ndarray | None:
+        fits = len(stored) == (stop - start) * self.scorer.dtype.itemsize
+        return np.frombuffer(stored, self.scorer.dtype) if fits else None
+
+
+class Collector(ScoreReceiver):
+    """A receiver of one response's scores."""
+
+    missing_values = missing_columns = 0
+
+    def _count_missing(self, values: int, columns: int, first: int) -> None:
+        if columns:
+            self._refuse(first)
+        self.missing_values += values
+        self.missing_columns += columns
 
     @abstractmethod
     def keep(self, start: int, records: np.ndarray) -> None:
@@ -86,21 +115,14 @@ def _records_of(scorer: BlockScorer, block: Any, start: int) -> np.ndarray:
     return scorer(block)
 
 
-class EveryScore(Collector):
+class EveryScore(EveryRecord, Collector):
     """Each column's score, and whatever else the scorer records of it."""
 
     def __init__(self, scorer: BlockScorer, p: int, names: Names | None = None) -> None:
-        super().__init__(scorer, p, names)
-        self.task = partial(_records_of, scorer)
-        self.format = {"version": 3 if scorer.further else 1}
         kinds = {name: scorer.dtype[name] for name in scorer.dtype.names or () if name != "missing"}
-        needed = p * (_DRIVER_BYTES_PER_COLUMN + 2 * sum(k.itemsize for k in kinds.values()))
-        if needed > memory_limit():
-            raise InputError(
-                f"Ranking {p:,} columns needs {size_text(needed)} on the driver, whose limit is "
-                f"{size_text(memory_limit())}. Use top_only, a larger driver, or fused_scores, "
-                "which stays lazy."
-            )
+        each = _DRIVER_BYTES_PER_COLUMN + 2 * sum(kind.itemsize for kind in kinds.values())
+        super().__init__(scorer, p, names, each)
+        self.format = {"version": 3 if scorer.further else 1}
         self.fields = {name: np.empty(p, kind) for name, kind in kinds.items()}
         self.scores, self.parts = self.fields["score"], self.fields.get("parts")
 
@@ -109,13 +131,6 @@ class EveryScore(Collector):
             total = int(found["missing"].sum(dtype=np.int64))
             self._count_missing(total, len(lacking), start + int(lacking[0]))
         self.keep(start, found)
-
-    def encode(self, found: np.ndarray) -> bytes:
-        return found.tobytes()
-
-    def decode(self, stored: bytes, start: int, stop: int) -> np.ndarray | None:
-        fits = len(stored) == (stop - start) * self.scorer.dtype.itemsize
-        return np.frombuffer(stored, self.scorer.dtype) if fits else None
 
     def keep(self, start: int, records: np.ndarray) -> None:
         for name, values in self.fields.items():

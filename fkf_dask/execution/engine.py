@@ -11,7 +11,7 @@ import numpy as np
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import counted
 from fkf_dask.execution.checkpoint import Checkpoint, remaining
-from fkf_dask.execution.collecting import Collector, Receiver
+from fkf_dask.execution.collecting import Receiver, ScoreReceiver
 from fkf_dask.execution.graph import score_blocks
 from fkf_dask.execution.plan import BlockPlan, plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime
@@ -35,7 +35,7 @@ class Work(NamedTuple):
 
 def gather_scores(
     matrix: Matrix,
-    collector: Collector,
+    collector: ScoreReceiver,
     runtime: Runtime,
     scratch: Scratch,
     inputs: Watch,
@@ -78,9 +78,10 @@ def run_blocks(
 
         def receive(at: int, result: np.ndarray) -> None:
             start, stop = edges[at : at + 2].tolist()
-            receiver.add(start, result[0, 0])
+            found, result[0, 0] = result[0, 0], None  # Dask's threads keep `result` to the end.
+            receiver.add(start, found)
             if save is not None:
-                save((start, stop, result[0, 0]))
+                save((start, stop, found))
             elif inputs.is_due:
                 inputs.check()
             advance(stop - start)
@@ -107,13 +108,13 @@ def opened_version(matrix: Matrix, inputs: Watch) -> str:
 
 
 def _checkpoint_of(
-    matrix: Matrix, collector: Collector, options: RunOptions, inputs: Watch
+    matrix: Matrix, collector: ScoreReceiver, options: RunOptions, inputs: Watch
 ) -> Checkpoint | None:
     if options.checkpoint is None:
         return None
     version, scorer = opened_version(matrix, inputs), collector.scorer
     root = Location.of(options.checkpoint, options.storage_options)
-    identity = (SCORES_REVISION, version, scorer.dtype.descr, scorer.rows, *scorer.identity())
+    identity = (SCORES_REVISION, version, scorer.dtype.base.descr, scorer.rows, *scorer.identity())
     return Checkpoint(root, digest(*identity, *collector.identity), collector)
 
 

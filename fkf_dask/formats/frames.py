@@ -82,7 +82,7 @@ def place_columns(builder: TableBuilder, frame: pd.DataFrame, left: int, reading
 
 
 def unwanted_in(reading: Reading) -> set[str]:
-    return set(reading.options.exclude) - {reading.response}
+    return set(reading.options.exclude) - set(reading.responses)
 
 
 def checked_text(column: pd.Series, reading: Reading) -> pd.Series:

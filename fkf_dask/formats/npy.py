@@ -88,7 +88,7 @@ def read(source: Source, reading: Reading) -> Dataset:
         offset = file.tell()
         if file.seek(0, 2) < offset + math.prod(shape) * dtype.itemsize:
             raise EOFError("the file ends early")
-        if reading.only_response:
+        if reading.only_response and not (len(shape) == 2 and shape[1] > 1):
             check_shape(math.prod(shape), 1, location)
             file.seek(0)
             values, name = (

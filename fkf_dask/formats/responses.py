@@ -1,11 +1,12 @@
 """A response by its column's name, from values, or from a file of its own."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from dask.base import is_dask_collection
 
@@ -29,6 +30,7 @@ from fkf_dask.response import as_series
 from fkf_dask.storage.locations import Location
 
 _FOR_BOTH_FILES = ("categorical", "na_values", "encoding")
+_MOST_RESPONSES = 10_000
 _DIALECT = ("delimiter", "decimal")
 
 
@@ -50,7 +52,25 @@ class Outside:
 
 
 def column_of(dataset: Dataset, name: str | None, owner: str) -> tuple[pd.Series, list[int]]:
-    """A column by its name, and its position if it is among the features."""
+    (column,), positions = named_columns(dataset, [name], owner)
+    return column, positions
+
+
+def named_columns(
+    dataset: Dataset, names: Sequence[str | None], owner: str
+) -> tuple[list[pd.Series], list[int]]:
+    """Columns by their names, and the positions of those among the features, read together."""
+    found = [_find(dataset, name, owner) for name in names]
+    positions = [at for _, at in found if at is not None]
+    features = iter(dataset.features(np.array(positions, np.intp)))
+    return [
+        (dataset.sample_columns[name] if at is None else next(features)).rename(name)
+        for name, at in found
+    ], positions
+
+
+def _find(dataset: Dataset, name: str | None, owner: str) -> tuple[str, int | None]:
+    """The name as it is written, and its position unless it is a sample column."""
     if name is None:
         raise InputError(
             "No response was given. Name its column (--response), or pass its values or its file "
@@ -62,12 +82,12 @@ def column_of(dataset: Dataset, name: str | None, owner: str) -> tuple[pd.Series
         ]
         found = dataset.find(name, loosely)
         if len(described) == 1:
-            return dataset.sample_columns[described[0]].rename(described[0]), []
+            return described[0], None
         if len(found) == 1 and not described:
             written = (
                 name if dataset.feature_names is None else names_at(dataset.feature_names, found)[0]
             )
-            return dataset.features(found)[0].rename(written), found.tolist()
+            return written, int(found[0])
         if count := len(found) + len(described):
             raise InputError(f"{owner} has {count} columns named {name!r}. Rename all but one.")
     hint = suggestion(name, dataset.column_names())
@@ -141,6 +161,25 @@ def _read(location: Location, name: str | None, reading: Reading, options: ReadO
     takes = format_of(location, reading).options
     took = tuple(key for key in (*_FOR_BOTH_FILES, *_DIALECT, "header") if key in takes)
     return Outside(values, side, from_file=True, took=took, said=said)
+
+
+def names_in(location: Location, reading: Reading) -> list[str]:
+    """The columns of a response file that do not declare themselves ids."""
+    given, takes = reading.options, format_of(location, reading).options
+    own = {key: getattr(given, key) for key in _FOR_BOTH_FILES if key in takes}
+    own |= {"header": given.response_header or "auto"} if "header" in takes else {}
+    ids = given.response_id_column or given.id_column
+    sheet = replace(reading, options=ReadOptions(id_column=ids, **own), only_response=True)
+    with held_back():
+        table = open_dataset(location, replace(sheet, progress=False))
+    names = names_at(
+        table.feature_names, np.arange(min(table.matrix.shape[1], _MOST_RESPONSES + 1))
+    )
+    if len(names) > _MOST_RESPONSES:
+        raise InputError(f"{location} has over {_MOST_RESPONSES:,} columns. Name the responses.")
+    if table.default_response or not names:
+        names = [table.default_response] if table.default_response else list(table.sample_columns)
+    return [name for name in names if name not in (ids, table.id_name, *FAMILIES)]
 
 
 def _only_column(table: Dataset) -> str | None:

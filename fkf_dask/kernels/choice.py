@@ -13,30 +13,39 @@ from fkf_dask.errors import require
 COMPILED = "fkf_dask.kernels.numba_kernel.gaps"
 MOST_SORTED = 3000  # Rows. Up to here numba's network was measured to be faster than its buckets.
 #: Seconds to import numba and load its cache, and to compile each module.
-_LOADING, _COMPILING = 0.5, {"network": 4.0, "gaps": 4.5, "bounds": 1.0}
+_LOADING, _COMPILING = 0.5, {"network": 4.0, "gaps": 4.5, "bounds": 1.0, "groups": 1.5}
 #: The seconds that numba was measured to save on a value.
-_SAVED = {"top only": 4e-9, "dense": 8e-9, "sparse": 30e-9}
+_SAVED = {"top only": 4e-9, "dense": 8e-9, "sparse": 30e-9, "groups": 60e-9}
 
 
 def choose_kernel(
     wanted: str, n: int, values: float, sparse: bool = False, top_only: bool = False
 ) -> str:
     """`values` are those of each thread. Few distinct ones are counted, and never load numba."""
+    case = "sparse" if sparse else "top only" if top_only else "dense"
+    path = "network" if n <= MOST_SORTED and not sparse else "gaps"
+    return _quicker(
+        wanted, [path, "bounds"] if case == "top only" else [path], values * _SAVED[case]
+    )
+
+
+def choose_for_groups(wanted: str, values: float) -> str:
+    return _quicker(wanted, ["groups"], values * _SAVED["groups"])
+
+
+def _quicker(wanted: str, needed: list[str], saved: float) -> str:
     if wanted == "numba":
         require("numba", "fast", "The numba kernel")
     if wanted != "auto":
         return wanted
     if importlib.util.find_spec("numba") is None:
         return "numpy"
-    case = "sparse" if sparse else "top only" if top_only else "dense"
-    paths = ["network", "gaps"] if n <= MOST_SORTED and not sparse else ["gaps", "network"]
-    needed = paths[:1] if sparse or not top_only else [paths[0], "bounds"]
     loaded = COMPILED in sys.modules
     # Where nothing can be cached, a process that has loaded the kernel has compiled it.
-    uncachable = loaded and not any(map(is_cached, paths))
+    uncachable = loaded and not any(map(is_cached, _COMPILING))
     cold = [] if uncachable else [path for path in needed if not is_cached(path)]
     cost = sum(_COMPILING[path] for path in cold) + (0 if loaded else _LOADING)
-    return "numba" if values * _SAVED[case] > cost else "numpy"
+    return "numba" if saved > cost else "numpy"
 
 
 @cache

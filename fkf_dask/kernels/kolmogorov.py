@@ -19,6 +19,7 @@ from fkf_dask.kernels.values import has_missing, is_sparse, missing_counts
 from fkf_dask.options import ScoreOptions
 
 _PANEL_VALUES = 2**22
+REFUSAL = "has missing values. Set missing to 'lowest' or 'omit', or fill them in."
 
 
 class KolmogorovScorer(BlockScorer):
@@ -30,7 +31,7 @@ class KolmogorovScorer(BlockScorer):
         self.kernel, self.takes_packed = kernel, few_values.suits(layout)
         self._table_bytes = 96 * (layout.n_cells + len(layout.edges))  # For each column.
         if options.missing == "raise":
-            self.refusal = "has missing values. Set missing to 'lowest' or 'omit', or fill them in."
+            self.refusal = REFUSAL
 
     def identity(self) -> tuple[Any, ...]:
         return ("fkf", self.options.missing, self.layout.cells, *self.layout.edges)
@@ -47,27 +48,32 @@ class KolmogorovScorer(BlockScorer):
         tile = max(tile, 80 * table + 20 * min(width * table, bounds.MOST_ENTRIES) + 2**22)
         return int(copies + tile + 96 * self.n_rows + width * self._table_bytes + 2**22)
 
-    def score(self, panel: Any, records: np.ndarray) -> None:
-        self._fill(panel, self._counts(panel), records)
-
-    def _fill(self, panel: Any, counts: few_values.Counts | None, records: np.ndarray) -> None:
-        omit = self.options.missing == "omit"
-        gaps = (
-            self.gaps(panel) if counts is None else few_values.gaps_from(counts, self.layout, omit)
-        )
+    def score(self, panel: Any, records: np.ndarray, gaps: Gaps | None = None) -> None:
+        """Give the panel's `gaps` if they are known already."""
+        counts = self._counts(panel) if gaps is None else None
+        if counts is not None:
+            gaps = few_values.gaps_from(counts, self.layout, self.options.missing == "omit")
+        elif gaps is None:
+            gaps = self.gaps(panel)
         records["score"] = fuse(gaps)
         records["missing"] = missing_counts(panel) if gaps.missing is None else gaps.missing
         if self.options.per_scheme:
             records["parts"] = gaps.values().T
+        self._note_ties(panel, counts, records)
+
+    def _note_ties(self, panel: Any, counts: few_values.Counts | None, records: np.ndarray) -> None:
+        """For a scorer that serves p-values."""
+
+    def sorts(self, panel: Any) -> bool:
+        """Whether the panel is dense, and would be sorted whole."""
+        if not isinstance(panel, np.ndarray) or self._omits(panel):
+            return False
+        counted = few_values.levels_of(panel, self.layout) is not None
+        return not (counted or few_classes.reduction(self.layout))
 
     def ceilings(self, panel: Any) -> Ceilings | None:
-        """Only a dense panel that would be sorted takes long enough to be worth bounding."""
-        if not isinstance(panel, np.ndarray) or self._omits(panel):
-            return None
-        counted = few_values.levels_of(panel, self.layout) is not None
-        if counted or few_classes.reduction(self.layout):
-            return None
-        return self._kernel().ceilings(panel, self.layout)
+        """Only a sort takes long enough to be worth bounding."""
+        return self._kernel().ceilings(panel, self.layout) if self.sorts(panel) else None
 
     def _omits(self, panel: Any) -> bool:
         values = panel.data if is_sparse(panel) else panel
@@ -91,14 +97,19 @@ class KolmogorovScorer(BlockScorer):
         return self._kernel().dense_gaps(panel, layout, sizes, omit)
 
     def _kernel(self) -> ModuleType:
-        if self.kernel == "numba":
-            try:
-                require("numba", "fast", "On every worker, the numba kernel")
-                return importlib.import_module(COMPILED)
-            except InputError:
-                if self.options.kernel != "auto":
-                    raise
-        return numpy_kernel
+        return kernel_module(self.kernel, self.options.kernel)
+
+
+def kernel_module(chosen: str, asked: str) -> ModuleType:
+    """A worker that lacks numba does without, unless the user asked for it."""
+    if chosen == "numba":
+        try:
+            require("numba", "fast", "On every worker, the numba kernel")
+            return importlib.import_module(COMPILED)
+        except InputError:
+            if asked != "auto":
+                raise
+    return numpy_kernel
 
 
 def _observed_sizes(panel: Any, layout: Layout) -> list[np.ndarray]:

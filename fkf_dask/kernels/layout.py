@@ -93,3 +93,14 @@ def groups_of(layout: Layout) -> list[tuple[slice, Layout]]:
             starts.append(at)
     parts = [slice(*pair) for pair in pairwise([*starts, len(edges)])]
     return [(part, layout.of_schemes(part)) for part in parts]
+
+
+#: A response among several: its layout, and the rows that it uses unless those are all.
+Placed = tuple[Layout, np.ndarray | None]
+
+
+def by_data_row(values: np.ndarray, rows: np.ndarray | None, n: int, unused: int) -> np.ndarray:
+    """A value for each used row, as one for each of `n`."""
+    spread = np.full(n, unused, values.dtype)
+    spread[slice(len(values)) if rows is None else rows] = values
+    return spread

@@ -27,6 +27,7 @@ def _keep_workspace_mapped() -> None:
 class BlockScorer(ABC):
     """Turns a full-height block into one record a column: `score`, `missing` and maybe `parts`.
 
+    With `outcomes`, a column has a row of records: one for each group or response.
     An instance is one node of the task graph, so it holds the response in compact form.
     """
 
@@ -38,13 +39,14 @@ class BlockScorer(ABC):
     #: More fields of a record, as NumPy describes them.
     further: tuple[tuple[Any, ...], ...] = ()
 
-    def __init__(self, used: np.ndarray, parts: int = 0) -> None:
+    def __init__(self, used: np.ndarray, parts: int = 0, outcomes: int = 0) -> None:
         self.rows = None if used.all() else np.flatnonzero(used).astype(np.int32)
         self.n_rows, self.n_parts = int(used.sum()), parts
         self.version = __version__
         fields: list[Any] = [("score", "<f8"), ("missing", "<u4")]
         fields += [("parts", "<f8", (parts,))] if parts else []
-        self.dtype = np.dtype([*fields, *self.further])
+        record = np.dtype([*fields, *self.further])
+        self.dtype = np.dtype((record, (outcomes,))) if outcomes else record
 
     def __call__(self, block: Any) -> np.ndarray:
         records = np.zeros(block.shape[1], self.dtype)
@@ -75,9 +77,11 @@ class BlockScorer(ABC):
         for start in range(0, block.shape[1], step):
             panel = block if step >= block.shape[1] else block[:, start : start + step]
             panel = panel if isinstance(panel, Packed) else as_numbers(panel)
-            yield start, panel if self.rows is None else self._used_rows(panel)
+            yield start, self.used_rows(panel)
 
-    def _used_rows(self, panel: Any) -> Any:
+    def used_rows(self, panel: Any) -> Any:
+        if self.rows is None:
+            return panel
         by_column = isinstance(panel, np.ndarray) and panel.strides[0] < panel.strides[1]
         return panel.T.take(self.rows, axis=1).T if by_column else panel[self.rows, :]
 

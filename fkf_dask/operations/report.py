@@ -7,17 +7,22 @@ import os
 import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import islice
 from typing import Any
 
 from fkf_dask import plots
+from fkf_dask.directions import DIRECTIONS, directions_of
 from fkf_dask.errors import brief, clipped, require
 from fkf_dask.messages import printable
 from fkf_dask.operations.wording import set_up
+from fkf_dask.plots.markers import MOST_GROUPS
+from fkf_dask.record import REPORTED_FEATURES
 from fkf_dask.result import ScreeningResult, headline, more_of, rows_of
+from fkf_dask.result_set import Either, ScreeningResults, overview
 from fkf_dask.storage.atomic import staged
 from fkf_dask.storage.locations import Location, StorageOptions
 
-_MOST_ROWS = 200
+_ROWS_OF_EACH = 10
 _MOST_FEATURES = 12
 _PAGE = """<!doctype html>
 <html lang="en">
@@ -46,7 +51,7 @@ tr:nth-child(odd) td {{ background: #f6f8fa }}
 
 
 def write_report(
-    result: ScreeningResult,
+    result: Either,
     path: str | os.PathLike[str],
     *,
     force: bool = False,
@@ -57,34 +62,79 @@ def write_report(
         write_page(result, draft)
 
 
-def write_page(result: ScreeningResult, path: str) -> None:
+def write_page(result: Either, path: str) -> None:
+    lines, own = (
+        (overview(result), _sections_of_several(result))
+        if isinstance(result, ScreeningResults)
+        else (headline(result)[::-1], _sections(result))
+    )
+    parts = [
+        "<p>" + "<br>".join(map(_shown, lines)) + "</p>",
+        "<h2>Warnings</h2>",
+        _list(result.warnings, "warnings") if result.warnings else "<p>None.</p>",
+        *own,
+        "<h2>How it was run</h2>",
+        *(f"<p>{_shown(paragraph)}</p>" for paragraph in set_up(result)),
+        *([_list(result.notes, "notes")] if result.notes else []),
+    ]
     with open(path, "w", encoding="utf-8") as file:
-        file.write(_PAGE.format(body="\n".join(_sections(result))))
+        file.write(_PAGE.format(body="\n".join(parts)))
 
 
 def _sections(result: ScreeningResult) -> Iterable[str]:
-    yield "<p>" + "<br>".join(map(_shown, headline(result)[::-1])) + "</p>"
-    yield "<h2>Warnings</h2>"
-    yield _list(result.warnings, "warnings") if result.warnings else "<p>None.</p>"
     yield "<h2>Scores</h2>"
-    drawings: dict[str, Callable[..., Any]] = {"Score by rank": partial(plots.plot_ranks, result)}
-    if result.scores is not None:
-        drawings["Score by position"] = partial(plots.plot_positions, result)
-    if result.pvalues is not None:
-        drawings["QQ plot of the p-values"] = partial(plots.plot_qq, result)
-    if "chromosome" in more_of(result).by_feature:
-        drawings["Manhattan plot"] = partial(plots.plot_manhattan, result)
-    yield _pictures(drawings)
-    frame = rows_of(result, result.selected[:_MOST_ROWS])
-    shown = f" (the first {_MOST_ROWS})" if len(result.selected) > _MOST_ROWS else ""
+    yield _pictures(_drawings(result))
+    shown = f" (the first {REPORTED_FEATURES})" if len(result.selected) > REPORTED_FEATURES else ""
     yield f"<h2>Selected features{shown}</h2>"
-    yield _table(frame.columns, frame.itertuples(index=False))
+    yield from _selection(result, REPORTED_FEATURES)
     if len(result.slicing.sizes[0]) > 1:
         yield from _slice_sections(result)
-    yield "<h2>How it was run</h2>"
-    yield from (f"<p>{_shown(paragraph)}</p>" for paragraph in set_up(result))
-    if result.notes:
-        yield _list(result.notes, "notes")
+
+
+def _drawings(result: ScreeningResult) -> dict[str, Callable[..., Any]]:
+    possible = {
+        "Score by rank": (plots.plot_ranks, True),
+        "Score by position": (plots.plot_positions, result.scores is not None),
+        "QQ plot of the p-values": (plots.plot_qq, result.pvalues is not None),
+        "Manhattan plot": (plots.plot_manhattan, "chromosome" in more_of(result).by_feature),
+    }
+    return {name: partial(plot, result) for name, (plot, able) in possible.items() if able}
+
+
+def _selection(result: ScreeningResult, most: int) -> Iterable[str]:
+    """The table, with each feature's direction if the result has that or the values to find it."""
+    frame, more = rows_of(result, result.selected[:most]), more_of(result)
+    known = {name: more.by_rank[name] for name in DIRECTIONS if name in more.by_rank}
+    plain = result.options.get("method") == "fkf" and "direction" not in frame
+    if plain and not known and result.top_values is not None:
+        omit = result.options["missing"] == "omit"
+        known = directions_of(result.top_values.T, result.slicing, omit)
+    for name, values in known.items() if plain else ():
+        frame[name] = (values.tolist() + [""] * len(frame))[: len(frame)]
+    yield _table(frame.columns, frame.itertuples(index=False))
+    if plain and known:
+        fewer = " Screen with directions for all." * (len(known["threshold"]) < len(frame))
+        yield (
+            "<p>A feature's widest gap lies at its threshold. The highest slice has the largest "
+            f"share above that, and the lowest slice the least.{fewer}</p>"
+        )
+
+
+def _sections_of_several(results: ScreeningResults) -> Iterable[str]:
+    shown = dict(islice(results.items(), MOST_GROUPS))
+    if results.kind == "group" and not results.options["top_only"]:
+        yield "<h2>Each group's best markers</h2>"
+        each = 3 if len(shown) <= 20 else 2
+        size = (max(7, 2.5 + 0.17 * each * len(shown)), 2.2 + 0.2 * len(shown))
+        yield _picture("Dot plot of markers", partial(plots.plot_markers, results, each), size)
+    if len(results) > len(shown):
+        yield f"<p>This page shows the first {len(shown)} {results.kind}s only.</p>"
+    for at, (key, result) in enumerate(shown.items()):
+        yield f"<h2>{_shown(clipped(str(key)))}</h2>"
+        yield "<p>" + "<br>".join(map(_shown, headline(result)[::-1])) + "</p>"
+        if results.kind == "response" and at < _MOST_FEATURES:
+            yield _pictures(dict(list(_drawings(result).items())[-2:]))
+        yield from _selection(result, _ROWS_OF_EACH)
 
 
 def _slice_sections(result: ScreeningResult) -> Iterable[str]:
@@ -133,14 +183,16 @@ def _table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
 
 
 def _pictures(drawings: dict[str, Callable[..., Any]]) -> str:
-    figures = require("matplotlib.figure", "plots", "A report")
-    images = []
-    for description, draw in drawings.items():
-        figure, png = figures.Figure((5.6, 3.6), layout="constrained"), io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # The table has the full name.
-            draw(ax=figure.subplots())
-            figure.savefig(png, format="png", dpi=150, metadata={"Software": None})
-        source = base64.b64encode(png.getvalue()).decode()
-        images.append(f'<img alt="{_shown(description)}" src="data:image/png;base64,{source}">')
+    images = (_picture(description, draw, (5.6, 3.6)) for description, draw in drawings.items())
     return '<div class="plots">' + "".join(images) + "</div>"
+
+
+def _picture(description: str, draw: Callable[..., Any], size: tuple[float, float]) -> str:
+    figures = require("matplotlib.figure", "plots", "A report")
+    figure, png = figures.Figure(size, layout="constrained"), io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # The table has the full name.
+        draw(ax=figure.subplots())
+        figure.savefig(png, format="png", dpi=150, metadata={"Software": None})
+    source = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="{_shown(description)}" src="data:image/png;base64,{source}">'

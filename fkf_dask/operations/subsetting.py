@@ -60,6 +60,8 @@ def subset(
         `memory`, `temp_dir`, `storage_options`, and options for reading, which default to those
         in `result`.
     """
+    if not isinstance(result, ScreeningResult):
+        raise InputError("subset takes one ScreeningResult. Of several, pass results[name].")
     check_names(options, [*specs(ReadOptions), "memory", *PLACES])
     settings = Settings.of(
         **{k: result.options[k] for k in specs(ReadOptions) if k in result.options} | options
@@ -77,11 +79,11 @@ def subset(
                 "X and y, or screen again."
             )
         if target is None:
-            frame = _frame(paired, result.selected, reading)
+            frame = _frame([paired], result.selected, reading)
             reading.inputs.check()
             return frame
         with staged(target, force, ending == ".zarr") as draft:
-            write_subset(paired, result.selected, draft, ending, reading, settings.run)
+            write_subset([paired], result.selected, draft, ending, reading, settings.run)
             reading.inputs.check()
     return None
 
@@ -95,7 +97,8 @@ def _gave(dataset: Dataset, result: ScreeningResult) -> bool:
         return False
     best = best[: max(1, min(_RESCORED, 2**22 // len(slicing.used)))]
     best = best[~np.isin(best, list(dataset.levels))]  # Codes need not be what was scored.
-    if result.options.get("method") != "fkf" or not len(best):
+    one_sided = result.options.get("direction", "both") != "both"
+    if result.options.get("method") != "fkf" or one_sided or not len(best):
         return True
     options = ScoreOptions(missing=result.options["missing"], kernel="numpy")
     scorer = KolmogorovScorer(slicing.layout, slicing.used, options, "numpy")
@@ -112,11 +115,11 @@ def check_table_fits(n: int, d: int, memory: int) -> None:
         )
 
 
-def _frame(paired: Paired, selected: np.ndarray, reading: Reading) -> pd.DataFrame:
-    dataset = paired.dataset
+def _frame(pairs: list[Paired], selected: np.ndarray, reading: Reading) -> pd.DataFrame:
+    dataset, responses = pairs[0].dataset, [paired.response for paired in pairs]
     check_table_fits(dataset.matrix.shape[0], len(selected), reading.memory)
-    columns = [paired.response, *dataset.features(selected)]
-    names = [str(paired.response.name), *names_at(dataset.feature_names, selected)]
+    columns = [*responses, *dataset.features(selected)]
+    names = [*(str(own.name) for own in responses), *names_at(dataset.feature_names, selected)]
     if dataset.sample_ids is not None and not dataset.numbered:
         ids = next(name for name in ("_" * at + "sample_id" for at in count()) if name not in names)
         columns, names = [pd.Series(dataset.sample_ids.astype(object)), *columns], [ids, *names]
@@ -124,16 +127,24 @@ def _frame(paired: Paired, selected: np.ndarray, reading: Reading) -> pd.DataFra
 
 
 def write_subset(
-    paired: Paired, selected: np.ndarray, path: str, ending: str, reading: Reading, run: RunOptions
+    pairs: list[Paired],
+    selected: np.ndarray,
+    path: str,
+    ending: str,
+    reading: Reading,
+    run: RunOptions,
 ) -> None:
+    """`pairs` share their dataset."""
     if ending != ".zarr":
-        frame = _frame(paired, selected, reading)
+        frame = _frame(pairs, selected, reading)
         step = max(1, 2**18 // frame.shape[1]) if ending != ".parquet" else len(frame)
         write_table((frame[at : at + step] for at in range(0, len(frame), step)), path, ending)
         return
     if not len(selected):
         raise InputError("No feature was selected, so there is no store to write. Use a table.")
-    dataset = with_response(paired)
+    dataset = pairs[0].dataset
+    for paired in reversed(pairs):
+        dataset = with_response(replace(paired, dataset=dataset))
     picked = replace(
         dataset,
         matrix=PickedColumns(dataset.matrix, selected),

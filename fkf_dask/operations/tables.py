@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from itertools import count
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from fkf_dask.errors import InputError, listed, require
@@ -33,7 +34,7 @@ def write_table(parts: Iterable[pd.DataFrame], path: str, ending: str) -> None:
         return
     with open(path, "w", encoding="utf-8", newline="") as file:
         if ending == ".json":
-            rows = (row for part in parts for row in part.to_dict("records"))
+            rows = (row for part in parts for row in json_rows(part))
             file.write("[")
             file.writelines(
                 f"{',' if at else ''}\n{json.dumps(row)}" for at, row in enumerate(rows)
@@ -49,6 +50,18 @@ def write_table(parts: Iterable[pd.DataFrame], path: str, ending: str) -> None:
             if at == 0:
                 writer.writerow(map(_cell, part.columns))
             writer.writerows(zip(*(_cells(column) for _, column in part.items()), strict=True))
+
+
+def json_rows(frame: pd.DataFrame) -> list[dict[Any, Any]]:
+    """JSON has no NaN, which becomes null, and no infinity, which becomes text."""
+    odd = {
+        name: column.astype(object)
+        .mask(np.isinf(column), column.astype(str))
+        .mask(column.isna(), None)
+        for name, column in frame.items()
+        if column.dtype.kind == "f" and not np.isfinite(column).all()
+    }
+    return frame.assign(**odd).to_dict("records")
 
 
 def _cells(column: pd.Series) -> list[Any]:

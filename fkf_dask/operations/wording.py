@@ -6,6 +6,7 @@ from typing import Any
 from fkf_dask.errors import counted, listed, size_text
 from fkf_dask.options import ReadOptions, SliceOptions, specs
 from fkf_dask.result import ScreeningResult
+from fkf_dask.result_set import Either
 
 _METHODS = {
     "fkf": "the fused Kolmogorov filter",
@@ -33,21 +34,27 @@ _PVALUES = {
 _KERNELS = {"numpy": "NumPy", "numba": "numba"}
 
 
-def set_up(result: ScreeningResult) -> list[str]:
+def set_up(result: Either) -> list[str]:
     """A paragraph each on the data, the scores and the machine, where the result says."""
     paragraphs = (" ".join(part(result)) for part in (_data, _scores, _machine))
     return [paragraph for paragraph in paragraphs if paragraph]
 
 
-def _data(result: ScreeningResult) -> Iterator[str]:
-    options, run, used = result.options, result.run, result.slicing.used
+def _data(result: Either) -> Iterator[str]:
+    one = result if isinstance(result, ScreeningResult) else next(iter(result.values()))
+    options, run, used = result.options, result.run, one.slicing.used
     rows = counted(len(used), "row")
     where = f" in {run['data']}" if "data" in run else ""
-    kept = "" if used.all() else f", of which {used.sum():,} were used"
-    yield f"The data{where} has {counted(result.n_features, 'feature')} and {rows}{kept}."
-    if run.get("response", "response") != "response" or options.get("response_file"):
+    kept = f", of which {used.sum():,} were used" if one is result and not used.all() else ""
+    yield f"The data{where} has {counted(one.n_features, 'feature')} and {rows}{kept}."
+    if (name := run.get("response", "response")) != "response" or options.get("response_file"):
         file = f", from {options['response_file']}" if options.get("response_file") else ""
-        yield f"The response is {run['response']!r}{file}."
+        named = (
+            f"responses are {listed(name, 20)}"
+            if isinstance(name, list)
+            else f"response is {name!r}"
+        )
+        yield f"The {named}{file}."
     if "pairing" in run:
         yield run["pairing"]
     if options.get("features_in_rows"):
@@ -68,19 +75,27 @@ def _value(value: Any) -> str:
     return listed(value if isinstance(value, list) else [value])
 
 
-def _scores(result: ScreeningResult) -> Iterator[str]:
-    if not (options := result.options):
-        return
-    method, quantile = options["method"], options.get("quantile")
-    at = f", at quantile {quantile:g}" if quantile else ""
-    yield f"Features were scored by {_METHODS[method]}{at}."
-    kind = result.slicing.response_type
+def _slicing(result: ScreeningResult) -> Iterator[str]:
+    options, kind = result.options, result.slicing.response_type
     chosen = "was taken as" if options["response_type"] == "auto" else "was declared"
     cut = ", and cut at the points given" if options["cuts"] else ""
     yield f"The response {chosen} {'a count' if kind == 'count' else kind}{cut}."
     if (least := options["min_slice_size"]) != SliceOptions().min_slice_size:
         fate = "left out" if kind == "categorical" else "joined to a neighbour"
         yield f"Any slice of fewer than {counted(least, 'row')} was {fate}."
+
+
+def _scores(result: Either) -> Iterator[str]:
+    if not (options := result.options):
+        return
+    method, quantile = options["method"], options.get("quantile")
+    at = f", at quantile {quantile:g}" if quantile else ""
+    if "direction" in options:
+        sides = "two" if options["direction"] == "both" else "one"
+        yield f"Features were scored by the {sides}-sided Kolmogorov-Smirnov statistic."
+    else:
+        yield f"Features were scored by {_METHODS[method]}{at}."
+        yield from _slicing(result) if isinstance(result, ScreeningResult) else ()
     if method == "fkf":
         yield _MISSING[options["missing"]]
     if options.get("label_order") == "response":
@@ -92,12 +107,12 @@ def _scores(result: ScreeningResult) -> Iterator[str]:
     else:
         yield "The number kept is the default: n / ln n, rounded up, for the n rows used."
     draws = counted(result.run.get("permutations", 0), "permutation")
-    if result.pvalues is not None:
-        words = _PVALUES[result.run.get("pvalue_method", "permutations")]
-        yield words.format(draws=draws, seed=options["seed"])
+    if options["fdr"] is not None or options["pvalues"]:
+        for way in result.run.get("pvalue_method", "permutations").split(", "):
+            yield _PVALUES[way].format(draws=draws, seed=options["seed"])
 
 
-def _machine(result: ScreeningResult) -> Iterator[str]:
+def _machine(result: Either) -> Iterator[str]:
     if run := result.run:
         threads = counted(run["threads"], "thread")
         where = f"{counted(run['workers'], 'worker')} of {threads}" if run["workers"] else threads

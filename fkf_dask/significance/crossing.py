@@ -15,23 +15,23 @@ _NODES = 128
 
 
 def approximate(
-    n: int, m: int, gaps: np.ndarray, before: np.ndarray, after: np.ndarray
+    n: int, m: int, gaps: np.ndarray, before: np.ndarray, after: np.ndarray, side: int
 ) -> np.ndarray:
     """The first group is the smaller. So many rows lie `before` and `after` the longest run."""
     offset = (gaps + (m - math.gcd(m, n)) / 2)[:, None] / n  # With the mean overshoot.
-    ends = sum(
-        _within(n, m, offset, rows[:, None], side) for rows in (before, after) for side in (1, -1)
-    )
-    one_sided = _anywhere(n, m, offset)
-    long_run = (before + after < 0.99 * n) & (ends > 0)
-    np.minimum(one_sided, ends / 2, out=one_sided, where=long_run)
-    # Kolmogorov's series takes away the paths that reach both sides.
-    terms = np.arange(1, 12)
-    both = 2 * (np.minimum(one_sided, 0.8)[:, None] ** terms**2 * -((-1) ** terms)).sum(axis=1)
+    ends, sides = np.zeros(len(gaps)), [side] if side else [1, -1]
+    for rows, turn in ((before, 1), (after, -1)):
+        at = np.flatnonzero((before + after < 0.99 * n) & (rows > 0))
+        ends[at] += sum(_within(n, m, offset[at], rows[at, None], turn * own) for own in sides)
+    found = _anywhere(n, m, offset)
+    np.minimum(found, ends / len(sides), out=found, where=ends > 0)
+    if not side:  # Kolmogorov's series takes away the paths that reach both sides.
+        terms = np.arange(1, 12)
+        found = 2 * (np.minimum(found, 0.8)[:, None] ** terms**2 * -((-1) ** terms)).sum(axis=1)
     inner = np.minimum(np.maximum(before, after), n / 2)
     spread = np.sqrt(inner * (n - inner) * m * (n - m) / n)
     # The nodes would miss a crossing as early as a tiny gap's, which is all but certain.
-    return np.where(gaps < spread * np.where(inner < n / 2, 0.25, 0.6), 1, both)
+    return np.where(gaps < spread * np.where(inner < n / 2, 0.25, 0.6), 1, found)
 
 
 def _anywhere(n: int, m: int, offset: np.ndarray) -> np.ndarray:

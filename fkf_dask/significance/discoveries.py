@@ -6,12 +6,15 @@ import numpy as np
 
 from fkf_dask.execution.collecting import Collector, EveryScore, Kept
 from fkf_dask.execution.runtime import Runtime
+from fkf_dask.grouping import Grouping
+from fkf_dask.kernels.groups import GroupScorer
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.options import Settings
 from fkf_dask.significance import permutations, tails
 from fkf_dask.significance.draws import Draws
-from fkf_dask.significance.scorers import PatternScorer, TwoGroupScorer
+from fkf_dask.significance.qvalues import qvalues_of
+from fkf_dask.significance.scorers import PatternScorer, TestedGroupScorer, TwoGroupScorer
 
 _USUAL_LEVEL = 0.05
 
@@ -39,19 +42,20 @@ class Tests:
         if select.tests and not select.permutations:
             self.scorer = TwoGroupScorer if layout.n_cells == 2 else PatternScorer
 
-    def run(self, found: Collector, runtime: Runtime) -> Significance:
+    def run(self, found: Collector, runtime: Runtime, draws: Draws | None = None) -> Significance:
+        """Responses whose slices have the same sizes can share their `draws`."""
         if not self._settings.select.tests:
             return Significance()
         assert isinstance(found, EveryScore)  # The options allow no tests beside top_only.
-        pvalues, method, count = self._pvalues(found, runtime)
+        draws = draws or Draws(self._layout, self._settings, runtime)
+        pvalues, method, count = self._pvalues(found, draws)
         qvalues, fdr = qvalues_of(pvalues), self._settings.select.fdr
         passed = None if fdr is None else found.only(np.flatnonzero(qvalues <= fdr))
         return Significance(pvalues, qvalues, method, count, passed)
 
-    def _pvalues(self, found: EveryScore, runtime: Runtime) -> tuple[np.ndarray, str, int]:
+    def _pvalues(self, found: EveryScore, draws: Draws) -> tuple[np.ndarray, str, int]:
         if (signed := found.fields.get("pvalue")) is not None:
-            return np.abs(signed), "exact" if signed.min() > 0 else "near-exact", 0
-        draws = Draws(self._layout, self._settings, runtime)
+            return np.abs(signed), _exactness(signed), 0
         if count := self._settings.select.permutations:
             null = draws.permutations(count, quick=False)
             return permutations.pvalues_of(found.scores, null), "permutations", count
@@ -59,7 +63,32 @@ class Tests:
         return pvalues, "importance sampling", count
 
 
-def qvalues_of(pvalues: np.ndarray) -> np.ndarray:
-    distinct, counts = np.unique(pvalues, return_counts=True)
-    bounds = distinct * len(pvalues) / counts.cumsum()
-    return np.minimum.accumulate(bounds[::-1])[::-1][np.searchsorted(distinct, pvalues)]
+class GroupTests:
+    """The same for groups."""
+
+    def __init__(self, grouping: Grouping, p: int, settings: Settings) -> None:
+        self._sizes, self._settings, select = grouping.sizes, settings, settings.select
+        if select.permutations:
+            permutations.check_count(select.permutations, p, select.fdr or _USUAL_LEVEL)
+        self.scorer = TestedGroupScorer if select.tests and not select.permutations else GroupScorer
+
+    def run(self, arrays: dict[str, np.ndarray], runtime: Runtime) -> str | None:
+        """Leave any p-values in `arrays`, by feature and group, and return their method."""
+        if (signed := arrays.get("pvalue")) is not None:
+            method = _exactness(signed)
+            np.abs(signed, out=signed)
+            return method
+        if not (count := self._settings.select.permutations):
+            return None
+        arrays["pvalue"] = np.empty(arrays["score"].shape)
+        for pair in dict.fromkeys(self._sizes):
+            layout = Layout(np.repeat([0, 1], pair[::-1]), [np.arange(3)])
+            null = Draws(layout, self._settings, runtime).permutations(count, quick=False)
+            alike = [at for at, own in enumerate(self._sizes) if own == pair]
+            arrays["pvalue"][:, alike] = permutations.pvalues_of(arrays["score"][:, alike], null)
+        return "permutations"
+
+
+def _exactness(signed: np.ndarray) -> str:
+    """The method of two groups' p-values, which are negative where they were approximated."""
+    return "exact" if signed.min() > 0 else "near-exact"

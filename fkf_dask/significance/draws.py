@@ -46,9 +46,25 @@ class Draws:
         self.layout = Layout(np.sort(layout.cells), layout.edges)
         self._seed, self._runtime = settings.select.seed, runtime
         self._options = ScoreOptions(kernel=settings.score.kernel)
+        self._permutations: dict[tuple[int, bool], np.ndarray] = {}
+        self._samples: dict[Ladder, Sample] = {}
 
     def permutations(self, count: int, quick: bool) -> np.ndarray:
         """The scores of so many random orders, lowest first."""
+        if (count, quick) not in self._permutations:
+            self._permutations = {(count, quick): self._permuted(count, quick)}
+        return self._permutations[count, quick]
+
+    def samples(self, ladders: Sequence[Ladder]) -> list[Sample]:
+        """One for each."""
+        if new := [ladder for ladder in ladders if ladder not in self._samples]:
+            self._samples.update(zip(new, self._sampled(new), strict=True))
+        found = [self._samples[ladder] for ladder in ladders]
+        # A ladder that stops at one response's best score will serve no other.
+        self._samples = {key: own for key, own in self._samples.items() if key.target == np.inf}
+        return found
+
+    def _permuted(self, count: int, quick: bool) -> np.ndarray:
         n = len(self.layout.cells)
         kernel = self._kernel(n * count)
         scorer = KolmogorovScorer(self.layout, np.ones(n, bool), self._options, kernel)
@@ -62,8 +78,7 @@ class Draws:
         null.scores.sort()
         return null.scores
 
-    def samples(self, ladders: Sequence[Ladder]) -> list[Sample]:
-        """One for each."""
+    def _sampled(self, ladders: Sequence[Ladder]) -> list[Sample]:
         shuffles = [Shuffles(self.layout, ladder.pattern) for ladder in ladders]
         pairs = list(zip(shuffles, ladders, strict=True))
         kernel = self._kernel(sum(8 * own.rows * ladder.orders for own, ladder in pairs))

@@ -5,6 +5,8 @@ two functions then differ by |i n - t m| / (m (n - m)), and a *gap* here is that
 of i is tested at the ends only (Schröer and Trenkler 1995). Both ways below add up the paths that
 leave, and subtract nothing, so a small chance keeps its precision. A column's arithmetic is the
 same in any company, so blocks change no bit.
+
+A `side` of 1 or -1 tests only whether i rises that far above its mean, or falls below; 0, both.
 """
 
 from collections.abc import Iterator
@@ -25,24 +27,34 @@ def _band(n: int, m: int, t: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, 
     return (t * m - gaps) // n + 1, (t * m + gaps - 1) // n
 
 
-def rarity(m: int, ties: Ties, gaps: np.ndarray) -> np.ndarray:
+def _tested(side: int) -> list[int]:
+    return [side] if side else [-1, 1]
+
+
+def _reach(n: int, m: int, gaps: np.ndarray, side: int) -> np.ndarray:
+    """The gap past which no path is followed. One that comes back to the other side is too rare."""
+    return np.maximum(gaps, n * int(3.2 * (m * (n - m) / n) ** 0.5 + 8)) if side else gaps
+
+
+def rarity(m: int, ties: Ties, gaps: np.ndarray, side: int = 0) -> np.ndarray:
     """At least minus the logarithm of the answer: that of a likely place just outside the band."""
     n = ties.n
 
     def likeliest(ends: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        low, high = _band(n, m, ends, gaps)
-        return np.maximum(*(log_hypergeometric(n, m, ends, i) for i in (low - 1, high + 1)))
+        outside = (_band(n, m, ends, gaps)[step > 0] + step for step in _tested(side))
+        return np.max([log_hypergeometric(n, m, ends, i) for i in outside], axis=0)
 
     borders = likeliest(np.stack([ties.before, ties.before + ties.rows]), gaps[ties.owners])
     middle = likeliest(ties.next_end(np.full(len(ties), n // 2), True), gaps)
     return -np.maximum(middle, ties.greatest(borders.max(axis=0), -700))
 
 
-def union_bound(m: int, ties: Ties, gaps: np.ndarray) -> np.ndarray:
+def union_bound(m: int, ties: Ties, gaps: np.ndarray, side: int) -> np.ndarray:
     """The sum of each end's own chance. That is near the answer for a rare gap and few ends."""
     n, ends, owners = ties.n, ties.ends(), np.repeat(np.arange(len(ties)), ties.end_counts)
     found = np.zeros(len(gaps))
-    for rim, step in zip(_band(n, m, ends, gaps[owners]), (-1, 1), strict=True):
+    for step in _tested(side):
+        rim = _band(n, m, ends, gaps[owners])[step > 0]
         first, second = (np.exp(log_hypergeometric(n, m, ends, rim + k * step)) for k in (1, 2))
         # Each later term falls by at least as much as the second does.
         fall = np.divide(second, first, out=np.zeros(len(ends)), where=first > second)
@@ -60,22 +72,23 @@ def _stray(rows: np.ndarray, share: float, rarities: np.ndarray) -> np.ndarray:
 def _batches(heights: np.ndarray, order: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """Columns whose arrays are about as high, few enough to stay in cache; and a height for all."""
     heights = np.ceil(1.5 ** np.ceil(np.log(heights + 1) / np.log(1.5))).astype(int)
-    for height in np.unique(heights).tolist():
+    for height in np.unique(heights[order]).tolist():
         alike = order[heights[order] == height]
         parts = min(len(alike), -(-len(alike) * height // _CACHED_VALUES))
         yield from ((height, part) for part in np.array_split(alike, parts))
 
 
-def by_runs(m: int, ties: Ties, gaps: np.ndarray, rarities: np.ndarray) -> np.ndarray:
+def by_runs(m: int, ties: Ties, gaps: np.ndarray, rarities: np.ndarray, side: int) -> np.ndarray:
     """From one end to the next at a step, for columns with few of them."""
     strays = _stray(ties.greatest(ties.rows, 1), m / ties.n, rarities)
-    found, heights = np.empty(len(gaps)), 2 * gaps / ties.n + np.minimum(m, 2 * strays)
+    found = np.empty(len(gaps))
+    heights = 2 * _reach(ties.n, m, gaps, side) / ties.n + np.minimum(m, 2 * strays)
     for _, part in _batches(heights, np.argsort(-ties.end_counts)):
-        found[part] = _jump(m, ties.take(part), gaps[part], rarities[part])
+        found[part] = _jump(m, ties.take(part), gaps[part], rarities[part], side)
     return found
 
 
-def _jump(m: int, ties: Ties, gaps: np.ndarray, rarities: np.ndarray) -> np.ndarray:
+def _jump(m: int, ties: Ties, gaps: np.ndarray, rarities: np.ndarray, side: int) -> np.ndarray:
     """Rows join the group independently here, and only the paths that end at m count.
 
     The columns with the most ends come first.
@@ -95,8 +108,12 @@ def _jump(m: int, ties: Ties, gaps: np.ndarray, rarities: np.ndarray) -> np.ndar
         first = low[live] + least
         low, high = _band(n, m, t, gaps[live])
         i = first + np.arange(len(reached))[:, None]
-        leaving = reached * ((i < low) | (i > high)) * binomial(n - t, m - i, share)
+        outside = (i < low) & (side <= 0) | (i > high) & (side >= 0)
+        leaving = reached * outside * binomial(n - t, m - i, share)
         left[live] += leaving.cumsum(axis=0)[-1]  # In order, which `sum` need not be.
+        if side:
+            lowest, highest = _band(n, m, t, _reach(n, m, gaps[live], side))
+            low, high = (lowest, high) if side > 0 else (low, highest)
         at = low - first + np.arange(max(1, (high - low).max() + 1))[:, None]
         kept = (at >= 0) & (at < len(reached)) & (at <= high - first)
         inside = np.take_along_axis(reached, at * kept, 0) * kept
@@ -115,7 +132,7 @@ def _convolved(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return out
 
 
-def by_rows(m: int, ties: Ties, gaps: np.ndarray, rarities: np.ndarray) -> np.ndarray:
+def by_rows(m: int, ties: Ties, gaps: np.ndarray, rarities: np.ndarray, side: int) -> np.ndarray:
     """A row at a step, for columns with many ends."""
     n, before, rows = ties.n, ties.before, ties.rows
     # A column read from its other side has the same answer, and no step is spent on the first run.
@@ -127,26 +144,31 @@ def by_rows(m: int, ties: Ties, gaps: np.ndarray, rarities: np.ndarray) -> np.nd
     is_end.flat[ranges((ties.owners * (n + 1) + before + 1)[later], rows[later] - 1)] = False
     is_end &= np.arange(n + 1) >= first[:, None]
     found, beyond = np.empty(len(gaps)), np.minimum(longest / 2, _stray(longest, m / n, rarities))
-    for height, part in _batches(2 * (gaps / n + beyond) + 4, np.argsort(first)):
-        found[part] = _walk(m, is_end[part].T, gaps[part], first[part], height)
+    order, heights = np.argsort(first), 2 * (_reach(n, m, gaps, side) / n + beyond) + 4
+    sides = np.where(highest > lowest, -side, side)[order]
+    for own in set(sides.tolist()):
+        for height, part in _batches(heights, order[sides == own]):
+            found[part] = _walk(m, is_end[part].T, gaps[part], first[part], height, own)
     return found
 
 
 def _walk(
-    m: int, is_end: np.ndarray, gaps: np.ndarray, first: np.ndarray, height: int
+    m: int, is_end: np.ndarray, gaps: np.ndarray, first: np.ndarray, height: int, side: int
 ) -> np.ndarray:
     """For each i in a window around the mean, the share of the paths to it that have left.
 
-    Any path from beyond the window has. Viehmann (2021) gives this recursion for untied values.
+    Any path from beyond a tested side has. Viehmann (2021) gives this for untied values.
     """
     n, middle, starts = len(is_end) - 1, height // 2, set(first.tolist())
     gone, spare = np.ones((height + 2, len(gaps))), np.empty((2, height, len(gaps)))
     window, safe = gone[1:-1], max(0, gaps.min() // n - 1)
-    rims = slice(middle - safe), slice(middle + safe, None)
+    rims = [slice(middle + safe, None) if s > 0 else slice(middle - safe) for s in _tested(side)]
+    gone[0], gone[-1] = side <= 0, side >= 0
     for start in range(first[0], n + 1, _STEPS_AT_ONCE):
         t = np.arange(start, min(n + 1, start + _STEPS_AT_ONCE))[:, None, None]
         i = t * m // n + np.arange(height)[:, None] - middle
-        joined, apart = np.clip(i / t, 0, 1), np.abs(i * n - t * m).astype(np.int32)
+        joined, apart = np.clip(i / t, 0, 1), (i * n - t * m).astype(np.int32)
+        apart *= side or np.sign(apart)
         others, limits = 1 - joined, np.where(is_end[t[:, 0, 0]], gaps, n * n).astype(np.int32)
         for at, now in enumerate(range(start, start + len(t))):
             moved = now * m // n - (now - 1) * m // n

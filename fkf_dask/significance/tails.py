@@ -43,7 +43,7 @@ def estimated(
         *_tied_ladders(members, scores, draws),
     ]
     samples: dict[Pattern, list[Sample]] = {}
-    for ladder, sample in zip(ladders, draws.samples(ladders) if ladders else (), strict=True):
+    for ladder, sample in zip(ladders, draws.samples(ladders), strict=True):
         samples.setdefault(ladder.pattern, []).append(sample)
     if len(rare):
         shares = _shares(samples[Pattern.untied(n)], np.r_[anchor, scores[rare]])
@@ -87,6 +87,8 @@ def _untied_ladders(draws: Draws) -> list[Ladder]:
     pattern = Pattern.untied(len(draws.layout.cells))
     cost = _cost(draws, pattern)
     count = 4 if len(draws.layout.edges) > 4 and cost < _SECONDS / 2 else 2
+    if min(sizes.min() for sizes in draws.layout.sizes) < 20:  # Its ladders vary more.
+        count = int(np.clip(_SECONDS / 2 / cost, count, 8))
     orders = _ORDERS if cost < 4 * _SECONDS else _ORDERS // 2
     return [Ladder(pattern, at, orders, math.inf) for at in range(count)]
 

@@ -17,8 +17,14 @@ _MOST_REMEMBERED = 2**18
 class TwoGroups:
     """One serves all of a process's tasks, so columns with the same ties share the work."""
 
-    def __init__(self, first: int, second: int) -> None:
+    def __init__(self, first: int, second: int, side: int = 0, peers: int = 1) -> None:
+        """With a `side`, a statistic is how far the first function lies above (1) or below (-1).
+
+        So many `peers` share the memory for known p-values.
+        """
         self.n, self.m = first + second, min(first, second)
+        self._room = _MOST_REMEMBERED // peers
+        self._side = side if first <= second else -side
         self._known = np.zeros(1, np.uint64), np.ones(1)  # Sorted keys, and their p-values.
 
     def pvalues(self, statistics: np.ndarray, ties: Ties) -> np.ndarray:
@@ -37,7 +43,7 @@ class TwoGroups:
 
     def _remember(self, keys: np.ndarray, found: np.ndarray) -> None:
         known, values = self._known  # Another thread may have added to them.
-        if len(known) < _MOST_REMEMBERED:
+        if len(known) + len(keys) <= self._room:
             at = np.searchsorted(known, keys)
             self._known = np.insert(known, at, keys), np.insert(values, at, found)
 
@@ -46,17 +52,17 @@ class TwoGroups:
         longest, before = np.divmod(ties.greatest(ties.rows * n + ties.before, 0), n)
         found, rarities, short = np.ones(len(gaps)), np.full(len(gaps), np.inf), n <= EXACT_ROWS
         at = np.flatnonzero(short | (ends <= _SOME_ENDS))
-        rarities[at] = lattice.rarity(m, ties.take(at), gaps[at])
+        rarities[at] = lattice.rarity(m, ties.take(at), gaps[at], self._side)
         exact = short | (ends <= _FEW_ENDS) | (rarities <= _RARE)
         stepped = short & (ends > _FEW_ENDS + (n - longest) // _ROWS_FOR_A_JUMP)
         for way, chosen in ((lattice.by_rows, stepped), (lattice.by_runs, exact & ~stepped)):
             if len(at := np.flatnonzero(chosen)):
-                found[at] = way(m, ties.take(at), gaps[at], rarities[at])
+                found[at] = way(m, ties.take(at), gaps[at], rarities[at], self._side)
         at = np.flatnonzero(~exact & (ends <= _SOME_ENDS))
-        found[at] = lattice.union_bound(m, ties.take(at), gaps[at])
+        found[at] = lattice.union_bound(m, ties.take(at), gaps[at], self._side)
         left, after = np.flatnonzero(~exact & (ends > _SOME_ENDS)), n - before - longest
         for at in (left[start : start + 256] for start in range(0, len(left), 256)):
-            found[at] = crossing.approximate(n, m, gaps[at], before[at], after[at])
+            found[at] = crossing.approximate(n, m, gaps[at], before[at], after[at], self._side)
         return np.clip(found, SMALLEST, 1) * np.where(exact, 1, -1)
 
 

@@ -19,7 +19,7 @@ from fkf_dask.version import __version__
 
 HEADER = "fkf_dask"
 #: The newest of each format. A file has the oldest version that can hold it.
-VERSIONS = {"store": 1, "result": 2}
+VERSIONS = {"store": 1, "result": 3}
 _VALUES_IN_CHUNK = 2**19
 
 

@@ -42,7 +42,7 @@ class Parser:
     ) -> None:
         self.dialect, self.columns, self.source = dialect, columns, source
         self.options = reading.options
-        self.excluded = set(self.options.exclude) - {reading.response}
+        self.excluded = set(self.options.exclude) - set(reading.responses)
         self.has_arrow = importlib.util.find_spec("pyarrow") is not None
         self.texts, self.numbers = columns.texts, columns.numbers
         self.id_column = int(np.argmax(columns.roles == ID)) if ID in columns.roles else None

@@ -59,7 +59,8 @@ def read_files(
 def read_table(parts: Sequence[Part], source: Source, reading: Reading, hints: Hints) -> Dataset:
     """Types come from the first rows. Where those showed nothing, the reading may start again."""
     beside = reading.options.response_file and unsigned(reading.options.response_file)
-    version = (source.version(), replace(reading.options, response_file=beside), reading.response)
+    asked = (replace(reading.options, response_file=beside), reading.response)
+    version = (source.version(), *asked, *reading.other_responses)
     reading = replace(reading, options=replace(reading.options, **hints.options))
     strays: dict[int, StrayField] = {}  # The columns that turned out to hold more than numbers.
     while True:

@@ -11,12 +11,13 @@ import numpy as np
 
 from fkf_dask.kernels.choice import MOST_SORTED
 from fkf_dask.kernels.exact import Ceilings, Gaps, gaps_between
-from fkf_dask.kernels.layout import MOST_CELLS, Layout, groups_of
+from fkf_dask.kernels.layout import MOST_CELLS, Layout, Placed, groups_of
 from fkf_dask.kernels.numba_kernel import buckets
 from fkf_dask.kernels.numba_kernel.bounds import bucket_ceilings
 from fkf_dask.kernels.numba_kernel.buckets import Rows
+from fkf_dask.kernels.numba_kernel.groups import sweep_groups
 from fkf_dask.kernels.numba_kernel.jit import buffer, entry
-from fkf_dask.kernels.numba_kernel.network import network_gaps
+from fkf_dask.kernels.numba_kernel.network import network_gaps, shared_network_gaps
 from fkf_dask.kernels.numba_kernel.simd import (
     LANES,
     advance,
@@ -29,6 +30,8 @@ from fkf_dask.kernels.numba_kernel.simd import (
 from fkf_dask.kernels.numba_kernel.tiles import FLOAT64, KINDS, Block, copy_tile, to_keys
 from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
 from fkf_dask.kernels.values import float_type, is_sparse
+
+__all__ = ["ceilings", "dense_gaps", "shared_gaps", "sparse_gaps", "sweep_groups"]
 
 
 class Entries(NamedTuple):
@@ -52,6 +55,20 @@ def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], o
         others = _bucket_gaps(values[:, unsettled], layout, sizes, omit)
         gaps.numerator[:, unsettled] = others.numerator
     return gaps
+
+
+def shared_gaps(block: np.ndarray, responses: Sequence[Placed]) -> Sequence[Gaps | None]:
+    """Each response's statistics, from one sort; None for one that the buckets should score."""
+    if (values := _readable(block)) is None:
+        return numpy_kernel.shared_gaps(block, responses)
+    found: list[Gaps | None] = [None] * len(responses)
+    for at, gaps, unsettled in shared_network_gaps(values, responses):
+        layout, rows = responses[at]
+        if len(unsettled):
+            own = values[:, unsettled] if rows is None else values[np.ix_(rows, unsettled)]
+            gaps.numerator[:, unsettled] = _bucket_gaps(own, layout, layout.sizes, False).numerator
+        found[at] = gaps
+    return found
 
 
 def sparse_gaps(block: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:

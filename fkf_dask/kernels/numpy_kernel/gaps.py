@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.kernels.exact import Gaps, gaps_between
-from fkf_dask.kernels.layout import MOST_CELLS, Layout, groups_of
+from fkf_dask.kernels.layout import MOST_CELLS, Layout, Placed, by_data_row, groups_of
 from fkf_dask.kernels.numpy_kernel.bands import band_gaps
 from fkf_dask.kernels.numpy_kernel.bounds import ceilings
+from fkf_dask.kernels.numpy_kernel.groups import sweep_groups
 from fkf_dask.kernels.numpy_kernel.many_classes import running_envelopes
 from fkf_dask.kernels.numpy_kernel.packed_sort import sort_cells
 from fkf_dask.kernels.values import by_column, order_keys
 
-__all__ = ["ceilings", "dense_gaps", "sparse_gaps"]
+__all__ = ["ceilings", "dense_gaps", "shared_gaps", "sparse_gaps", "sweep_groups"]
 
 TILE_VALUES = 2**20
 _TALL = 1000  # From here on, the columns sorted at once span too little of a row-major cache line.
@@ -36,8 +37,27 @@ def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], o
             cells = np.where(np.isnan(columns), cells.dtype.type(layout.n_cells), cells)
         observed = [size[:, part] for size in sizes] if omit else None
         gaps.put(part, _search(columns, cells, layout, observed))
+    return _simplified(gaps)
+
+
+def _simplified(gaps: Gaps) -> Gaps:
     shared = (gaps.denominator == gaps.denominator[:, :1]).all()
     return gaps._replace(denominator=gaps.denominator[:, :1]) if shared else gaps
+
+
+def shared_gaps(block: np.ndarray, responses: Sequence[Placed]) -> list[Gaps]:
+    """Each response's statistics, from one sort. A row that it does not use lies in no slice."""
+    n, width = block.shape
+    found = [Gaps.zeros(len(layout.edges), width) for layout, _ in responses]
+    cells = [by_data_row(layout.cells, rows, n, layout.n_cells) for layout, rows in responses]
+    step = max(1, min(_tile_values(layout, n) for layout, _ in responses) // n)
+    turned = block.T if n < _TALL else by_column(block)
+    for part in (slice(start, start + step) for start in range(0, width, step)):
+        order, run_ends = sort_cells(turned[part], np.arange(n, dtype=np.min_scalar_type(n)))
+        order = order.astype(np.intp)
+        for (layout, _), own, gaps in zip(responses, cells, found, strict=True):
+            gaps.put(part, band_gaps(own.take(order, mode="wrap"), run_ends, layout, None))
+    return list(map(_simplified, found))
 
 
 def sparse_gaps(block: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:

@@ -1,0 +1,81 @@
+"""A panel's values other than zero, each column's in order, with the group of each."""
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fkf_dask.kernels.values import by_column, is_sparse, order_keys
+
+
+class Entries(NamedTuple):
+    """Column after column. Missing values are the lowest."""
+
+    starts: np.ndarray  # Where each column's begin, and where the last one's stop.
+    values: np.ndarray
+    groups: np.ndarray
+
+    def only(self, kept: np.ndarray) -> "Entries":
+        at = np.flatnonzero(kept)
+        return Entries(np.searchsorted(at, self.starts), self.values[at], self.groups[at])
+
+    def tally(self, marked: np.ndarray, groups: int) -> np.ndarray:
+        """How many of these lie in each column and group."""
+        at, width = np.flatnonzero(marked), len(self.starts) - 1
+        slots = (np.searchsorted(self.starts, at, "right") - 1) * groups + self.groups[at]
+        return np.bincount(slots, minlength=width * groups).reshape(width, groups)
+
+
+def entries_of(panel: Any, groups: np.ndarray) -> Entries:
+    """Not yet in order. A row whose group is -1 is left out."""
+    if is_sparse(panel):
+        entries = Entries(panel.indptr.astype(np.int64), panel.data, groups.take(panel.indices))
+    else:
+        n, width = panel.shape
+        values = by_column(panel).reshape(-1)
+        entries = Entries(np.arange(width + 1) * n, values, np.tile(groups, width))
+    kept = (entries.values != 0) & (entries.groups >= 0)
+    return entries if kept.all() else entries.only(kept)
+
+
+def in_order(entries: Entries) -> tuple[Entries, np.ndarray]:
+    """With float64 values; and for each entry, whether it differs from the one before."""
+    keys, bits = order_keys(entries.values), len(entries.values).bit_length()
+    mask, bound = (1 << bits) - 1, 1 << 63 - bits
+    # An entry's place rides in the key's low bits. Where those are taken, they are checked after.
+    exact = keys.itemsize == 4 or -bound <= keys.min(initial=0) <= keys.max(initial=0) < bound
+    packed = np.left_shift(keys, bits, dtype=np.int64) if exact else keys & ~mask
+    packed |= np.arange(len(keys))
+    for start, stop in pairwise(entries.starts.tolist()):
+        packed[start:stop].sort()
+    order = packed & mask
+    ordered = np.right_shift(packed, bits, out=packed) if exact else _mended(keys, order, entries)
+    firsts = np.ones(len(keys), bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=firsts[1:])
+    values = entries.values.take(order).astype(np.float64, copy=False)
+    return Entries(entries.starts, values, entries.groups.take(order)), firsts
+
+
+def _mended(keys: np.ndarray, order: np.ndarray, entries: Entries) -> np.ndarray:
+    """Finish `order` where keys differ in their low bits only, and give the keys in that order."""
+    ordered, starts = keys.take(order), entries.starts
+    falls = np.setdiff1d(np.flatnonzero(ordered[1:] < ordered[:-1]) + 1, starts)
+    for column in np.unique(np.searchsorted(starts, falls) - 1).tolist():
+        part = slice(starts[column], starts[column + 1])
+        again = ordered[part].argsort(kind="stable")
+        order[part], ordered[part] = order[part][again], ordered[part][again]
+    return ordered
+
+
+class Swept(NamedTuple):
+    """By column and group. A *lead* is c N - r s, where the group has c of its s rows so far.
+
+    The rows that it is compared with, or for the rest all rows, number r so far and N in all.
+    """
+
+    highest: np.ndarray  # The lead at its greatest, from 0 up.
+    highest_at: np.ndarray  # The lowest value at which it is so.
+    lowest: np.ndarray
+    lowest_at: np.ndarray
+    stored: np.ndarray  # The group's entries.
+    sums: np.ndarray  # Of those that are not missing.

@@ -1,0 +1,158 @@
+"""Open the data once, and pair it with several responses as `open_paired` would with each."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask.base import is_dask_collection
+
+from fkf_dask import inputs
+from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.data.names import names_at
+from fkf_dask.errors import InputError, listed
+from fkf_dask.formats import responses
+from fkf_dask.formats.opening import open_dataset
+from fkf_dask.formats.responses import Outside
+from fkf_dask.inputs import Paired
+from fkf_dask.messages import Messages, held_back
+from fkf_dask.options import Settings
+from fkf_dask.pairing import Pairing
+from fkf_dask.response import as_series
+from fkf_dask.storage.locations import is_path
+
+
+@dataclass(frozen=True)
+class Responses:
+    pairs: dict[Any, Paired]  # By name. They share their dataset.
+    taken: list[str]  # The data's columns that are no features, as they are responses.
+
+    def as_alone(self, paired: Paired, settings: Settings) -> Settings:
+        """The settings with which `screen` gives this response the same result."""
+        others = [name for name in self.taken if name != paired.response.name]
+        exclude = tuple(dict.fromkeys((*settings.read.exclude, *others)))
+        return replace(settings, read=replace(settings.read, exclude=exclude))
+
+
+def open_responses(source: Any, Y: Any, reading: Reading) -> Responses:
+    source, names, options = reading.located(source), _names_in(Y), reading.options
+    inputs.check_response(options, as_values=Y is not None and names is None)
+    keys = None
+    if options.response_file is not None:
+        dataset, columns, pairing = _from_file(source, names, reading)
+    elif Y is not None and names is None:
+        values = _as_columns(reading.compute(Y) if is_dask_collection(Y) else Y)
+        first = responses.from_values(next(iter(values.values())), reading)
+        data = inputs.side_beside(source, first, reading)
+        pairing = inputs.first_pairing(data, iter([first]), reading)[1]
+        dataset, keys = inputs.with_ids(data.dataset, pairing), list(values)
+        columns = [
+            inputs.in_rows(as_series(own).rename(str(key)), pairing.rows)
+            for key, own in values.items()
+        ]
+    elif names is None:
+        raise InputError(
+            "No responses were given. Name their columns (--response, once for each), or pass "
+            "their values or their file (--response-file)."
+        )
+    else:
+        own = replace(reading, response=names[0], other_responses=tuple(names[1:]))
+        dataset, pairing = (
+            inputs.side_of(open_dataset(source, own), options).dataset,
+            inputs.BY_COLUMN,
+        )
+        columns, gone = responses.named_columns(dataset, names, "The data")
+    if pairing is not inputs.BY_COLUMN:
+        filed = options.response_file is not None
+        gone = [at for own in columns for at in inputs.copies_among_features(dataset, own, filed)]
+    _check_distinct(labels := [own.name for own in columns])
+    taken = names_at(dataset.feature_names, np.array(gone, np.intp))
+    dataset = inputs.trimmed(dataset, options, gone, labels)
+    pairs = [Paired(dataset, column, pairing) for column in columns]
+    return Responses(dict(zip(keys or labels, pairs, strict=True)), taken)
+
+
+def _names_in(Y: Any) -> list[str] | None:
+    """None if it holds values."""
+    if is_path(Y) and not isinstance(Y, str):
+        raise InputError("Y is a path. Pass a file of responses as response_file.")
+    flat = isinstance(Y, list | tuple | pd.Index) or (isinstance(Y, np.ndarray) and Y.ndim == 1)
+    if flat and not len(Y):
+        raise InputError("The list of responses is empty. Name at least one.")
+    if isinstance(Y, str) or (flat and all(isinstance(name, str) for name in Y)):
+        return _check_distinct([Y] if isinstance(Y, str) else list(map(str, Y)))
+    return None
+
+
+def _check_distinct(names: list[Any]) -> list[Any]:
+    if len(repeated := (index := pd.Index(names))[index.duplicated()].unique()):
+        raise InputError(f"Responses need distinct names, but {listed(repeated)} comes twice.")
+    return names
+
+
+def _as_columns(Y: Any) -> dict[Any, Any]:
+    """Only columns of a frame have an index to pair by."""
+    if hasattr(Y, "to_pandas"):
+        Y = Y.to_pandas()
+    if isinstance(Y, Mapping | pd.Series):
+        try:
+            Y = pd.DataFrame(Y)
+        except ValueError as error:
+            raise InputError(f"The responses do not make a table: {error}.") from None
+    if isinstance(Y, pd.DataFrame):
+        keys = [key if isinstance(key, int | str) else str(key) for key in Y.columns.tolist()]
+        found = {key: Y.iloc[:, at] for at, key in enumerate(_check_distinct(keys))}
+    else:
+        Y = Y.toarray() if hasattr(Y, "toarray") else Y
+        values = np.asanyarray(Y, object if isinstance(Y, list | tuple) else None)
+        if values.dtype.names:
+            return {name: values[name] for name in values.dtype.names}
+        if values.ndim != 2:
+            raise InputError(
+                f"Y has shape {values.shape}, but must have a row for each sample and a column "
+                "for each response. For one response, use screen."
+            )
+        found = {f"y{at}": column for at, column in enumerate(values.T)}
+    if not found:
+        raise InputError("Y has no columns. Give at least one response.")
+    return found
+
+
+def _from_file(
+    source: Any, names: list[str] | None, reading: Reading
+) -> tuple[Dataset, list[pd.Series], Pairing]:
+    """Each column is read and paired as it would be alone. They must all pair alike."""
+    location, data = reading.located(reading.options.response_file), None
+    found: dict[str, tuple[Outside, Pairing, Messages] | InputError] = {}
+    for name in names or responses.names_in(location, reading):
+        own = replace(reading, response=name)
+        first = next(readings := responses.from_file(location, own))
+        data = data or inputs.side_beside(source, first, own)
+        try:
+            with held_back() as said:
+                found[name] = (*inputs.first_pairing(data, chain([first], readings), own), said)
+        except InputError as error:
+            found[name] = error
+    # Unless the user named it, a column that the others were matched by is no response.
+    keys = {own[1].key for own in found.values() if isinstance(own, tuple) and not names}
+    paired = []
+    for outcome in (outcome for name, outcome in found.items() if name not in keys):
+        if isinstance(outcome, InputError):
+            raise outcome
+        paired.append(outcome)
+    if data is None or not paired:
+        raise InputError(f"{location} has no column but its ids. Name a response (--response).")
+    pairing = paired[0][1]
+    for outside, other, _ in paired:
+        if other.feature != pairing.feature or not np.array_equal(other.rows, pairing.rows):  # type: ignore[arg-type]
+            raise InputError(
+                f"{paired[0][0].values.name!r} and {outside.values.name!r} would pair with rows "
+                "differently. Say how they pair, with match (--match) or id_column (--id-column)."
+            )
+    kinds = ("warnings", "notes")
+    distinct = (dict.fromkeys(m for *_, said in paired for m in getattr(said, k)) for k in kinds)
+    Messages(*map(list, distinct)).release()  # type: ignore[arg-type]
+    columns = [inputs.in_rows(outside.values, pairing.rows) for outside, *_ in paired]
+    return inputs.with_ids(data.dataset, pairing), columns, pairing
