@@ -162,7 +162,8 @@ def _walk(
     n, middle, starts = len(is_end) - 1, height // 2, set(first.tolist())
     gone, spare = np.ones((height + 2, len(gaps))), np.empty((2, height, len(gaps)))
     window, safe = gone[1:-1], max(0, gaps.min() // n - 1)
-    rims = [slice(middle + safe, None) if s > 0 else slice(middle - safe) for s in _tested(side)]
+    below, above = slice(middle - safe + 1), slice(middle + safe, None)
+    rims = [above if own > 0 else below for own in _tested(side)]
     gone[0], gone[-1] = side <= 0, side >= 0
     for start in range(first[0], n + 1, _STEPS_AT_ONCE):
         t = np.arange(start, min(n + 1, start + _STEPS_AT_ONCE))[:, None, None]
