@@ -79,6 +79,8 @@ def test_each_group_is_screened_as_it_would_be_alone(kernel, missing):
         whole,
         whole + 2**62,
         whole > 0,
+        abs(whole),
+        np.exp(10 * whole, dtype=np.float32),  # Too wide a range for keys of 32 bits.
         np.asfortranarray(X),
     ):
         with pytest.warns(fkf.ScreeningWarning, match="Not scored.*'lone'"):

@@ -65,6 +65,15 @@ def test_with_pvalues_and_other_options(options):
         assert_same(result, fkf.screen(X, Y[name], **options))
 
 
+@pytest.mark.parametrize("slices", [None, [2, 16], [3, 17]])
+def test_counters_of_either_width_and_schemes_too_large_to_share(slices):
+    X, _ = problem(1003, 37)
+    Y, X[:, 20:] = responses(X)[["level", "dose", "late"]], X[:, 20:].round()
+    options = {"slices": slices, "per_scheme": True}
+    for name, result in fkf.screen_many(X, Y, kernel="numba", **options).items():
+        assert_same(result, fkf.screen(X, Y[name], kernel="numpy", **options))
+
+
 def test_tall_data_and_packed_genotypes(tmp_path):
     X, _ = problem(3100, 9)
     Y = responses(X).iloc[:, :5]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkf_dask.kernels.values import by_column, is_sparse, order_keys
+from fkf_dask.kernels.values import by_column, float_type, is_sparse, order_keys
 
 
 class Entries(NamedTuple):
@@ -13,7 +13,7 @@ class Entries(NamedTuple):
 
     starts: np.ndarray  # Where each column's begin, and where the last one's stop.
     values: np.ndarray
-    groups: np.ndarray
+    groups: np.ndarray  # int32
 
     def only(self, kept: np.ndarray) -> "Entries":
         at = np.flatnonzero(kept)
@@ -38,22 +38,45 @@ def entries_of(panel: Any, groups: np.ndarray) -> Entries:
     return entries if kept.all() else entries.only(kept)
 
 
-def in_order(entries: Entries) -> tuple[Entries, np.ndarray]:
+def in_order(entries: Entries, groups: int) -> tuple[Entries, np.ndarray]:
     """With float64 values; and for each entry, whether it differs from the one before."""
+    counts = entries.values.min(initial=1) > 0 and float_type(entries.values) is np.float32
+    values, own, keys = _with_groups(entries, groups) if counts else _with_places(entries)
+    firsts = np.ones(len(keys), bool)
+    np.not_equal(keys[1:], keys[:-1], out=firsts[1:])
+    return Entries(entries.starts, values.astype(np.float64, copy=False), own), firsts
+
+
+def _sort_columns(packed: np.ndarray, starts: np.ndarray) -> None:
+    for start, stop in pairwise(starts.tolist()):
+        packed[start:stop].sort()
+
+
+def _with_groups(entries: Entries, groups: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A positive float's bits are in its order. With the group, counts mostly need only 32."""
+    keys, bits = entries.values.astype(np.float32).view(np.uint32), (groups - 1).bit_length()
+    keys -= (lowest := keys.min(initial=2**31))
+    packed: Any = keys if keys.max(initial=0) < 1 << 32 - bits else keys.astype(np.uint64)
+    packed <<= bits
+    packed |= entries.groups.view(np.uint32)
+    _sort_columns(packed, entries.starts)
+    own = np.bitwise_and(packed, (1 << bits) - 1, dtype=np.uint32, casting="unsafe")
+    np.right_shift(packed, bits, out=keys, casting="unsafe")
+    keys += lowest
+    return keys.view(np.float32), own.view(np.int32), keys
+
+
+def _with_places(entries: Entries) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     keys, bits = order_keys(entries.values), len(entries.values).bit_length()
     mask, bound = (1 << bits) - 1, 1 << 63 - bits
     # An entry's place rides in the key's low bits. Where those are taken, they are checked after.
     exact = keys.itemsize == 4 or -bound <= keys.min(initial=0) <= keys.max(initial=0) < bound
     packed = np.left_shift(keys, bits, dtype=np.int64) if exact else keys & ~mask
     packed |= np.arange(len(keys))
-    for start, stop in pairwise(entries.starts.tolist()):
-        packed[start:stop].sort()
+    _sort_columns(packed, entries.starts)
     order = packed & mask
     ordered = np.right_shift(packed, bits, out=packed) if exact else _mended(keys, order, entries)
-    firsts = np.ones(len(keys), bool)
-    np.not_equal(ordered[1:], ordered[:-1], out=firsts[1:])
-    values = entries.values.take(order).astype(np.float64, copy=False)
-    return Entries(entries.starts, values, entries.groups.take(order)), firsts
+    return entries.values.take(order), entries.groups.take(order), ordered
 
 
 def _mended(keys: np.ndarray, order: np.ndarray, entries: Entries) -> np.ndarray:

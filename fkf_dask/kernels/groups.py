@@ -57,7 +57,7 @@ class GroupScorer(BlockScorer):
             if self.options.missing == "omit":
                 entries, sizes = entries.only(~missing), seen
         kernel = kernel_module(self.kernel, self.options.kernel)
-        swept = kernel.sweep_groups(*in_order(entries), sizes, self.rest)
+        swept = kernel.sweep_groups(*in_order(entries, len(self.sizes)), sizes, self.rest)
         self._note_gaps(swept, sizes, records)
         nonzero = swept.stored if seen is sizes else swept.stored - (sizes - seen)
         others = self._of_others(seen)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.kernels.choice import MOST_SORTED
 from fkf_dask.kernels.exact import Gaps
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer, kernel_module
 from fkf_dask.kernels.layout import MOST_CELLS
@@ -38,6 +39,8 @@ class ManyScorer(BlockScorer):
             for own in self.scorers
         )
         sharing = min(_SHARING, len(self.scorers)) * (8 * self.n_rows + 256 * width)
+        # The order of each column's rows, and the table of a sweep.
+        sharing += (2 * width + 1400) * self.n_rows * (self.n_rows <= MOST_SORTED)
         return each + sharing + int(width * stored_rows * itemsize)
 
     def score(self, panel: Any, records: np.ndarray) -> None:

@@ -17,7 +17,8 @@ from fkf_dask.kernels.numba_kernel.bounds import bucket_ceilings
 from fkf_dask.kernels.numba_kernel.buckets import Rows
 from fkf_dask.kernels.numba_kernel.groups import sweep_groups
 from fkf_dask.kernels.numba_kernel.jit import buffer, entry
-from fkf_dask.kernels.numba_kernel.network import network_gaps, shared_network_gaps
+from fkf_dask.kernels.numba_kernel.network import network_gaps
+from fkf_dask.kernels.numba_kernel.several import shared_network_gaps
 from fkf_dask.kernels.numba_kernel.simd import (
     LANES,
     advance,
@@ -58,7 +59,7 @@ def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], o
 
 
 def shared_gaps(block: np.ndarray, responses: Sequence[Placed]) -> Sequence[Gaps | None]:
-    """Each response's statistics, from one sort; None for one that the buckets should score."""
+    """Each response's statistics, from one sort; None for one that is better scored alone."""
     if (values := _readable(block)) is None:
         return numpy_kernel.shared_gaps(block, responses)
     found: list[Gaps | None] = [None] * len(responses)

@@ -5,15 +5,13 @@ A key is 32 bits: a coarse value that never falls as the true one rises, and bel
 type. Neighbours with equal coarse values are then put in order by their true ones.
 """
 
-from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkf_dask.kernels.choice import MOST_SORTED
 from fkf_dask.kernels.exact import Gaps
-from fkf_dask.kernels.layout import Layout, Placed, by_data_row
+from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.numba_kernel.jit import buffer, entry, inner
 from fkf_dask.kernels.numba_kernel.simd import (
     LANES,
@@ -33,9 +31,10 @@ from fkf_dask.kernels.numba_kernel.simd import (
 )
 from fkf_dask.kernels.numba_kernel.sorting import Network, bitonic_network, sort
 from fkf_dask.kernels.numba_kernel.spread import spread, survey
-from fkf_dask.kernels.numba_kernel.sweep import Schemes, Sorted, joined, schemes_of, sweep
+from fkf_dask.kernels.numba_kernel.sweep import Schemes, Sorted, schemes_of, sweep
 from fkf_dask.kernels.numba_kernel.tiles import FLOAT64, Block, copy_tile, value_at
 
+STARTS = 2**15
 _ROUNDER = 1.5 * 2**23  # Adding this to a small float32 rounds it to a whole number.
 _MOVES_FOR_A_ROW = 4  # Past this much repair, a column is left to the buckets.
 
@@ -52,65 +51,44 @@ class Tile(NamedTuple):
     true: np.ndarray  # Two rows of true values.
 
 
-class Plan(NamedTuple):
-    """One response, or several that share a sort. Then keys hold rows, and tables places."""
-
-    order: Order
-    schemes: Schemes
-    firsts: np.ndarray  # Where each response's schemes begin, and where the last one's end.
-    tables: np.ndarray  # By response and row; empty for one response. Their type is the counters'.
-
-
 def network_gaps(values: np.ndarray, layout: Layout) -> tuple[Gaps, np.ndarray]:
     """The statistics, and the columns whose values lay too close together for these keys.
 
     The layout's `scales` must fit 31 bits.
     """
     assert layout.scales is not None
-    numerator, missing, unsettled = _run(values, _plan(layout))
-    return Gaps(numerator, layout.scales[:, None] * 1.0, missing), unsettled
+    out, unsettled = _run(values, *_plan(layout), np.empty((0, 0), np.uint16))
+    return Gaps(out[:-1], layout.scales[:, None] * 1.0, out[-1]), unsettled
 
 
-def shared_network_gaps(
-    values: np.ndarray, responses: Sequence[Placed]
-) -> Iterator[tuple[int, Gaps, np.ndarray]]:
-    """The same for each response that suits a network, after its position."""
-    suited = [at for at, (layout, _) in enumerate(responses) if layout.scales is not None]
-    plans = {at: _plan(responses[at][0]) for at in suited if len(values) <= MOST_SORTED}
-    for counter in (np.uint16, np.uint32):
-        if not (alike := [at for at in plans if plans[at].tables.dtype == counter]):
-            continue
-        n, rows = len(values), np.arange(len(values))
-        order = _order_of(rows)
-        tables = [
-            by_data_row(plans[at].order.places, responses[at][1], 1 << order.bits, n)
-            for at in alike
-        ]
-        schemes = joined([plans[at].schemes for at in alike])
-        firsts = np.cumsum([0, *(plans[at].firsts[-1] for at in alike)])
-        found, _, unsettled = _run(values, Plan(order, schemes, firsts, np.array(tables, counter)))
-        for at, numerator in zip(alike, np.split(found, firsts[1:-1]), strict=True):
-            yield at, Gaps(numerator, np.c_[responses[at][0].scales] * 1.0), unsettled
+def sorted_rows(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's rows in order, with `STARTS` where a run begins; and the same columns.
+
+    Four entries of n follow each column's.
+    """
+    n, width = values.shape
+    kept = np.full((width, n + 4), n, np.uint16)
+    none = Schemes(np.empty((0, 0), np.int64), np.zeros(1, np.int64), np.empty(0, np.uint32))
+    return kept, _run(values, _order_of(np.arange(n)), none, np.uint16, kept)[1]
 
 
-def _run(values: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    (n, width), counter = values.shape, plan.tables.dtype
+def _run(
+    values: np.ndarray, order: Order, schemes: Schemes, counter: type, kept: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    n, width = values.shape
     network = bitonic_network(n)
-    rows = Sorted(*(buffer(n * 64 // counter.itemsize, counter) for _ in range(4)))
-    own = rows._replace(places=buffer(len(rows.places), counter)) if len(plan.tables) else rows
+    rows = Sorted(*(buffer(n * 64 // np.dtype(counter).itemsize, counter) for _ in range(4)))
     keys, square = buffer(network.height * LANES, np.int32), buffer(LANES**2, np.float32)
     tile = Tile(keys, square, buffer(2 * LANES, np.float64))
     # A row for each scheme, one for the counts of NaNs, and one for the moves of repairs.
-    out = np.zeros((plan.firsts[-1] + 2, (width // LANES + 2) * LANES))
-    _score(Block.of(values), network, plan, tile, rows, own, out)
-    unsettled = np.flatnonzero(out[-1, :width] > _MOVES_FOR_A_ROW * n)
-    return out[:-2, :width], out[-2, :width], unsettled
+    out = np.zeros((len(schemes.ranked) + 2, (width // LANES + 2) * LANES))
+    _score(Block.of(values), network, order, schemes, tile, rows, out, kept)
+    return out[:-1, :width], np.flatnonzero(out[-1, :width] > _MOVES_FOR_A_ROW * n)
 
 
-@lru_cache(maxsize=64)
-def _plan(layout: Layout) -> Plan:
-    (schemes, counter), firsts = schemes_of(layout), np.array([0, len(layout.edges)])
-    return Plan(_order_of(layout.rows_in_order), schemes, firsts, np.empty((0, 0), counter))
+@lru_cache(maxsize=2)
+def _plan(layout: Layout) -> tuple[Order, Schemes, type]:
+    return _order_of(layout.rows_in_order), *schemes_of(layout)
 
 
 def _order_of(rows: np.ndarray) -> Order:
@@ -218,25 +196,17 @@ def _unpack(
             places[at], starts[at] = place, 0 if before == value else -1
 
 
-@inner
-def _look_up(table: Any, rows: Any, places: Any, count: int) -> None:
-    for start in range(0, count, LANES):
-        for at in range(LANES):
-            places[start + at] = table[rows[start + at]]
-
-
 @entry
 def _score(
     block: Block,
     network: Network,
-    plan: Plan,
+    order: Order,
+    schemes: Schemes,
     tile: Tile,
     rows: Sorted,
-    own: Sorted,
     results: Any,
+    kept: Any,
 ) -> None:
-    """`own` is `rows`, with places of its own if there are several responses."""
-    order, schemes = plan.order, plan.schemes
     n, count, keys, step = block.n, len(schemes.ranked), pointer(tile.keys), results.shape[1]
     line = line_length(pointer(rows.places))
     for first in range(0, block.width, LANES):
@@ -249,10 +219,11 @@ def _score(
         sort(keys, network)
         moves = advance(out, (count + 1) * step)
         _unpack(block, first, pointer(network.order), order, tile, rows, sure, moves)
+        for column in range(first, min(first + LANES, len(kept))):
+            places, starts = pointer(rows.places), pointer(rows.starts)
+            own, lane = advance(pointer(kept), column * kept.shape[1]), column % line
+            for row in range(n):
+                own[row] = places[row * line + lane] | starts[row * line + lane] & STARTS
         if (first + LANES) % line == 0 or first + LANES >= block.width:
-            for response in range(len(plan.firsts) - 1):
-                if len(plan.tables):
-                    table = advance(pointer(plan.tables), response * plan.tables.shape[1])
-                    _look_up(table, pointer(rows.places), pointer(own.places), n * line)
-                for scheme in range(plan.firsts[response], plan.firsts[response + 1]):
-                    sweep(own, n, schemes, scheme, advance(out, scheme * step - first % line))
+            for scheme in range(count):
+                sweep(rows, n, schemes, scheme, advance(out, scheme * step - first % line))

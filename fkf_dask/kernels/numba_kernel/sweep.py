@@ -58,12 +58,6 @@ def schemes_of(layout: Layout) -> tuple[Schemes, type]:
     return Schemes(np.concatenate(parts), firsts, ranked), np.uint16 if narrow else np.uint32
 
 
-def joined(parts: list[Schemes]) -> Schemes:
-    firsts = np.concatenate([[0], *(np.diff(part.firsts) for part in parts)]).cumsum()
-    triples = np.concatenate([part.triples for part in parts])
-    return Schemes(triples, firsts, np.concatenate([part.ranked for part in parts]))
-
-
 @step
 def sweep(rows: Sorted, n: int, schemes: Schemes, scheme: int, out: Any) -> None:
     """Store one scheme's scaled gaps. Each call is compiled apart, so no loop tests its flags."""
