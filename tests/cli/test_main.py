@@ -61,8 +61,10 @@ def test_help_has_each_flag_once_under_a_heading_and_examples_that_run(tmp_path,
     sections = dict(re.findall(r"^(\w+):\n((?: .*\n)+)", flags, re.MULTILINE))
     assert list(sections)[:3] == ["Response", "Reading", "Slicing"]
     assert "--fdr" in sections["Selecting"] and sections["Other"].count("\n") == 1  # Only --help.
+    groups = CliRunner().invoke(cli, ["screen-groups", "--help"]).output
     for name in EVERY:
-        assert len(re.findall(rf"^  (-\w, )?--{name.replace('_', '-')}\s", flags, re.M)) == 1
+        own = groups if name in ("reference", "direction") else flags
+        assert len(re.findall(rf"^  (-\w, )?--{name.replace('_', '-')}\s", own, re.M)) == 1
     X, y = problem()
     frame = pd.DataFrame(X).add_prefix("g").rename(index="s{}".format)
     monkeypatch.chdir(tmp_path)
@@ -96,7 +98,7 @@ def test_every_output_and_a_name_like_a_formula(tmp_path):
     assert (told["status"], told["features"], told["exit_status"]) == ("done", 40, 0)
     assert set(pd.read_csv(tmp_path / "top.csv")["name"]) == {"'=1+1", "g5"}
     assert pd.read_parquet(tmp_path / "sub.parquet")["=1+1"].tolist() == X[:, 3].tolist()
-    assert (tmp_path / "r.html").read_text().count("<img") == 4
+    assert (tmp_path / "r.html").read_text().count("<img") == 5  # One is the QQ plot.
     for name, read in (
         ("top.json", lambda p: pd.DataFrame(json.loads(p.read_text()))),
         ("top.parquet", pd.read_parquet),
