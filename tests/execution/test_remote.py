@@ -46,6 +46,8 @@ def test_workers_killed_replaced_and_joining_late(new_cluster, tmp_path):
             wait_for(lambda: busy_workers(tmp_path))
             cluster.scale(2)  # One joins late.
             first, _ = wait_for(lambda: len(found := busy_workers(tmp_path)) == 2 and found)
+            # A worker can take a block before its nanny is ready to replace it.
+            wait_for(lambda: [w.status.name for w in cluster.workers.values()] == ["running"] * 2)
             os.kill(first, signal.SIGKILL)  # One is killed, and its nanny replaces it.
             everyone = wait_for(lambda: len(found := busy_workers(tmp_path)) == 3 and found)
             for pid in everyone - {first}:  # Every one is killed.
