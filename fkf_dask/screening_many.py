@@ -140,6 +140,7 @@ def _prepared(pairs: list[Paired], settings: Settings, voices: _Voices) -> list[
     if refused:
         key, reason = next(iter(refused.items()))
         which = f" As for {key!r}:" if len(refused) > 1 else ""
-        raise InputError(f"Cannot screen against {listed(refused, 50)}.{which} {reason}")
+        others = " Or name only the other responses." * bool(prepared)
+        raise InputError(f"Cannot screen against {listed(refused, 50)}.{which} {reason}{others}")
     voices.speak()
     return prepared

@@ -18,9 +18,11 @@ def log_factorial(count: Any) -> np.ndarray:
     """Infinite for a negative count. A float may be any real number from 0 up."""
     count = np.asarray(count)
     if count.dtype.kind == "f":
-        x = np.maximum(count, 0)
+        found, small = _stirling(np.maximum(count, 4)), count < 4
+        x = np.maximum(count[small], 0)
         raised = _stirling(x + 4) - np.log((x + 1) * (x + 2) * (x + 3) * (x + 4))
-        return np.where(count < 0, np.inf, raised)
+        found[small] = np.where(count[small] < 0, np.inf, raised)
+        return found
     tabled = _table().take(count + 1, mode="clip")
     if count.max(initial=0) < _TABLED:
         return tabled
@@ -28,7 +30,9 @@ def log_factorial(count: Any) -> np.ndarray:
 
 
 def _stirling(x: np.ndarray) -> np.ndarray:
-    return (x + 0.5) * np.log(x) - x + math.log(2 * math.pi) / 2 + (1 - 1 / (30 * x * x)) / (12 * x)
+    inverse = 1 / x
+    rest = (1 / 12 - 1 / 360 * inverse * inverse) * inverse + math.log(2 * math.pi) / 2
+    return (x + 0.5) * np.log(x) - x + rest
 
 
 def log_choose(total: Any, count: Any) -> np.ndarray:
@@ -36,9 +40,9 @@ def log_choose(total: Any, count: Any) -> np.ndarray:
     return log_factorial(total) - log_factorial(count) - log_factorial(total - count)
 
 
-def binomial(total: Any, count: Any, share: float) -> np.ndarray:
-    odds = math.log(share / (1 - share))
-    return np.exp(log_choose(total, count) + count * odds + total * math.log1p(-share))
+def binomial(total: Any, count: Any, share: np.ndarray) -> np.ndarray:
+    odds = np.log(share / (1 - share))
+    return np.exp(log_choose(total, count) + count * odds + total * np.log1p(-share))
 
 
 def log_hypergeometric(n: int, marked: int, drawn: Any, count: Any) -> np.ndarray:

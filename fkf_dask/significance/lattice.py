@@ -10,6 +10,7 @@ A `side` of 1 or -1 tests only whether i rises that far above its mean, or falls
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ _STEPS_AT_ONCE = 32
 _NEGLIGIBLE = 25
 
 
-def _band(n: int, m: int, t: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _band(n: int, m: Any, t: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and highest i that stay under the gap."""
     return (t * m - gaps) // n + 1, (t * m + gaps - 1) // n
 
@@ -31,9 +32,9 @@ def _tested(side: int) -> list[int]:
     return [side] if side else [-1, 1]
 
 
-def _reach(n: int, m: int, gaps: np.ndarray, side: int) -> np.ndarray:
+def _reach(n: int, m: Any, gaps: np.ndarray, side: int) -> np.ndarray:
     """The gap past which no path is followed. One that comes back to the other side is too rare."""
-    return np.maximum(gaps, n * int(3.2 * (m * (n - m) / n) ** 0.5 + 8)) if side else gaps
+    return np.maximum(gaps, n * (3.2 * np.sqrt(m * (n - m) / n) + 8).astype(int)) if side else gaps
 
 
 def rarity(m: int, ties: Ties, gaps: np.ndarray, side: int = 0) -> np.ndarray:
@@ -62,7 +63,7 @@ def union_bound(m: int, ties: Ties, gaps: np.ndarray, side: int) -> np.ndarray:
     return found
 
 
-def _stray(rows: np.ndarray, share: float, rarities: np.ndarray) -> np.ndarray:
+def _stray(rows: np.ndarray, share: Any, rarities: np.ndarray) -> np.ndarray:
     """How far from its mean a count among these rows can matter, by Bernstein and Hoeffding."""
     logs = rarities + _NEGLIGIBLE
     skewed = logs / 3 + np.sqrt(logs * (logs / 9 + 2 * rows * share * (1 - share)))
@@ -78,28 +79,32 @@ def _batches(heights: np.ndarray, order: np.ndarray) -> Iterator[tuple[int, np.n
         yield from ((height, part) for part in np.array_split(alike, parts))
 
 
-def by_runs(m: int, ties: Ties, gaps: np.ndarray, rarities: np.ndarray, side: int) -> np.ndarray:
-    """From one end to the next at a step, for columns with few of them."""
+def by_runs(
+    m: np.ndarray, ties: Ties, gaps: np.ndarray, rarities: np.ndarray, side: int
+) -> np.ndarray:
+    """From one end to the next at a step, for columns with few of them. Each has its own m."""
     strays = _stray(ties.greatest(ties.rows, 1), m / ties.n, rarities)
     found = np.empty(len(gaps))
     heights = 2 * _reach(ties.n, m, gaps, side) / ties.n + np.minimum(m, 2 * strays)
     for _, part in _batches(heights, np.argsort(-ties.end_counts)):
-        found[part] = _jump(m, ties.take(part), gaps[part], rarities[part], side)
+        found[part] = _jump(m[part], ties.take(part), gaps[part], rarities[part], side)
     return found
 
 
-def _jump(m: int, ties: Ties, gaps: np.ndarray, rarities: np.ndarray, side: int) -> np.ndarray:
+def _jump(
+    sizes: np.ndarray, ties: Ties, gaps: np.ndarray, rarities: np.ndarray, side: int
+) -> np.ndarray:
     """Rows join the group independently here, and only the paths that end at m count.
 
     The columns with the most ends come first.
     """
     n, ends, lengths = ties.n, ties.ends(), ties.end_counts
-    share, left, starts = m / n, np.zeros(len(gaps)), np.cumsum(lengths) - lengths
+    left, starts = np.zeros(len(gaps)), np.cumsum(lengths) - lengths
     inside = np.ones((1, len(gaps)))  # By i, from `low` up.
     t = low = np.zeros(len(gaps), np.int64)
     for run in range(lengths[0]):
         live = slice(np.count_nonzero(lengths > run))
-        rows = ends[starts[live] + run] - t[live]
+        rows, m, share = ends[starts[live] + run] - t[live], sizes[live], sizes[live] / n
         t, stray = t[live] + rows, _stray(rows, share, rarities[live])
         least = np.maximum(np.ceil(rows * share - stray), 0).astype(np.int64)
         most = np.minimum(rows * share + stray, np.minimum(rows, m))
@@ -117,7 +122,7 @@ def _jump(m: int, ties: Ties, gaps: np.ndarray, rarities: np.ndarray, side: int)
         at = low - first + np.arange(max(1, (high - low).max() + 1))[:, None]
         kept = (at >= 0) & (at < len(reached)) & (at <= high - first)
         inside = np.take_along_axis(reached, at * kept, 0) * kept
-    return left / binomial(n, m, share)
+    return left / binomial(n, sizes, sizes / n)
 
 
 def _convolved(first: np.ndarray, second: np.ndarray) -> np.ndarray:

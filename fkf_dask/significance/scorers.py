@@ -1,7 +1,7 @@
 """Scorers that also record a column's p-value, or what that needs to know of its ties."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -63,10 +63,11 @@ class TwoGroupScorer(_WithTies):
 
     @cached_property
     def _test(self) -> TwoGroups:
-        return TwoGroups(*self.layout.cell_sizes.tolist())
+        return TwoGroups(self.n_rows)
 
     def _note(self, ties: Ties, records: np.ndarray) -> None:
-        records["pvalue"] = self._test.pvalues(records["score"] / len(self.layout.edges), ties)
+        statistics = records["score"][:, None] / len(self.layout.edges)
+        records["pvalue"] = self._test.pvalues(statistics, ties, self.layout.cell_sizes[:1])[:, 0]
 
 
 class TestedGroupScorer(GroupScorer):
@@ -74,10 +75,10 @@ class TestedGroupScorer(GroupScorer):
 
     @cached_property
     def _tests(self) -> dict[int, TwoGroups]:
-        """By the group's size."""
-        side, sizes = {"up": -1, "both": 0, "down": 1}[self.direction], self.sizes.tolist()
-        others = {size: sum(sizes) - size if self.rest else sizes[-1] for size in sizes[:-1]}
-        return {size: TwoGroups(size, others[size], side, len(others)) for size in others}
+        """By the rows of both sides together."""
+        totals = {int(self.sizes.sum())} if self.rest else set(self.sizes[:-1] + self.sizes[-1])
+        side = {"up": -1, "both": 0, "down": 1}[self.direction]
+        return {n: TwoGroups(int(n), side, len(totals)) for n in totals}
 
     def panel_width(self, stored_rows: float) -> int:
         """Wide, since a test costs much for each call."""
@@ -88,7 +89,8 @@ class TestedGroupScorer(GroupScorer):
             min(width, super().panel_width(stored_rows)), stored_rows, itemsize
         )
         copies = int(3 * width * stored_rows * (itemsize + 4))
-        return copies + max(scoring, _workspace(self.n_rows, width, stored_rows))
+        testing = _workspace(self.n_rows, width, stored_rows) + 160 * width * len(self.sizes)
+        return copies + max(scoring, testing)
 
     def score(self, panel: Any, records: np.ndarray) -> None:
         step = super().panel_width(panel.size / len(records))
@@ -96,18 +98,17 @@ class TestedGroupScorer(GroupScorer):
             super().score(panel[:, part], records[part])
         for groups, rows in self._compared(panel):
             for part, ties in _in_batches(rows):
-                for group in groups:
-                    own = records[part, group]
-                    own["pvalue"] = self._tests[self.sizes[group]].pvalues(own["score"], ties)
+                own, sizes = records[part, groups], self.sizes[groups]
+                own["pvalue"] = self._tests[ties.n].pvalues(own["score"], ties, sizes)
 
-    def _compared(self, panel: Any) -> Iterator[tuple[Iterable[int], Any]]:
+    def _compared(self, panel: Any) -> Iterator[tuple[slice, Any]]:
         """Groups, and the rows whose ties count for them."""
         count = len(self.sizes) - 1
         if self.rest:
             used = self.groups >= 0
-            yield range(count), panel if used.all() else panel[np.flatnonzero(used), :]
+            yield slice(count), panel if used.all() else panel[np.flatnonzero(used), :]
             return
         by_row = panel.tocsr() if is_sparse(panel) else panel
         for group in range(count):
             rows = by_row[np.flatnonzero((self.groups == group) | (self.groups == count)), :]
-            yield [group], rows.tocsc() if is_sparse(rows) else rows
+            yield slice(group, group + 1), rows.tocsc() if is_sparse(rows) else rows
