@@ -33,7 +33,10 @@ def run(*arguments, **options):
         ("larger_than_memory.py 100000", r"Found \['x0', 'x1'\]"),
         ("on_a_cluster.py", r"Found \[10, 19000\] on 2 workers"),
         ("screen_then_forest.py", r"signal: R2 0\.[5-9].*\nnoise: R2 -0.*, 0\.\d+ with it before"),
-        ("single_cell_markers.py", r"(?s)(MS4A1|NKG7|CD3E).*rest: CD3E"),
+        (
+            "single_cell_markers.py",
+            r"B cells: MS4A1\nNK cells: NKG7\nT cells: CD3E\n.*: MS4A1 NKG7 CD3E",
+        ),
     ],
 )
 def test_scripts(script, expected, monkeypatch, capsys):
@@ -50,6 +53,14 @@ def test_the_readme_example(monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
     exec(code, {})
     assert "a099" in capsys.readouterr().out
+
+
+def test_the_page_on_groups(monkeypatch, capsys):
+    pytest.importorskip("scanpy")
+    code = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "groups.md").read_text(), re.DOTALL)
+    monkeypatch.chdir(ROOT)
+    exec("".join(code), {})
+    assert re.search(r"(?s)CD79A.*protein", capsys.readouterr().out)
 
 
 def test_the_readme_shows_what_its_command_prints():
