@@ -15,8 +15,6 @@ from fkf_dask.kernels.ties import Ties
 #: An end's *depth* is how many of these steps its log odds lie from the middle's, rounded down.
 _STEP = 0.07
 _NONE = 255
-#: The grid for the other ends, in steps beyond the nearest.
-_BEYOND = np.array([0, 2, 4, 7, 12, 19, 28, 44, _NONE + 1])
 _APART = 7  # Ends closer than this are taken with all the ranks between them.
 _ALONE = 20  # An outer end stands alone if the next is this far out.
 
@@ -29,6 +27,25 @@ class Pattern(NamedTuple):
     @classmethod
     def untied(cls, n: int) -> "Pattern":
         return cls(((0, n),))
+
+
+class Grid(NamedTuple):
+    """The depths that a pattern's ends may have."""
+
+    step: int  # Between those of the nearest end.
+    second: tuple[int, ...]  # Beyond the nearest.
+    outer: tuple[int, ...]  # The same for the next end on each side.
+    alone: bool = False  # Whether that one may stand apart from the ranks beyond it.
+
+
+_FINE, _HALF, _FEW = (0, 2, 4, 7, 12, 19, 28, 44), (0, 4, 12, 19, 44), (0, 7, 19)
+#: From fine to coarse. The outer ends matter least, so they give way first.
+GRIDS = (
+    Grid(1, _FINE, _FINE, alone=True),
+    *(Grid(step, _FINE, _HALF) for step in (1, 2)),
+    Grid(3, _HALF, _HALF),
+    *(Grid(step, _FEW, _FEW) for step in (5, 8, 16, 32)),
+)
 
 
 def signatures(ties: Ties) -> np.ndarray:
@@ -48,7 +65,7 @@ def signatures(ties: Ties) -> np.ndarray:
 
 
 def patterns_of(
-    signatures: np.ndarray, layout: Layout, coarseness: int = 1
+    signatures: np.ndarray, layout: Layout, grid: Grid = GRIDS[0]
 ) -> tuple[list[Pattern], np.ndarray]:
     """The distinct patterns, and each signature's place among them."""
     depths = signatures.astype("<u8").view(np.uint8).reshape(-1, 8).astype(np.int16).T
@@ -65,17 +82,16 @@ def patterns_of(
     upper = np.where(crowded & across, second, upper)
     lower = np.where(lower[0] - nearest < _APART // 2, nearest, lower)
     second[crowded] = _NONE
-    grid = np.r_[_BEYOND[: -1 : min(coarseness, 3)], _BEYOND[-1]]
-    parts = [nearest // coarseness * coarseness, across & (second != _NONE)]
-    for depth in (second, lower[0], upper[0]):
-        place = np.searchsorted(grid, depth - nearest, "right") - 1
+    parts = [nearest // grid.step * grid.step, across & (second != _NONE)]
+    for depth, beyond in ((second, grid.second), (lower[0], grid.outer), (upper[0], grid.outer)):
+        place = np.searchsorted(beyond, depth - nearest, "right") - 1
         parts.append(np.where(depth == _NONE, -1, place))
-    parts += [(side[1] - side[0] >= _ALONE) & (coarseness < 3) for side in (lower, upper)]
+    parts += [(side[1] - side[0] >= _ALONE) & grid.alone for side in (lower, upper)]
     shapes = np.stack(parts, axis=1).astype(np.int16)
     shapes[(signatures == 0) | ((lower[0] == nearest) & (lower[0] + upper[0] <= _APART // 2))] = 0
     shapes, places = np.unique(shapes, axis=0, return_inverse=True)
     n, whole = len(layout.cells), _has_coarse_scores(layout)
-    made = [_pattern(n, shape, grid, coarseness, whole) for shape in shapes.tolist()]
+    made = [_pattern(n, shape, grid, whole) for shape in shapes.tolist()]
     distinct = {pattern: at for at, pattern in enumerate(sorted(set(made)))}
     return list(distinct), np.array([distinct[pattern] for pattern in made])[places.reshape(-1)]
 
@@ -89,7 +105,7 @@ def _has_coarse_scores(layout: Layout) -> bool:
     return bool(((least < 30) | ((least < 1000) & (most > 1.25 * least))).any())
 
 
-def _pattern(n: int, shape: list[int], grid: np.ndarray, coarseness: int, whole: bool) -> Pattern:
+def _pattern(n: int, shape: list[int], grid: Grid, whole: bool) -> Pattern:
     """With `whole`, an end becomes all the ranks that it may have had, and not just the inmost."""
     first, across, second, lower, upper, *alone = shape
 
@@ -100,17 +116,19 @@ def _pattern(n: int, shape: list[int], grid: np.ndarray, coarseness: int, whole:
     def stretch(depth: int, deepest: int) -> tuple[int, int]:
         return min(rows(depth), max(1, rows(deepest + 1))) if whole else rows(depth), rows(depth)
 
-    def on_grid(place: int) -> tuple[int, int]:
-        return stretch(first + grid[place], first + coarseness + grid[place + 1] - 2)
+    def on_grid(beyond: tuple[int, ...], place: int) -> tuple[int, int]:
+        least, most = (*beyond, _NONE + 1)[place : place + 2]
+        return stretch(first + least, first + grid.step + most - 2)
 
-    if first + coarseness > _NONE:
+    if first + grid.step > _NONE:
         return Pattern(())
-    sides: list[list[tuple[int, int]]] = [[stretch(first, first + coarseness - 1)], []]
+    sides: list[list[tuple[int, int]]] = [[stretch(first, first + grid.step - 1)], []]
     if second >= 0:
-        sides[across].append(on_grid(second))
+        sides[across].append(on_grid(grid.second, second))
     for side, place, apart in zip(sides, (lower, upper), alone, strict=True):
         if place >= 0:
-            side += [on_grid(place), (0, rows(first + grid[place] + apart * _ALONE))]
+            rest = rows(first + grid.outer[place] + apart * _ALONE)
+            side += [on_grid(grid.outer, place), (0, rest)]
     found = [*sides[0], *((n - high, n - low) for low, high in sides[1])]
     joined: list[tuple[int, int]] = []
     for low, high in sorted(found):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fkf_dask.significance.draws import Draws, Ladder
-from fkf_dask.significance.patterns import Pattern, patterns_of
+from fkf_dask.significance.patterns import GRIDS, Pattern, patterns_of
 from fkf_dask.significance.permutations import pvalues_of
 from fkf_dask.significance.shuffles import Shuffles
 from fkf_dask.significance.tilting import SMALLEST, Sample
@@ -20,7 +20,6 @@ _ENOUGH_PERMUTATIONS, _ENOUGH_ORDERS = 200, 16
 _ORDERS = 512
 #: The work on tied columns' ladders, in the seconds of `Shuffles.cost`.
 _SECONDS = 4.5
-_COARSENESSES = (1, 2, 3, 5, 8, 16, 32)
 
 
 def estimated(
@@ -50,10 +49,19 @@ def estimated(
         pvalues[rare] *= shares[1:] / shares[0]
     for pattern, columns in members.items():
         shares = _shares(samples[pattern], scores[columns])
-        # A margin of about two standard errors, since one ladder's error is all its columns'.
-        shares *= np.exp(1.7 * np.sqrt(np.abs(np.log(shares)) / (_ORDERS * len(samples[pattern]))))
+        shares *= _margin(shares, len(samples[pattern]), len(columns) / len(scores))
         pvalues[columns] = np.minimum(pvalues[columns], shares)
     return np.maximum(pvalues, SMALLEST, out=pvalues), len(null)
+
+
+def _margin(shares: np.ndarray, ladders: int, part: float) -> np.ndarray:
+    """A pattern's error is all its columns', and they are this `part` of the run's.
+
+    The factor keeps those errors from raising the run's false discoveries, and any one p-value from
+    falling under half the truth.
+    """
+    errors = np.sqrt(np.abs(np.log(shares)) / (_ORDERS * ladders))
+    return np.exp(np.maximum(1.7 * part**0.5 * errors, 4.7 * errors - math.log(2)))
 
 
 def _by_pattern(signatures: np.ndarray, draws: Draws) -> dict[Pattern, np.ndarray]:
@@ -61,13 +69,13 @@ def _by_pattern(signatures: np.ndarray, draws: Draws) -> dict[Pattern, np.ndarra
     distinct, counts = np.unique(signatures, return_counts=True)
     known = {Pattern.untied(len(draws.layout.cells)): 0}
     numbers, left, seconds = np.zeros(len(distinct), np.uint16), np.arange(len(distinct)), _SECONDS
-    for coarseness in _COARSENESSES:
-        patterns, places = patterns_of(distinct[left], draws.layout, coarseness)
+    for grid in GRIDS:
+        patterns, places = patterns_of(distinct[left], draws.layout, grid)
         costs = np.array([0 if one in known else _cost(draws, one) for one in patterns])
         taken = np.ones(len(patterns), bool)
-        if costs.sum() > seconds and coarseness < _COARSENESSES[-1]:
-            order = np.argsort(costs / np.bincount(places, counts[left]), kind="stable")
-            taken[order] = costs[order].cumsum() <= seconds / 2
+        if costs.sum() > seconds and grid is not GRIDS[-1]:  # Then each must pay its own way.
+            shares = np.bincount(places, counts[left]) * (costs > 0)
+            taken = costs <= max(0, seconds) * shares / max(1, shares.sum())
         for at in np.flatnonzero(taken):
             numbers[left[places == at]] = known.setdefault(patterns[at], len(known))
         left, seconds = left[~taken[places]], seconds - costs[taken].sum()

@@ -119,3 +119,15 @@ def test_the_summary_says_which_method(tmp_path):
     run = ("screen", tmp_path / "s.zarr", "--json")
     assert summary(forked(*run, "--fdr", 0.05))["pvalue_method"] == "exact"
     assert summary(forked(*run))["pvalue_method"] is None
+
+
+def test_many_patterns_stay_close_to_each_columns_own_null():
+    """Rounded columns have too many for each to get a ladder."""
+    rng, y = np.random.default_rng(0), np.arange(200)
+    X = np.round(rng.normal(size=(200, 600)) + np.outer(y / 300, np.arange(600) < 12))
+    result, ratios = fkf.screen(X, y, pvalues=True), []
+    for at in range(12):
+        null = fkf.screen(rng.permuted(np.tile(X[:, [at]], 8000), axis=0), y).scores
+        if (own := np.mean(null >= result.scores[at])) > 0.002:
+            ratios.append(result.pvalues[at] / own)
+    assert len(ratios) >= 4 and 0.9 < np.median(ratios) < 1.6
