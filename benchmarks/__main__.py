@@ -1,4 +1,4 @@
-"""Print the tables of docs/performance.md and docs/error-control.md. Run nothing else meanwhile."""
+"""Print the tables of the manual, but for the paper's. Run nothing else meanwhile."""
 
 import argparse
 import os
@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import (
+    adjusting,
     clusters,
     commands,
     error_control,
@@ -47,6 +48,9 @@ SUITES = {
     "calibration": error_control.calibration,
     "tails": tails.accuracy,
     "fdr-cost": error_control.cost,
+    "adjusted": adjusting.recovery,
+    "adjusted-calibration": adjusting.calibration,
+    "adjusted-cost": adjusting.cost,
     "big-csv": text.big,
     "beyond-ram": scale.beyond_ram,
     "billion": clusters.billion,

@@ -19,7 +19,7 @@ from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.messages import note, warn
 from fkf_dask.options import Settings
 from fkf_dask.response import Response
-from fkf_dask.slicing import SMALL_SLICE, Slicing
+from fkf_dask.slicing import SMALL_SLICE, Slicing, are_codes
 
 _LARGE_TIE = 20
 _RARE_SLICE = 30
@@ -33,30 +33,19 @@ def about_response(response: Response, slicing: Slicing, settings: Settings) -> 
     if slicing.response_type != "continuous" or response.levels is not None or options.cuts:
         return
     values, counts = np.unique(response.values[slicing.used], return_counts=True)
-    if options.response_type == "auto" and _are_codes(values, counts):
+    plain = settings.score.method == "fkf" and not settings.adjust.changed()
+    if options.response_type == "auto" and are_codes(values, counts):
         warn(
             f"The response holds the whole numbers {values[0]:g} to {values[-1]:g}, and was sliced "
             "as continuous. If they stand for classes, set response_type to 'categorical' "
             "(--response-type categorical); if not, to 'continuous'."
         )
-    elif settings.score.method == "fkf" and (cuts := _cuts_beside_mode(values, counts, slicing)):
+    elif plain and (cuts := _cuts_beside_mode(values, counts, slicing)):
         warn(
             f"{counts.max() / counts.sum():.0%} of the response is {values[counts.argmax()]:g}, so "
             "no scheme tells its other values apart, and a feature that sets only those scores as "
             f"noise. To slice them too, pass cuts=[{', '.join(cuts)}] (--cuts {','.join(cuts)})."
         )
-
-
-def _are_codes(values: np.ndarray, counts: np.ndarray) -> bool:
-    """Whole numbers from 0 or 1 that nearly all occur, and that do not tail off as counts do."""
-    if not (
-        values[0] in (0, 1) and values[-1] < 1.25 * len(values) + 1 and (values % 1 == 0).all()
-    ):
-        return False
-    last = counts[-4:]
-    dwindles = last[-1] < 2 * SMALL_SLICE or (last[:-1] >= 1.5 * last[1:]).all()
-    tails_off = dwindles and 4 * last[-1] <= counts.max()
-    return len(values) > 2 and np.median(counts) >= 2 and counts[-1] > 1 and not tails_off
 
 
 def _cuts_beside_mode(values: np.ndarray, counts: np.ndarray, slicing: Slicing) -> list[str]:

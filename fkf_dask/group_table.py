@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.formats.containers.sealed import Sealed, write_array
+from fkf_dask.grouping import sides_of
 from fkf_dask.kernels.groups import DESCRIPTIONS
 from fkf_dask.kernels.ranking import top
 from fkf_dask.result import DETAILS, More, ScreeningResult, Top, described, read_slicing
@@ -68,9 +69,7 @@ class GroupTable:
         """The others, and then the group."""
         whole, own = self.slicing, int(self.arrays["classes"][group])
         assert whole.classes is not None
-        others = whole.used if self.reference is None else whole.cells == self.reference
-        cells = others.astype(np.int32) - 1
-        cells[whole.cells == own] = 1
+        cells = sides_of(whole, own, self.reference)
         other = "rest" if self.reference is None else whole.classes[self.reference]
         sizes = (int(np.count_nonzero(cells == 0)), whole.sizes[0][own])
         return Slicing("categorical", (sizes,), None, (other, whole.classes[own]), cells)

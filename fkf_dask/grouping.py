@@ -45,6 +45,15 @@ class Grouping:
             numbers[self.reference] = count
         return numbers[self.slicing.cells]
 
+    def sides(self, group: int) -> np.ndarray:
+        """For each row: 1 in the group, 0 if it is compared with that, and else -1."""
+        return sides_of(self.slicing, int(self.classes[group]), self.reference)
+
+
+def sides_of(slicing: Slicing, own: int, reference: int | None) -> np.ndarray:
+    others = slicing.used if reference is None else slicing.cells == reference
+    return np.where(slicing.cells == own, 1, others.astype(np.int32) - 1)
+
 
 def make_grouping(
     response: Response, options: SliceOptions, reference: Any, unmatched: np.ndarray | None

@@ -35,6 +35,7 @@ class Paired:
     dataset: Dataset
     response: pd.Series  # Named, and indexed by position.
     pairing: Pairing
+    covariates: tuple[pd.Series, ...] = ()  # Each like the response.
 
     @property
     def unmatched(self) -> np.ndarray | None:

@@ -6,7 +6,7 @@ import numbers
 import os
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
@@ -137,9 +137,24 @@ def _settings(value: Any) -> dict[str, Any]:
     return reduce(_merged, _accept(parts, valid), {})
 
 
+@dataclass(frozen=True, eq=False)
+class Values:
+    """An array or a table, where an option could have had names."""
+
+    values: Any = field(repr=False)
+
+
+def _covariates(value: Any) -> tuple[str, ...] | Values:
+    listed = isinstance(value, list | tuple) or type(value).__name__ == "Index"
+    if isinstance(value, str) or (listed and all(isinstance(name, str) for name in value)):
+        return tuple(dict.fromkeys(_names(value)))
+    return value if isinstance(value, Values) else Values(_accept(value, hasattr(value, "__len__")))
+
+
 LOCATION = "a path or URL"
 FLAG = Kind("true or false", _flag)
 LABEL = Kind("a class of the response", _label, "CLASS")
+COVARIATES = Kind("a name, a list of names, or values", _covariates, "NAME", repeated=True)
 NAMES = Kind("a name or a list of names", _names, "NAME", repeated=True)
 SHARE = Kind("a number between 0 and 1", lambda v: float(_accept(v, 0 < v < 1)), "LEVEL", float)
 SECONDS = Kind(

@@ -1,7 +1,8 @@
 """Open the data once, and pair it with several responses as `open_paired` would with each."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -10,7 +11,8 @@ import pandas as pd
 from dask.base import is_dask_collection
 
 from fkf_dask import inputs
-from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.data.dataset import Dataset, Reading, alike
+from fkf_dask.data.keys import Side
 from fkf_dask.data.names import names_at
 from fkf_dask.errors import InputError, listed
 from fkf_dask.formats import responses
@@ -22,6 +24,9 @@ from fkf_dask.options import Settings
 from fkf_dask.pairing import Pairing
 from fkf_dask.response import as_series
 from fkf_dask.storage.locations import is_path
+
+#: Gives the data, knowing what is to be paired with it.
+Beside = Callable[[Outside, Reading], Side]
 
 
 @dataclass(frozen=True)
@@ -41,17 +46,12 @@ def open_responses(source: Any, Y: Any, reading: Reading) -> Responses:
     inputs.check_response(options, as_values=Y is not None and names is None)
     keys = None
     if options.response_file is not None:
-        dataset, columns, pairing = _from_file(source, names, reading)
+        beside = partial(inputs.side_beside, source)
+        dataset, columns, pairing = columns_from_file(beside, names, reading)
     elif Y is not None and names is None:
-        values = _as_columns(reading.compute(Y) if is_dask_collection(Y) else Y)
-        first = responses.from_values(next(iter(values.values())), reading)
-        data = inputs.side_beside(source, first, reading)
-        pairing = inputs.first_pairing(data, iter([first]), reading)[1]
-        dataset, keys = inputs.with_ids(data.dataset, pairing), list(values)
-        columns = [
-            inputs.in_rows(as_series(own).rename(str(key)), pairing.rows)
-            for key, own in values.items()
-        ]
+        values = as_columns(Y, reading)
+        beside, keys = partial(inputs.side_beside, source), list(values)
+        dataset, columns, pairing = columns_from_values(beside, values, reading)
     elif names is None:
         raise InputError(
             "No responses were given. Name their columns (--response, once for each), or pass "
@@ -92,8 +92,9 @@ def _check_distinct(names: list[Any]) -> list[Any]:
     return names
 
 
-def _as_columns(Y: Any) -> dict[Any, Any]:
+def as_columns(Y: Any, reading: Reading, stem: str = "y") -> dict[Any, Any]:
     """Only columns of a frame have an index to pair by."""
+    Y = reading.compute(Y) if is_dask_collection(Y) else Y
     if hasattr(Y, "to_pandas"):
         Y = Y.to_pandas()
     if isinstance(Y, Mapping | pd.Series):
@@ -114,29 +115,61 @@ def _as_columns(Y: Any) -> dict[Any, Any]:
                 f"Y has shape {values.shape}, but must have a row for each sample and a column "
                 "for each response. For one response, use screen."
             )
-        found = {f"y{at}": column for at, column in enumerate(values.T)}
+        found = {f"{stem}{at}": column for at, column in enumerate(values.T)}
     if not found:
         raise InputError("Y has no columns. Give at least one response.")
     return found
 
 
-def _from_file(
-    source: Any, names: list[str] | None, reading: Reading
+def columns_from_values(
+    beside: Beside, values: dict[Any, Any], reading: Reading
+) -> tuple[Dataset, list[pd.Series], Pairing]:
+    first = responses.from_values(next(iter(values.values())), reading)
+    data = beside(first, reading)
+    pairing = inputs.first_pairing(data, iter([first]), reading)[1]
+    columns = [
+        inputs.in_rows(as_series(own).rename(str(key)), pairing.rows) for key, own in values.items()
+    ]
+    return inputs.with_ids(data.dataset, pairing), columns, pairing
+
+
+def columns_in_file(beside: Beside, reading: Reading) -> tuple[Side | None, list[str], Reading]:
+    """The data if it was needed, the file's columns, and the reading that gives those."""
+    location = reading.located(reading.options.response_file)
+    if not (names := responses.names_in(location, reading)):
+        return None, names, reading
+    first = next(responses.from_file(location, own := replace(reading, response=names[-1])))
+    if responses.lacks_header(data := beside(first, own), first, reading.options):
+        reading = replace(reading, options=replace(reading.options, response_header="no"))
+        names = responses.names_in(location, reading)
+    return data, names, reading
+
+
+def columns_from_file(
+    beside: Beside, names: list[str] | None, reading: Reading
 ) -> tuple[Dataset, list[pd.Series], Pairing]:
     """Each column is read and paired as it would be alone. They must all pair alike."""
     location, data = reading.located(reading.options.response_file), None
     found: dict[str, tuple[Outside, Pairing, Messages] | InputError] = {}
-    for name in names or responses.names_in(location, reading):
+    covariates = () if reading.as_covariate else reading.adjust.names
+    if not (wanted := names):
+        data, wanted, reading = columns_in_file(beside, reading)
+    for name in wanted:
+        if not names and any(alike(name, other) for other in covariates):
+            continue
         own = replace(reading, response=name)
         first = next(readings := responses.from_file(location, own))
-        data = data or inputs.side_beside(source, first, own)
+        data = data or beside(first, own)
         try:
             with held_back() as said:
                 found[name] = (*inputs.first_pairing(data, chain([first], readings), own), said)
         except InputError as error:
             found[name] = error
     # Unless the user named it, a column that the others were matched by is no response.
-    keys = {own[1].key for own in found.values() if isinstance(own, tuple) and not names}
+    matched = [own for own in found.values() if isinstance(own, tuple) and not names]
+    keys = {pairing.key for _, pairing, _ in matched}
+    if any("IID" in outside.side.dataset.sample_columns for outside, *_ in matched):
+        keys |= {"x0", "x1"} if wanted[0] in ("x0", "x1") else set()  # PLINK's, without a header.
     paired = []
     for outcome in (outcome for name, outcome in found.items() if name not in keys):
         if isinstance(outcome, InputError):

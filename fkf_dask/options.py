@@ -9,6 +9,7 @@ from typing import Any
 
 from fkf_dask.errors import InputError, suggestion
 from fkf_dask.kinds import (
+    COVARIATES,
     CUTS,
     FLAG,
     LABEL,
@@ -18,6 +19,7 @@ from fkf_dask.kinds import (
     SHARE,
     SLICES,
     Kind,
+    Values,
     as_bytes,
     as_delimiter,
     choice,
@@ -100,6 +102,28 @@ class ReadOptions(Options):
     )
     decimal: str | None = option(None, choice(".", ","), "Decimal mark. Detected by default.")
     encoding: str | None = option(None, text("NAME"), "Text encoding, such as cp1252.")
+
+
+@dataclass(frozen=True)
+class AdjustOptions(Options):
+    adjust_for: tuple[str, ...] | Values = option(
+        (), COVARIATES, "Adjust for this column of the data or of a file. Repeatable.", added=True
+    )
+    covariate_file: str | None = option(
+        None,
+        location("FILE"),
+        "Take covariates from this table: all but its ids, unless adjust_for names some.",
+        added=True,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.adjust_for, Values) and self.covariate_file:
+            raise InputError("Covariates are given as values and as covariate_file. Give one.")
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return () if isinstance(self.adjust_for, Values) else self.adjust_for
 
 
 @dataclass(frozen=True)
@@ -238,6 +262,8 @@ class SimulationOptions(Options):
 
 #: The options for reading that need a response.
 PAIRING = ("response_file", "match", "response_id_column", "response_header")
+#: The options that name an input, besides the data.
+FILES = ("response_file", "covariate_file")
 #: The options that any reading takes, besides `ReadOptions` and `memory`.
 PLACES = ("temp_dir", "storage_options")
 #: The options of `screen` that mean nothing to `screen_groups`.
@@ -245,7 +271,7 @@ NOT_FOR_GROUPS = (
     *("response_type", "slices", "cuts", "directions"),
     *("method", "per_scheme", "label_order", "quantile"),
 )
-GROUPS = (ReadOptions, SliceOptions, ScoreOptions, SelectOptions, RunOptions)
+GROUPS = (ReadOptions, AdjustOptions, SliceOptions, ScoreOptions, SelectOptions, RunOptions)
 
 
 def specs(*groups: type[Options]) -> dict[str, Field[Any]]:
@@ -264,6 +290,7 @@ class Settings:
     """All the options of one run."""
 
     read: ReadOptions
+    adjust: AdjustOptions
     slice: SliceOptions
     score: ScoreOptions
     select: SelectOptions
@@ -292,7 +319,17 @@ class Settings:
             )
         if self.score.quantile is not None and method != "qa":
             raise InputError(f"quantile belongs to method 'qa', not {method!r}. Drop it.")
-        beyond_rivals = {
+        unadjustable: dict[str, Any] = {
+            "cuts": self.slice.cuts,
+            "directions": self.select.directions,
+            "missing='omit'": missing == "omit",
+            "label_order='response'": self.score.label_order == "response",
+            f"method {method!r}": method != "fkf",
+        }
+        for name, given in unadjustable.items():
+            if given and self.adjust.changed():
+                raise InputError(f"Adjusting for covariates does not work with {name}. Drop one.")
+        beyond_rivals: dict[str, Any] = {
             "slices": self.slice.slices,
             "cuts": self.slice.cuts,
             "per_scheme": self.score.per_scheme,
@@ -307,7 +344,8 @@ class Settings:
 
     def defining(self) -> dict[str, Any]:
         """The options that bear on the result, as opposed to how it is computed."""
-        return vars(self.read) | vars(self.slice) | vars(self.score) | vars(self.select)
+        groups = (self.read, self.adjust, self.slice, self.score, self.select)
+        return {name: value for group in groups for name, value in vars(group).items()}
 
     def fingerprinted(self) -> list[tuple[str, Any]]:
         """`defining`, less the added options that are at their defaults."""

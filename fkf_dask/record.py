@@ -24,7 +24,7 @@ from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.kernels.values import as_numbers
 from fkf_dask.label_order import reordered, text_features
 from fkf_dask.messages import Messages, recorded
-from fkf_dask.options import Settings
+from fkf_dask.options import FILES, Settings
 from fkf_dask.result import More, ScreeningResult, Top
 from fkf_dask.significance.discoveries import Significance
 from fkf_dask.slicing import Slicing
@@ -43,6 +43,7 @@ class Record:
             "response": paired.response.name,
             "paired_by": paired.pairing.by,
             "pairing": paired.pairing.words,
+            "adjusted_for": [own.name for own in paired.covariates],
         }
 
     def note_run(self, scorer: BlockScorer, runtime: Runtime, work: Work) -> None:
@@ -86,7 +87,8 @@ class Record:
         loci = loci_of(dataset, selected, settings)
         by_feature, by_rank = ({}, loci) if select.top_only else (loci, {})
         listed = tuple(loci) * select.positions + DIRECTIONS * select.directions
-        if select.directions or (select.keep_top and settings.score.method == "fkf"):
+        plain = settings.score.method == "fkf" and not settings.adjust.changed()
+        if select.directions or (select.keep_top and plain):
             shown = selected if select.directions else selected[:REPORTED_FEATURES]
             step = max(1, _VALUES_AT_ONCE // len(slicing.used))
             parts = (shown[at : at + step] for at in range(0, len(shown), step))
@@ -150,7 +152,8 @@ def _values(
 
 def _recordable(settings: Settings) -> dict[str, Any]:
     options = settings.defining()
-    options["response_file"] = options["response_file"] and redacted(options["response_file"])
+    options |= {name: options[name] and redacted(options[name]) for name in FILES}
+    options["adjust_for"] = settings.adjust.names
     return json.loads(json.dumps(options))
 
 

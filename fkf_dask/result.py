@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask.data.names import as_names, names_at
-from fkf_dask.errors import InputError, clipped, counted
+from fkf_dask.errors import InputError, clipped, counted, listed
 from fkf_dask.formats.containers.sealed import Sealed, seal, write_array
 from fkf_dask.kernels.ranking import ranks_of, top
 from fkf_dask.messages import printable
@@ -220,9 +220,16 @@ def headline(result: ScreeningResult) -> list[str]:
     kept = f"Selected {len(result.selected):,} of {counted(result.n_features, 'feature')}"
     kept += "" if method == "fkf" else f" by method {method}"
     kept += "" if fdr is None else f" at a false discovery rate of {fdr:g}"
+    kept += adjustment_of(result.run)
     if fdr is None and (tied := result.tied_at_cutoff) > 1:
         kept += f"; {tied:,} tie at the cut-off, where the lower position wins"
     return [printable(f"Slicing: {result.slicing}."), f"{kept}."]
+
+
+def adjustment_of(run: dict[str, Any]) -> str:
+    """The end of a headline."""
+    names = run.get("adjusted_for")
+    return printable(f", adjusted for {listed(names)}") if names else ""
 
 
 def _cell(text: str) -> str:

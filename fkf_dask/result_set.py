@@ -21,6 +21,7 @@ from fkf_dask.result import (
     ROWS_AT_ONCE,
     Rows,
     ScreeningResult,
+    adjustment_of,
     as_html,
     joined_rows,
     read_result,
@@ -164,6 +165,7 @@ def overview(results: ScreeningResults) -> list[str]:
         what += f", each against {against}{way[options['direction']]}"
     by = "" if options["method"] == "fkf" else f" by method {options['method']}"
     by += "" if options["fdr"] is None else f" at a false discovery rate of {options['fdr']:g}"
+    by += adjustment_of(results.run)
     least, most = min(counts := selected_counts(results)), max(counts)
     kept = f"{least:,}" if least == most else f"{least:,} to {most:,}"
     features = counted(first.n_features, "feature")

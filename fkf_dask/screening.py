@@ -6,6 +6,8 @@ import dask.array as da
 from dask.system import CPU_COUNT
 
 from fkf_dask import caveats, label_order, rivals
+from fkf_dask.adjustment import adjusted_slicing
+from fkf_dask.covariates import complete_rows, open_adjusted
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.errors import InputError, counted
@@ -14,7 +16,8 @@ from fkf_dask.execution.engine import gather_scores
 from fkf_dask.execution.graph import lazy_scores
 from fkf_dask.execution.runtime import Runtime, new_reading, reading_for
 from fkf_dask.execution.staging import within_reach
-from fkf_dask.inputs import Paired, open_features, open_paired
+from fkf_dask.inputs import Paired, open_features
+from fkf_dask.kernels.adjusted import MarksScorer
 from fkf_dask.kernels.choice import choose_kernel
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.kernels.ranking import default_d
@@ -41,6 +44,7 @@ def screen(
     d: int | None = None,
     *,
     top_only: bool = False,
+    adjust_for: Any = None,
     match: str = "auto",
     response_type: str = "auto",
     slices: Any = None,
@@ -70,6 +74,8 @@ def screen(
     top_only : bool
         Keep the best `d` scores and no others. The selection is the same, but comes sooner, and the
         driver holds nothing for each column. `scores` and `feature_names` are then None.
+    adjust_for : name, list of names, array or frame, optional
+        Covariates, such as a batch, whose effect is not to count.
     match : "auto", "id" or "position"
         How rows pair with `y`. By default by their ids where both sides have some.
     response_type, slices, cuts, min_slice_size
@@ -105,6 +111,7 @@ def screen(
     settings = Settings.of(
         d=d,
         top_only=top_only,
+        adjust_for=adjust_for,
         match=match,
         response_type=response_type,
         slices=slices,
@@ -122,7 +129,7 @@ def screen(
         **options,
     )
     with recorded(), reading_for(settings, client) as reading:
-        return screen_paired(open_paired(X, y, reading), settings, client, reading)
+        return screen_paired(open_adjusted(X, y, reading), settings, client, reading)
 
 
 def screen_paired(
@@ -165,14 +172,22 @@ def prepare(paired: Paired, settings: Settings, peers: int = 1) -> Prepared:
     """All that is done with a response before scoring. So many `peers` share the run."""
     matrix, fused = paired.dataset.matrix, settings.score.method == "fkf"
     response = as_response(paired.response, settings.slice.response_type == "categorical")
-    slicing = make_slicing(response, settings.slice, paired.unmatched, fused)
+    if paired.covariates:
+        response, covariates, excused = complete_rows(paired, response, settings.read)
+        slicing, marks = adjusted_slicing(response, covariates, settings.slice, excused)
+    else:
+        slicing = make_slicing(response, settings.slice, paired.unmatched, fused)
     caveats.about_response(response, slicing, settings)
     tests = Tests(slicing.layout, matrix.shape[1], settings)
-    scorer = (
-        _fused_scorer(slicing, matrix, settings, tests.scorer, peers)
-        if fused
-        else rivals.scorer_for(settings.score, response, slicing)
-    )
+    scorer: BlockScorer
+    if paired.covariates:
+        kernel = _kernel_for(slicing, matrix, settings, 2 * len(marks.schemes) * peers)
+        scorer = MarksScorer(slicing.layout, marks, slicing.used, settings.score, kernel)
+    elif fused:
+        kernel = _kernel_for(slicing, matrix, settings, (1 + peers) / 2)
+        scorer = tests.scorer(slicing.layout, slicing.used, settings.score, kernel)
+    else:
+        scorer = rivals.scorer_for(settings.score, response, slicing)
     return Prepared(slicing, scorer, tests, settings.select.d or default_d(slicing.n_rows))
 
 
@@ -189,17 +204,11 @@ def as_scored(matrix: Matrix, scorer: BlockScorer) -> Matrix:
     return matrix.packed() if scorer.takes_packed else matrix
 
 
-def _fused_scorer(
-    slicing: Slicing,
-    matrix: Matrix,
-    settings: Settings,
-    kind: type[KolmogorovScorer] = KolmogorovScorer,
-    peers: int = 1,
-) -> KolmogorovScorer:
-    values = matrix.stored_rows * matrix.shape[1] * (1 + peers) / 2 / CPU_COUNT
-    sparse, bounded = matrix.density is not None, settings.select.top_only and peers == 1
-    kernel = choose_kernel(settings.score.kernel, slicing.n_rows, values, sparse, bounded)
-    return kind(slicing.layout, slicing.used, settings.score, kernel)
+def _kernel_for(slicing: Slicing, matrix: Matrix, settings: Settings, passes: float = 1) -> str:
+    """The work is that of so many plain `passes`."""
+    values = matrix.stored_rows * matrix.shape[1] * passes / CPU_COUNT
+    sparse, bounded = matrix.density is not None, settings.select.top_only and passes == 1
+    return choose_kernel(settings.score.kernel, slicing.n_rows, values, sparse, bounded)
 
 
 def fused_scores(
@@ -237,7 +246,8 @@ def fused_scores(
             f"The slicing is of {counted(len(slicing.used), 'row')} but X has {matrix.shape[0]:,}. "
             "Slice a response with one value for each row of X."
         )
-    scorer = _fused_scorer(slicing, matrix, settings)
+    kernel = _kernel_for(slicing, matrix, settings)
+    scorer = KolmogorovScorer(slicing.layout, slicing.used, settings.score, kernel)
     runtime = Runtime.of(client, settings.run, wait=False)
     matrix = matrix if matrix.parser is None else within_reach(matrix, runtime, reading.scratch)
     return lazy_scores(as_scored(matrix, scorer), scorer, runtime)

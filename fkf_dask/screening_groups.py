@@ -1,19 +1,24 @@
 """Every group's markers, from one pass over the data."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from dask.system import CPU_COUNT
 
 from fkf_dask import caveats
+from fkf_dask.adjustment import marks_of_groups
+from fkf_dask.covariates import complete_rows, open_adjusted
 from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.data.limits import check_held
 from fkf_dask.data.names import as_names, held, names_at
 from fkf_dask.execution.engine import gather_scores
 from fkf_dask.execution.outcomes import EveryOutcome, TopOfEach
 from fkf_dask.execution.runtime import Runtime, reading_for
 from fkf_dask.group_table import GroupTable
 from fkf_dask.grouping import make_grouping
-from fkf_dask.inputs import Paired, open_paired
+from fkf_dask.inputs import Paired
+from fkf_dask.kernels.adjusted import AdjustedGroupScorer
 from fkf_dask.kernels.choice import choose_for_groups
 from fkf_dask.kernels.ranking import default_d
 from fkf_dask.kernels.values import as_numbers
@@ -59,19 +64,23 @@ def screen_groups(
     settings, groups = Settings.of(d=d, **options), GroupOptions(reference, direction)
     groups.check_beside(settings)
     with recorded(), reading_for(settings, client) as reading:
-        return groups_of_paired(open_paired(X, y, reading), settings, groups, client, reading)
+        return groups_of_paired(open_adjusted(X, y, reading), settings, groups, client, reading)
 
 
 def groups_of_paired(
     paired: Paired, settings: Settings, groups: GroupOptions, client: Any, reading: Reading
 ) -> ScreeningResults:
     dataset, select = paired.dataset, settings.select
-    matrix, (_, p), names = dataset.matrix, dataset.matrix.shape, dataset.feature_names
+    matrix, (n, p), names = dataset.matrix, dataset.matrix.shape, dataset.feature_names
     with recording(paired, settings) as record:
         response = as_response(paired.response, classes=True)
-        grouping = make_grouping(response, settings.slice, groups.reference, paired.unmatched)
-        tests = GroupTests(grouping, p, settings)
-        scorer = tests.scorer(
+        response, covariates, excused = complete_rows(paired, response, settings.read)
+        grouping = make_grouping(response, settings.slice, groups.reference, excused)
+        tests, kind = GroupTests(grouping, p, settings), None
+        if covariates:
+            check_held(8 * n * len(grouping.classes), "Adjusting this many groups")
+            kind = partial(AdjustedGroupScorer, marks_of_groups(grouping, covariates))
+        scorer = (kind or tests.scorer)(
             grouping.groups,
             len(grouping.classes),
             grouping.reference is None,
@@ -89,7 +98,7 @@ def groups_of_paired(
         runtime = Runtime.of(client, settings.run, held=matrix.is_held)
         work = gather_scores(matrix, found, runtime, reading.scratch, reading.inputs)
         arrays, missing = _arrays(found, dataset, settings)
-        method = tests.run(arrays, runtime)
+        method = tests.run(arrays, scorer, runtime)
 
         table = GroupTable(grouping.slicing, grouping.reference, p, arrays, {})
         arrays |= {"classes": grouping.classes, "d": d}

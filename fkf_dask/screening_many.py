@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fkf_dask import caveats, label_order
+from fkf_dask.covariates import with_covariates
 from fkf_dask.data.dataset import Reading
 from fkf_dask.data.names import held
 from fkf_dask.errors import InputError, listed
@@ -47,7 +48,14 @@ def screen_many(
     """
     settings = Settings.of(d=d, **options)
     with recorded(), reading_for(settings, client) as reading:
-        return many_of_paired(open_responses(X, Y, reading), settings, client, reading)
+        return many_of_paired(open_many(X, Y, reading), settings, client, reading)
+
+
+def open_many(source: Any, Y: Any, reading: Reading) -> Responses:
+    """With any covariates."""
+    found = open_responses(source, Y, reading)
+    pairs = with_covariates(list(found.pairs.values()), reading)
+    return replace(found, pairs=dict(zip(found.pairs, pairs, strict=True)))
 
 
 def many_of_paired(

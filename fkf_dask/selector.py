@@ -10,12 +10,13 @@ import pandas as pd
 import zarr
 from dask.base import is_dask_collection
 
+from fkf_dask.covariates import open_adjusted
 from fkf_dask.data.dataset import Dataset, labels_of
 from fkf_dask.data.keys import Key
 from fkf_dask.errors import InputError, require
 from fkf_dask.execution.runtime import new_reading, reading_for
 from fkf_dask.formats.dask_frames import is_dask_frame
-from fkf_dask.inputs import open_features, open_paired
+from fkf_dask.inputs import open_features
 from fkf_dask.messages import recorded, warn
 from fkf_dask.operations.picking import Codes, codes_of, lazy_columns
 from fkf_dask.options import Settings
@@ -50,7 +51,7 @@ def _screened(
 ) -> tuple[ScreeningResult, Dataset]:
     settings = Settings.of(**options)
     with recorded(), reading_for(settings, client) as reading:
-        paired = open_paired(X, y, reading, by_row_numbers)
+        paired = open_adjusted(X, y, reading, by_row_numbers)
         return screen_paired(paired, settings, client, reading), paired.dataset
 
 

@@ -208,6 +208,18 @@ def _response_type(response: Response, counts: np.ndarray, options: SliceOptions
     return kind
 
 
+def are_codes(values: np.ndarray, counts: np.ndarray) -> bool:
+    """Whole numbers from 0 or 1 that nearly all occur, and that do not tail off as counts do."""
+    if not (
+        values[0] in (0, 1) and values[-1] < 1.25 * len(values) + 1 and (values % 1 == 0).all()
+    ):
+        return False
+    last = counts[-4:]
+    dwindles = last[-1] < 2 * SMALL_SLICE or (last[:-1] >= 1.5 * last[1:]).all()
+    tails_off = dwindles and 4 * last[-1] <= counts.max()
+    return len(values) > 2 and np.median(counts) >= 2 and counts[-1] > 1 and not tails_off
+
+
 def _large_classes(
     response: Response, ordered: np.ndarray, runs: np.ndarray, least: int
 ) -> np.ndarray:

@@ -119,6 +119,23 @@ def test_a_response_file_pairs_by_id(ids, tmp_path):
     assert list(fkf.screen_many(data, ["case", "dose"], response_file=path)) == ["case", "dose"]
 
 
+@pytest.mark.parametrize("stems", [("f", "s"), ("", "")], ids=["text", "numbers"])
+def test_a_plink_file_without_a_header_keeps_its_first_row_and_its_ids(stems, tmp_path):
+    X, _ = problem(80, 9)
+    fid, iid = (
+        [f"{stems[0]}{at % 9 + 1}" for at in range(80)],
+        [f"{stems[1]}{at + 100}" for at in range(80)],
+    )
+    G, Y = np.digitize(X, [0, 1]).astype(np.int8), X[:, :2]
+    bed_reader.to_bed(bed := tmp_path / "g.bed", G, properties={"fid": fid, "iid": iid})
+    sheet = pd.DataFrame({"fid": fid, "iid": iid}).join(pd.DataFrame(Y))[::-1]
+    sheet.to_csv(path := tmp_path / "y.txt", sep=" ", index=False, header=False)
+    results = fkf.screen_many(bed, response_file=path)
+    assert list(results) == ["x2", "x3"]
+    for result, y in zip(results.values(), Y.T, strict=True):
+        np.testing.assert_array_equal(result.scores, fkf.screen(G, y).scores)
+
+
 def test_arrays_and_shuffled_frames(tmp_path):
     X, _ = problem(80, 9)
     np.save(tmp_path / "y.npy", Y := X[:, :2] ** 3)

@@ -12,6 +12,7 @@ from fkf_dask.kinds import FLAG
 from fkf_dask.options import (
     GROUPS,
     PAIRING,
+    AdjustOptions,
     GroupOptions,
     ReadOptions,
     RunOptions,
@@ -28,6 +29,7 @@ _TOPICS = {
     "Response": ["response", *specs(GroupOptions), *PAIRING],
     "Reading": list(specs(ReadOptions)),
     "Slicing": list(specs(SliceOptions)),
+    "Adjusting": list(specs(AdjustOptions)),
     "Scoring": list(specs(ScoreOptions)),
     "Selecting": [name for name in specs(SelectOptions) if name not in _OF_OUTPUTS],
     "Resources": [name for name in specs(RunOptions) if name != "timeout"],

@@ -16,6 +16,7 @@ from fkf_dask.kernels.ranking import default_d
 from fkf_dask.operations.report import write_page
 from fkf_dask.operations.subsetting import SUBSET_FORMATS, check_table_fits, write_subset
 from fkf_dask.operations.tables import output_format, write_table
+from fkf_dask.options import FILES
 from fkf_dask.result import ScreeningResult, joined_rows, table_rows, write_result
 from fkf_dask.result_set import Either, ScreeningResults, long_table, write_results
 from fkf_dask.storage.atomic import check_apart, check_target, staged
@@ -68,7 +69,7 @@ class Outputs:
             asked = (
                 job.response,
                 [
-                    (name, unsigned(value) if name == "response_file" and value else value)
+                    (name, unsigned(value) if name in FILES and value else value)
                     for name, value in job.settings.fingerprinted()
                 ],
                 job.outputs.all,

@@ -11,12 +11,12 @@ import pandas as pd
 from fkf_dask.cli import clusters
 from fkf_dask.cli.job import ClusterOptions, Job
 from fkf_dask.cli.outputs import Outputs, table_parts
+from fkf_dask.covariates import open_adjusted
 from fkf_dask.data.dataset import Reading
 from fkf_dask.errors import counted, redacted
 from fkf_dask.execution.runtime import reading_for
 from fkf_dask.formats.opening import files_of
-from fkf_dask.inputs import Paired, open_paired
-from fkf_dask.many_inputs import open_responses
+from fkf_dask.inputs import Paired
 from fkf_dask.messages import logger, recorded
 from fkf_dask.operations.conversion import convert
 from fkf_dask.operations.tables import json_rows
@@ -26,7 +26,7 @@ from fkf_dask.result import ScreeningResult, headline, rows_of, table_lines
 from fkf_dask.result_set import Either, best_of_each, overview, selected_counts
 from fkf_dask.screening import screen_paired
 from fkf_dask.screening_groups import groups_of_paired
-from fkf_dask.screening_many import many_of_paired
+from fkf_dask.screening_many import many_of_paired, open_many
 
 _SHOWN_BESIDE_A_FILE = 10
 
@@ -69,9 +69,9 @@ def _opened(
 ) -> tuple[list[Paired], Callable[[Any, Reading], Either]]:
     """The data with each response, and the command's pipeline, which then needs only a client."""
     if job.command == "screen-many":
-        responses = open_responses(data, job.response, reading)
+        responses = open_many(data, job.response, reading)
         return list(responses.pairs.values()), partial(many_of_paired, responses, settings)
-    paired = open_paired(data, job.response, reading)
+    paired = open_adjusted(data, job.response, reading)
     if job.command == "screen-groups":
         return [paired], partial(groups_of_paired, paired, settings, job.groups)
     return [paired], partial(screen_paired, paired, settings)

@@ -26,7 +26,7 @@ from fkf_dask.data.names import (
 )
 from fkf_dask.data.views import Transposed, without_columns
 from fkf_dask.errors import InputError, listed, suggestion
-from fkf_dask.options import ReadOptions
+from fkf_dask.options import AdjustOptions, ReadOptions
 from fkf_dask.storage.locations import Location, StorageOptions, is_path
 from fkf_dask.storage.scratch import Scratch
 from fkf_dask.storage.watching import Watch
@@ -52,6 +52,8 @@ class Reading:
     scratch: Scratch
     response: str | None = None  # The name of the response's column, if it is in this source.
     other_responses: tuple[str, ...] = ()
+    adjust: AdjustOptions = field(default_factory=AdjustOptions)
+    as_covariate: bool = False  # Whether the `response` is in truth a covariate.
     progress: bool = False
     only_response: bool = False  # A sample sheet: its other columns may hold anything.
     samples: Samples | None = None
@@ -88,7 +90,9 @@ class Reading:
 
     @property
     def responses(self) -> tuple[str, ...]:
-        return () if self.response is None else (self.response, *self.other_responses)
+        """With any covariates, which are read as responses are."""
+        own = () if self.response is None else (self.response, *self.other_responses)
+        return own if self.only_response else (*own, *self.adjust.names)
 
 
 def names_from(annotations: Any, default: np.ndarray, wanted: str | None) -> np.ndarray:

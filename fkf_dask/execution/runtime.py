@@ -46,6 +46,7 @@ def new_reading(settings: Settings, client: Any = None) -> Reading:
         settings.read,
         local_budget(run),
         Scratch(run.temp_dir),
+        adjust=settings.adjust,
         progress=run.progress,
         top_only=settings.select.top_only,
         storage_options=run.storage_options,

@@ -1,5 +1,6 @@
 """Find an input's row in the table of formats, check what that row asks for, and read it."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -29,7 +30,11 @@ def format_of(value: Any, reading: Reading, key: str | None = None) -> Format:
 def files_of(value: Any, reading: Reading) -> list[Location]:
     """Every file or folder that reading `value` and its response file may touch."""
     places, companions, options = [], [], reading.options
-    for named, key in ((value, options.key), (options.response_file, None)):
+    for named, key in (
+        (value, options.key),
+        (options.response_file, None),
+        (reading.adjust.covariate_file, None),
+    ):
         with Source(reading.located(named), key) as source:
             if source.place is not None:
                 companions += _watched(source, reading.inputs).companions(source.place)
@@ -43,7 +48,7 @@ def open_dataset(value: Any, reading: Reading) -> Dataset:
         found = _watched(source, reading.inputs)
         if found.needs is not None:
             require(*found.needs, f"Reading {found.name}")
-        _check_options(found, reading.options)
+        _check_options(found, _for_the_data(reading))
         dataset = found.read(source, reading)
         check_shape(*dataset.matrix.shape, source)
     for place in dataset.matrix.sources:
@@ -68,6 +73,13 @@ def _watched(source: Source, inputs: Watch) -> Format:
 
 def _matches(pattern: Location) -> list[Location]:
     return source.parts if (source := Source(pattern)).kind == "pattern" else []
+
+
+def _for_the_data(reading: Reading) -> ReadOptions:
+    """A covariate may be declared categorical whatever it is read from."""
+    adjust, declared = reading.adjust, reading.options.categorical
+    own = () if adjust.covariate_file else tuple(set(declared) - set(adjust.names))
+    return replace(reading.options, categorical=own)
 
 
 def _check_options(found: Format, options: ReadOptions) -> None:

@@ -44,7 +44,7 @@ def read(source: Source, reading: Reading) -> Dataset:
         table = replace(table, sample_columns={**columns, **typed}, default_response="PHENOTYPE")
     if len(found := table.find(reading.response or "\0", loosely=True)) == 1:
         (name,) = names_at(table.feature_names, found)
-        table = with_phenotype(table, name, table.features(found)[0])
+        table = with_phenotype(table, name, table.features(found)[0], reading)
     return table
 
 
@@ -56,14 +56,14 @@ def _without_hash(batches: Iterator[Batch]) -> Iterator[Batch]:
     yield from batches
 
 
-def with_phenotype(table: Dataset, name: str, values: pd.Series) -> Dataset:
+def with_phenotype(table: Dataset, name: str, values: pd.Series, reading: Reading) -> Dataset:
     """With this column as a sample column, whose codes for "unknown" are missing."""
-    columns = {**table.sample_columns, name: phenotype(values)}
+    columns = {**table.sample_columns, name: phenotype(values, reading.as_covariate)}
     return replace(table.without(table.find(name)), sample_columns=columns)
 
 
-def phenotype(values: pd.Series) -> pd.Series:
-    """-9 is missing. So is 0 among 1s and 2s, which are controls and cases."""
+def phenotype(values: pd.Series, covariate: bool = False) -> pd.Series:
+    """-9 is missing. Unless in a `covariate`, so is 0 among 1s and 2s: controls and cases."""
     if pd.api.types.infer_dtype(values) == "string":
         values = values.mask(values.str.lower().isin(_UNKNOWN))
         numbers = pd.to_numeric(values, errors="coerce")
@@ -74,7 +74,7 @@ def phenotype(values: pd.Series) -> pd.Series:
         return values
     values = values.mask(values == -9)
     cases = values.dropna().isin([0, 1, 2]).all() and (values == 2).any()
-    return values.mask(values == 0) if cases else values
+    return values.mask(values == 0) if cases and not covariate else values
 
 
 def sex_of(codes: pd.Series) -> pd.Series:

@@ -195,15 +195,19 @@ def _only_column(table: Dataset) -> str | None:
     return names[0] if len(names) == 1 else None
 
 
-def fitted_to(data: Side, outside: Outside, location: Location, reading: Reading) -> Outside:
-    """Read a file again if the data's ids show that its first line is no header, or is PLINK's."""
-    given = reading.options
-    guessed = "header" in outside.took and not (given.response_header or reading.response)
-    if guessed and any(
+def lacks_header(data: Side, outside: Outside, options: ReadOptions) -> bool:
+    """Whether what was guessed to be a file's header holds one of the data's ids."""
+    return ("header" in outside.took and not options.response_header) and any(
         key.name in ours.values and key.name not in key.values
         for key, ours in product(outside.side.keys, data.keys)
         if key.name
-    ):
+    )
+
+
+def fitted_to(data: Side, outside: Outside, location: Location, reading: Reading) -> Outside:
+    """Read a file again if the data's ids show that its first line is no header, or is PLINK's."""
+    given = reading.options
+    if not reading.response and lacks_header(data, outside, given):
         shared = {key: getattr(given, key) for key in _FOR_BOTH_FILES}
         outside = _read(location, None, reading, ReadOptions(header="no", **shared))
     table = outside.side.dataset
@@ -214,7 +218,7 @@ def fitted_to(data: Side, outside: Outside, location: Location, reading: Reading
         if 2 * pd.Index(ids.astype(object)).isin(known).sum() > min(len(ids), len(known)):
             table = replace(table, sample_columns={"FID": columns["x0"], "IID": columns["x1"]})
             name = str(outside.values.name)
-            table = with_phenotype(table, name, outside.values)
+            table = with_phenotype(table, name, outside.values, reading)
             side = Side(table.identified_by("IID"), named=False, response=name)
             return replace(outside, values=table.sample_columns[name].rename(name), side=side)
     return outside

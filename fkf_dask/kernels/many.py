@@ -41,6 +41,7 @@ class ManyScorer(BlockScorer):
         sharing = min(_SHARING, len(self.scorers)) * (8 * self.n_rows + 256 * width)
         # The order of each column's rows, and the table of a sweep.
         sharing += (2 * width + 1400) * self.n_rows * (self.n_rows <= MOST_SORTED)
+        sharing += sum(own.resident_bytes for own in self.scorers)
         return each + sharing + int(width * stored_rows * itemsize)
 
     def score(self, panel: Any, records: np.ndarray) -> None:

@@ -36,6 +36,8 @@ class BlockScorer(ABC):
     kernel = "numpy"
     #: Whether a block may be `Packed` genotypes.
     takes_packed = False
+    #: The part of its `workspace` that it holds all the time.
+    resident_bytes = 0
     #: More fields of a record, as NumPy describes them.
     further: tuple[tuple[Any, ...], ...] = ()
 

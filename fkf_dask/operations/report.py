@@ -106,6 +106,7 @@ def _selection(result: ScreeningResult, most: int) -> Iterable[str]:
     frame, more = rows_of(result, result.selected[:most]), more_of(result)
     known = {name: more.by_rank[name] for name in DIRECTIONS if name in more.by_rank}
     plain = result.options.get("method") == "fkf" and "direction" not in frame
+    plain = plain and not result.run.get("adjusted_for")
     if plain and not known and result.top_values is not None:
         omit = result.options["missing"] == "omit"
         known = directions_of(result.top_values.T, result.slicing, omit)
@@ -142,7 +143,8 @@ def _slice_sections(result: ScreeningResult) -> Iterable[str]:
     if result.top_values is None:
         yield "<p>The result keeps no feature's values. Screen with keep_top to see them here.</p>"
     else:
-        yield "<p>Each curve is a feature's distribution within one slice of the response.</p>"
+        note = ", before any adjustment" * bool(result.run.get("adjusted_for"))
+        yield f"<p>Each curve is a feature's distribution in one slice of the response{note}.</p>"
         best = result.selected[: min(_MOST_FEATURES, result.top_values.shape[1])].tolist()
         yield _pictures(
             {

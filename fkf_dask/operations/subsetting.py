@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fkf_dask.covariates import open_adjusted
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.names import as_names, names_at
 from fkf_dask.data.views import PickedColumns
 from fkf_dask.errors import InputError, size_text
 from fkf_dask.execution.runtime import Runtime, reading_for
 from fkf_dask.formats.opening import files_of
-from fkf_dask.inputs import Paired, open_paired
+from fkf_dask.inputs import Paired
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.operations.conversion import with_response, write_store
 from fkf_dask.operations.tables import output_format, write_table
 from fkf_dask.options import (
     PLACES,
+    AdjustOptions,
     ReadOptions,
     RunOptions,
     ScoreOptions,
@@ -45,7 +47,7 @@ def subset(
     force: bool = False,
     **options: Any,
 ) -> pd.DataFrame | None:
-    """Sample ids, the response and the selected columns, best first, for every row of `X`.
+    """Sample ids, the response, any covariates and the selected columns, for every row of `X`.
 
     Parameters
     ----------
@@ -62,17 +64,16 @@ def subset(
     """
     if not isinstance(result, ScreeningResult):
         raise InputError("subset takes one ScreeningResult. Of several, pass results[name].")
-    check_names(options, [*specs(ReadOptions), "memory", *PLACES])
-    settings = Settings.of(
-        **{k: result.options[k] for k in specs(ReadOptions) if k in result.options} | options
-    )
+    known = specs(ReadOptions, AdjustOptions)
+    check_names(options, [*known, "memory", *PLACES])
+    settings = Settings.of(**{k: result.options[k] for k in known if k in result.options} | options)
     with reading_for(settings) as reading:
         X, target = reading.located(X), reading.located(path)
         if target is not None:
             ending = output_format(target, SUBSET_FORMATS)
             check_apart([target], files_of(X, reading))
             check_target(target, force, ending == ".zarr")
-        paired = open_paired(X, y, reading)
+        paired = open_adjusted(X, y, reading)
         if not _gave(paired.dataset, result):
             raise InputError(
                 "X is not the data that this result came from, or has changed since. Pass the same "
@@ -97,8 +98,8 @@ def _gave(dataset: Dataset, result: ScreeningResult) -> bool:
         return False
     best = best[: max(1, min(_RESCORED, 2**22 // len(slicing.used)))]
     best = best[~np.isin(best, list(dataset.levels))]  # Codes need not be what was scored.
-    one_sided = result.options.get("direction", "both") != "both"
-    if result.options.get("method") != "fkf" or one_sided or not len(best):
+    plain = result.options.get("direction", "both") == "both" and not result.run.get("adjusted_for")
+    if result.options.get("method") != "fkf" or not plain or not len(best):
         return True
     options = ScoreOptions(missing=result.options["missing"], kernel="numpy")
     scorer = KolmogorovScorer(slicing.layout, slicing.used, options, "numpy")
@@ -117,6 +118,7 @@ def check_table_fits(n: int, d: int, memory: int) -> None:
 
 def _frame(pairs: list[Paired], selected: np.ndarray, reading: Reading) -> pd.DataFrame:
     dataset, responses = pairs[0].dataset, [paired.response for paired in pairs]
+    responses += pairs[0].covariates
     check_table_fits(dataset.matrix.shape[0], len(selected), reading.memory)
     columns = [*responses, *dataset.features(selected)]
     names = [*(str(own.name) for own in responses), *names_at(dataset.feature_names, selected)]
@@ -143,6 +145,8 @@ def write_subset(
     if not len(selected):
         raise InputError("No feature was selected, so there is no store to write. Use a table.")
     dataset = pairs[0].dataset
+    for covariate in pairs[0].covariates:
+        dataset = with_response(replace(pairs[0], dataset=dataset, response=covariate))
     for paired in reversed(pairs):
         dataset = with_response(replace(paired, dataset=dataset))
     picked = replace(

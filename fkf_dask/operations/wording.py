@@ -28,6 +28,7 @@ _PVALUES = {
         "P-values come from {draws}, and from importance sampling for rare scores and for tied "
         "columns, with seed {seed}."
     ),
+    "asymptotic": "P-values come from the limit of the permutation null, and allow for no ties.",
     "exact": "P-values are exact, ties included.",
     "near-exact": "P-values are exact or, for columns of many values, closely approximated.",
 }
@@ -96,6 +97,9 @@ def _scores(result: Either) -> Iterator[str]:
     else:
         yield f"Features were scored by {_METHODS[method]}{at}."
         yield from _slicing(result) if isinstance(result, ScreeningResult) else ()
+    if covariates := result.run.get("adjusted_for"):
+        file = f", from {options['covariate_file']}" if options["covariate_file"] else ""
+        yield f"Scores were adjusted for {listed(covariates, 20)}{file}."
     if method == "fkf":
         yield _MISSING[options["missing"]]
     if options.get("label_order") == "response":

@@ -1,18 +1,21 @@
 """P-values for a run's scores, and the discoveries that Benjamini and Hochberg's rule makes."""
 
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
 from fkf_dask.execution.collecting import Collector, EveryScore, Kept
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.grouping import Grouping
+from fkf_dask.kernels.adjusted import AdjustedGroupScorer, MarksScorer
 from fkf_dask.kernels.groups import GroupScorer
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.options import Settings
 from fkf_dask.significance import permutations, tails
 from fkf_dask.significance.draws import Draws
+from fkf_dask.significance.limits import bridge_pvalues
 from fkf_dask.significance.qvalues import qvalues_of
 from fkf_dask.significance.scorers import PatternScorer, TestedGroupScorer, TwoGroupScorer
 
@@ -56,10 +59,17 @@ class Tests:
     def _pvalues(self, found: EveryScore, draws: Draws) -> tuple[np.ndarray, str, int]:
         if (signed := found.fields.get("pvalue")) is not None:
             return np.abs(signed), _exactness(signed), 0
+        scores = found.scores
+        marks = found.scorer.marks if isinstance(found.scorer, MarksScorer) else None
         if count := self._settings.select.permutations:
-            null = draws.permutations(count, quick=False)
-            return permutations.pvalues_of(found.scores, null), "permutations", count
-        pvalues, count = tails.estimated(found.scores, found.fields["ties"], draws, self._level)
+            null = draws.permutations(count, quick=False, marks=marks)
+            return permutations.pvalues_of(scores, null), "permutations", count
+        if marks is None:
+            pvalues, count = tails.estimated(scores, found.fields["ties"], draws, self._level)
+        elif self._layout.n_cells == 2:  # Every scheme then makes the same cut.
+            return bridge_pvalues(scores / len(marks.schemes), marks, marks.n), "asymptotic", 0
+        else:
+            pvalues, count = tails.adjusted(scores, marks, draws, self._level)
         return pvalues, "importance sampling", count
 
 
@@ -67,26 +77,36 @@ class GroupTests:
     """The same for groups."""
 
     def __init__(self, grouping: Grouping, p: int, settings: Settings) -> None:
-        self._sizes, self._settings, select = grouping.sizes, settings, settings.select
+        self._grouping, self._settings, select = grouping, settings, settings.select
         if select.permutations:
             permutations.check_count(select.permutations, p, select.fdr or _USUAL_LEVEL)
         self.scorer = TestedGroupScorer if select.tests and not select.permutations else GroupScorer
 
-    def run(self, arrays: dict[str, np.ndarray], runtime: Runtime) -> str | None:
+    def run(
+        self, arrays: dict[str, np.ndarray], scorer: GroupScorer, runtime: Runtime
+    ) -> str | None:
         """Leave any p-values in `arrays`, by feature and group, and return their method."""
+        if not (select := self._settings.select).tests:
+            return None
         if (signed := arrays.get("pvalue")) is not None:
             method = _exactness(signed)
             np.abs(signed, out=signed)
             return method
-        if not (count := self._settings.select.permutations):
-            return None
-        arrays["pvalue"] = np.empty(arrays["score"].shape)
-        for pair in dict.fromkeys(self._sizes):
-            layout = Layout(np.repeat([0, 1], pair[::-1]), [np.arange(3)])
-            null = Draws(layout, self._settings, runtime).permutations(count, quick=False)
-            alike = [at for at, own in enumerate(self._sizes) if own == pair]
-            arrays["pvalue"][:, alike] = permutations.pvalues_of(arrays["score"][:, alike], null)
-        return "permutations"
+        arrays["pvalue"] = found = np.empty((scores := arrays["score"]).shape)
+        marks = scorer.marks if isinstance(scorer, AdjustedGroupScorer) else None
+        sharing: dict[tuple[int, int], Draws] = {}
+        for at, pair in sorted(enumerate(self._grouping.sizes), key=itemgetter(1)):
+            if marks and not select.permutations:
+                both = scorer.direction == "both"
+                found[:, at] = bridge_pvalues(scores[:, at], marks[at], sum(pair), both)
+                continue
+            if pair not in sharing:
+                layout = Layout(np.repeat([0, 1], pair[::-1]), [np.arange(3)])
+                sharing = {pair: Draws(layout, self._settings, runtime)}
+            own = marks[at].only(self._grouping.sides(at) >= 0) if marks else None
+            null = sharing[pair].permutations(select.permutations or 0, False, own)
+            found[:, at] = permutations.pvalues_of(scores[:, at], null)
+        return "permutations" if select.permutations else "asymptotic"
 
 
 def _exactness(signed: np.ndarray) -> str:

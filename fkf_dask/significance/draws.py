@@ -16,9 +16,12 @@ from fkf_dask.execution.collecting import EveryScore, Receiver
 from fkf_dask.execution.engine import run_blocks
 from fkf_dask.execution.plan import BlockPlan, plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime
+from fkf_dask.kernels.adjusted import MarksScorer
 from fkf_dask.kernels.choice import choose_kernel
 from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.kernels.layout import Layout
+from fkf_dask.kernels.marks import Marks
+from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.options import ScoreOptions, Settings
 from fkf_dask.significance.patterns import Pattern
 from fkf_dask.significance.permutations import QuickOrders, RandomOrders
@@ -49,8 +52,10 @@ class Draws:
         self._permutations: dict[tuple[int, bool], np.ndarray] = {}
         self._samples: dict[Ladder, Sample] = {}
 
-    def permutations(self, count: int, quick: bool) -> np.ndarray:
-        """The scores of so many random orders, lowest first."""
+    def permutations(self, count: int, quick: bool, marks: Marks | None = None) -> np.ndarray:
+        """The scores of so many random orders of the slices' rows or of `marks`, lowest first."""
+        if marks is not None:
+            return self._permuted(count, quick, marks)
         if (count, quick) not in self._permutations:
             self._permutations = {(count, quick): self._permuted(count, quick)}
         return self._permutations[count, quick]
@@ -64,17 +69,18 @@ class Draws:
         self._samples = {key: own for key, own in self._samples.items() if key.target == np.inf}
         return found
 
-    def _permuted(self, count: int, quick: bool) -> np.ndarray:
+    def _permuted(self, count: int, quick: bool, marks: Marks | None = None) -> np.ndarray:
         n = len(self.layout.cells)
-        kernel = self._kernel(n * count)
-        scorer = KolmogorovScorer(self.layout, np.ones(n, bool), self._options, kernel)
+        what: tuple[Any, ...] = (count, quick)
+        own = (np.ones(n, bool), self._options, self._kernel(n * count))
+        scorer: BlockScorer = KolmogorovScorer(self.layout, *own)
+        if marks is not None:
+            scorer, what = MarksScorer(self.layout, marks, *own), (*what, digest(marks.by_slice))
         kind = QuickOrders if quick and n <= QuickOrders.MOST_ROWS else RandomOrders
         orders, null = kind(n, count, self._seed), EveryScore(scorer, count)
         null.unit = "permutations"
         workspace = scoring_workspace(orders, scorer)
-        self._run(
-            lambda: (orders, plan_blocks(orders, workspace, self._runtime)), null, (count, quick)
-        )
+        self._run(lambda: (orders, plan_blocks(orders, workspace, self._runtime)), null, what)
         null.scores.sort()
         return null.scores
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fkf_dask.kernels.marks import Marks
 from fkf_dask.significance.draws import Draws, Ladder
 from fkf_dask.significance.patterns import GRIDS, Pattern, patterns_of
 from fkf_dask.significance.permutations import pvalues_of
@@ -29,9 +30,8 @@ def estimated(
     n = len(draws.layout.cells)
     members = _by_pattern(signatures, draws)
     untied = members.pop(Pattern.untied(n))
-    affordable = int(_MOST_VALUES * max(1 / 8, len(untied) / len(scores))) // n
-    wanted = max(9999, math.ceil(10 * len(scores) / level))
-    null = draws.permutations(max(999, min(wanted, affordable, _MOST_PERMUTATIONS)), quick=True)
+    count = _permutation_count(n, len(scores), level, max(1 / 8, len(untied) / len(scores)))
+    null = draws.permutations(count, quick=True)
 
     anchor = null[-_ENOUGH_PERMUTATIONS:][:1]
     pvalues = pvalues_of(np.minimum(scores, anchor), null)
@@ -62,6 +62,28 @@ def _margin(shares: np.ndarray, ladders: int, part: float) -> np.ndarray:
     """
     errors = np.sqrt(np.abs(np.log(shares)) / (_ORDERS * ladders))
     return np.exp(np.maximum(1.7 * part**0.5 * errors, 4.7 * errors - math.log(2)))
+
+
+def adjusted(
+    scores: np.ndarray, marks: Marks, draws: Draws, level: float
+) -> tuple[np.ndarray, int]:
+    """The same for marks. Past their permutations, the tail has the shape of the plain slices'."""
+    count = _permutation_count(marks.n, len(scores), level, 1 / 4)
+    null = draws.permutations(count, quick=True, marks=marks)
+    anchor = null[-_ENOUGH_PERMUTATIONS:][:1]
+    pvalues = pvalues_of(np.minimum(scores, anchor), null)
+    if len(rare := np.flatnonzero(scores > anchor)):
+        plain = sum((1 / np.sort(sizes[:, 0])[:2]).sum() ** 0.5 for sizes in draws.layout.sizes)
+        stretched = np.r_[anchor, scores[rare]] * (plain / marks.spreads().sum())
+        shares = _shares(draws.samples(_untied_ladders(draws)), stretched)
+        pvalues[rare] *= shares[1:] / shares[0]
+    return np.maximum(pvalues, SMALLEST, out=pvalues), count
+
+
+def _permutation_count(n: int, p: int, level: float, share: float) -> int:
+    """They may take this `share` of the most values."""
+    wanted = max(9999, math.ceil(10 * p / level))
+    return max(999, min(wanted, int(_MOST_VALUES * share) // n, _MOST_PERMUTATIONS))
 
 
 def _by_pattern(signatures: np.ndarray, draws: Draws) -> dict[Pattern, np.ndarray]:

@@ -60,7 +60,7 @@ def read_table(parts: Sequence[Part], source: Source, reading: Reading, hints: H
     """Types come from the first rows. Where those showed nothing, the reading may start again."""
     beside = reading.options.response_file and unsigned(reading.options.response_file)
     asked = (replace(reading.options, response_file=beside), reading.response)
-    version = (source.version(), *asked, *reading.other_responses)
+    version = (source.version(), *asked, *reading.other_responses, *reading.adjust.names)
     reading = replace(reading, options=replace(reading.options, **hints.options))
     strays: dict[int, StrayField] = {}  # The columns that turned out to hold more than numbers.
     while True:

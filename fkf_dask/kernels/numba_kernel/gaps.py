@@ -12,7 +12,8 @@ import numpy as np
 from fkf_dask.kernels.choice import MOST_SORTED
 from fkf_dask.kernels.exact import Ceilings, Gaps, gaps_between
 from fkf_dask.kernels.layout import MOST_CELLS, Layout, Placed, groups_of
-from fkf_dask.kernels.numba_kernel import buckets
+from fkf_dask.kernels.marks import Marks
+from fkf_dask.kernels.numba_kernel import buckets, marked
 from fkf_dask.kernels.numba_kernel.bounds import bucket_ceilings
 from fkf_dask.kernels.numba_kernel.buckets import Rows
 from fkf_dask.kernels.numba_kernel.groups import sweep_groups
@@ -30,9 +31,10 @@ from fkf_dask.kernels.numba_kernel.simd import (
 )
 from fkf_dask.kernels.numba_kernel.tiles import FLOAT64, KINDS, Block, copy_tile, to_keys
 from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
+from fkf_dask.kernels.numpy_kernel.marked import ordered_rows
 from fkf_dask.kernels.values import float_type, is_sparse
 
-__all__ = ["ceilings", "dense_gaps", "shared_gaps", "sparse_gaps", "sweep_groups"]
+__all__ = ["ceilings", "dense_gaps", "marked_gaps", "shared_gaps", "sparse_gaps", "sweep_groups"]
 
 
 class Entries(NamedTuple):
@@ -79,6 +81,16 @@ def sparse_gaps(block: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: b
     values = copy.copy(block)
     values.data = np.require(block.data, exact, ["A", "C"])
     return _bucket_gaps(values, layout, sizes, omit)
+
+
+def marked_gaps(panel: Any, marks: Marks) -> np.ndarray:
+    if is_sparse(panel) or len(panel) > MOST_SORTED or (values := _readable(panel)) is None:
+        return marked.walk(ordered_rows(panel), marks)
+    ordered, unsettled = marked.network_order(values)
+    found = marked.walk(ordered, marks)
+    if len(unsettled):
+        found[:, unsettled] = marked.walk(ordered_rows(values[:, unsettled]), marks)
+    return found
 
 
 def ceilings(block: np.ndarray, layout: Layout) -> Ceilings:

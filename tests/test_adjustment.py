@@ -1,0 +1,241 @@
+"""Adjusting for covariates: the scores and their p-values."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse, stats
+
+import fkf_dask as fkf
+from tests.support import problem
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def normal_scores(values):
+    return stats.norm.ppf(stats.rankdata(values) / (len(values) + 1))
+
+
+def literal_marks(y, covariates, ordered):
+    """Each scheme's, by row and slice, straight from the definition."""
+    basis = [np.ones(len(y))]
+    for _, column in covariates.items():
+        if column.dtype.kind in "if":
+            basis += [normal_scores(column) ** power for power in (1, 2, 3)]
+        else:
+            basis += [column == level for level in column.unique()]
+    basis = np.array(basis, float).T
+
+    def residuals(values):
+        return values - basis @ np.linalg.lstsq(basis, values, rcond=1e-10)[0]
+
+    if ordered:
+        slicing = fkf.slice_response(
+            residuals(normal_scores(y)).round(10), response_type="continuous"
+        )
+        schemes = [slicing.labels(at) for at in range(len(slicing.sizes))]
+    else:
+        schemes = [y]
+    dummies = [(labels[:, None] == np.unique(labels)) * 1.0 for labels in schemes]
+    return [residuals(own) / own.sum(axis=0) for own in dummies]
+
+
+def literal_sums(x, marks):
+    places = np.where(np.isnan(x), -np.inf, x)
+    return (places <= np.unique(places)[:, None]) @ marks
+
+
+def literal_scores(X, marks):
+    return [sum(np.ptp(literal_sums(x, own), axis=1).max() for own in marks) for x in X.T]
+
+
+def confounded(n=150, p=24, seed=0):
+    """Untied, tied, mostly zero, partly missing and constant columns, of either sign."""
+    rng = np.random.default_rng(seed)
+    Z = pd.DataFrame({"batch": rng.choice(list("abcd"), n), "age": rng.integers(20, 80, n)})
+    Z["site"], shift = rng.choice(list("xyz"), n), (Z["batch"] > "b") + Z["age"] / 30
+    y = shift.to_numpy() + rng.normal(size=n)
+    X = rng.normal(size=(n, p)) + np.outer(shift - shift.mean(), rng.normal(size=p))
+    X[:, 1::4], X[:, 2::4] = X[:, 1::4].round(), np.maximum(X[:, 2::4] - 1, 0)
+    X[:, 3::4] *= abs(X[:, 3::4]) > 1
+    X[:, 5], X[:, 6], X[:, 7], X[::7, 8:12] = 0, -2, -abs(X[:, 7]), np.nan
+    return X, y, Z
+
+
+RESPONSES = {
+    "continuous": (lambda y: y, True),
+    "tied": (lambda y: (3 * y).round(), True),
+    "two classes": (lambda y: y > 2.5, False),
+    "three classes": (lambda y: np.digitize(y, [1.5, 3]), False),
+}
+
+
+@pytest.mark.parametrize("response", RESPONSES)
+@pytest.mark.parametrize("covariates", [["batch"], ["age"], ["batch", "age", "site"]], ids="+".join)
+def test_scores_match_the_definition_on_every_path(response, covariates):
+    (X, y, Z), (change, ordered) = confounded(), RESPONSES[response]
+    y, Z = change(y), Z[covariates]
+    marks = literal_marks(y, Z, ordered)
+    few = np.where(X > 2, np.nan, np.digitize(X, [0, 1]))
+    close = 1 + np.nan_to_num(X) * 1e-15 + (np.arange(len(X)) == 0)[:, None]
+    for values in (X, X.astype(np.float32), few, close, np.abs(X).round() > 0):
+        first = fkf.screen(values, y, adjust_for=Z, kernel="numpy").scores
+        np.testing.assert_allclose(first, literal_scores(values * 1.0, marks), atol=1e-9, rtol=0)
+        for form, kernel in (
+            (sparse.csr_array, "numpy"),
+            (sparse.csc_array, "numba"),
+            (np.array, "numba"),
+        ):
+            again = fkf.screen(form(values), y, adjust_for=Z, kernel=kernel).scores
+            np.testing.assert_array_equal(again, first)
+
+
+def test_tall_columns_and_a_rare_value_among_few():
+    X, y, Z = confounded(3100, 12)
+    few = (X > 0) * 1.0
+    few[1501, 5] = 0.5
+    for values in (X, few):
+        found = [fkf.screen(values, y, adjust_for=Z, kernel=k).scores for k in ("numpy", "numba")]
+        np.testing.assert_array_equal(*found)
+        expected = literal_scores(values[:, 4:8], literal_marks(y, Z, True))
+        np.testing.assert_allclose(found[0][4:8], expected, atol=1e-9, rtol=0)
+
+
+def test_covariates_that_say_nothing_new_change_nothing():
+    X, y, Z = confounded()
+    plain = fkf.screen(X, y, per_scheme=True)
+    flat = fkf.screen(X, y, adjust_for=np.ones(len(y)), per_scheme=True)
+    np.testing.assert_allclose(flat.scheme_scores, plain.scheme_scores, atol=1e-10)
+    np.testing.assert_array_equal(flat.selected, plain.selected)
+    np.testing.assert_array_equal(fkf.screen(X, y, adjust_for=[]).scores, plain.scores)
+    twice = Z.assign(again=Z["batch"], late=Z["batch"] > "b", months=12 * Z["age"])
+    np.testing.assert_allclose(
+        fkf.screen(np.exp(X), y**3, adjust_for=twice).scores,
+        fkf.screen(X, y, adjust_for=Z).scores,
+        atol=1e-10,
+    )
+
+
+def test_a_batch_no_longer_fills_the_top():
+    rng = np.random.default_rng(0)
+    batch = rng.integers(4, size=600)
+    y = rng.random(600) < 0.2 * (batch + 1)
+    X = rng.poisson(np.exp(np.c_[np.outer(y, [0.9] * 5), rng.normal(size=(4, 300))[batch]] - 0.5))
+    assert np.median(fkf.screen(X, y, 5).selected) >= 5  # Most are false.
+    found = fkf.screen(X, y, adjust_for=pd.Categorical(batch), fdr=0.01)
+    assert sorted(found.selected) == list(range(5))
+
+
+@pytest.mark.parametrize("top_only", [False, True])
+def test_in_any_blocks_on_a_cluster_and_after_a_resume(top_only, store, client, tmp_path):
+    X, y = problem(200, 24_000, dtype="float32")
+    options = {"adjust_for": X[:, 3], "top_only": top_only}
+    expected = fkf.screen(X, y, **options).to_frame()
+    assert (
+        fkf.screen(store[0], client=client, checkpoint=tmp_path, **options)
+        .to_frame()
+        .equals(expected)
+    )
+    next(tmp_path.glob("v*/0-*.block")).unlink()
+    again = fkf.screen(store[0], checkpoint=tmp_path, **options)
+    assert again.run["blocks_reused"] and again.to_frame().equals(expected)
+    two = {"checkpoint": tmp_path, "top_only": top_only}
+    runs = [fkf.screen(X[:, :9], y > 0, adjust_for=z, **two) for z in (None, X[:, 3], X[:, 4])]
+    assert not any(own.run["blocks_reused"] for own in runs)
+
+
+@pytest.mark.parametrize("response", ["continuous", "two classes", "three classes"])
+def test_pvalues_are_those_of_the_marks_in_random_order(response):
+    _, y, Z = confounded(200)
+    y, rng = RESPONSES[response][0](y), np.random.default_rng(1)
+    X = np.c_[y + Z["age"] * 1e-6, rng.normal(size=(200, 20_000))]
+    result = fkf.screen(X, y, adjust_for=Z, pvalues=True)
+    own = 1 - np.searchsorted(np.sort(result.scores), result.scores) / X.shape[1]
+    ratios, two = (result.pvalues / own)[own > 3e-3], response == "two classes"
+    assert result.run["pvalue_method"] == ("asymptotic" if two else "importance sampling")
+    assert ratios.min() > 0.7 and ratios.max() < (2.5 if two else 1.4)
+    assert 0 < result.pvalues[0] < 1e-9
+    plain = fkf.screen(X[:, :500], y, adjust_for=Z, pvalues=True, permutations=5000)
+    np.testing.assert_allclose(plain.pvalues, own[:500], atol=0.03)
+
+
+def test_each_set_of_marks_has_its_own_null_in_the_checkpoint(tmp_path):
+    X, y, Z = confounded()
+    options = {"pvalues": True, "permutations": 999}
+    for covariates in (None, Z, Z["age"]):
+        kept = fkf.screen(X, y > 2, adjust_for=covariates, checkpoint=tmp_path, **options)
+        fresh = fkf.screen(X, y > 2, adjust_for=covariates, **options)
+        np.testing.assert_array_equal(kept.pvalues, fresh.pvalues)
+
+
+@pytest.mark.parametrize("reference", [None, 1])
+def test_each_group_is_adjusted_as_it_would_be_alone(reference):
+    X, y, Z = confounded()
+    y, Z.loc[:4, "site"] = pd.Series(np.digitize(y, [1.5, 2.5, 3.5])), None
+    for form, count in ((X, None), (sparse.csr_array(X), 99)):
+        options = {"adjust_for": Z, "pvalues": True, "permutations": count}
+        for key, result in fkf.screen_groups(form, y, reference=reference, **options).items():
+            alone = fkf.screen(
+                X, (y == key).where(y.isin([key, reference]) | (not reference)), **options
+            )
+            np.testing.assert_array_equal(result.scores, alone.scores)
+            np.testing.assert_allclose(result.pvalues, alone.pvalues, rtol=1e-9)
+
+
+@pytest.mark.parametrize("direction", ["up", "down", "both"])
+def test_a_groups_direction_and_threshold_are_those_of_its_marks(direction):
+    X, y, Z = confounded()
+    (marks,) = literal_marks(y > 2, Z, False)
+    result = fkf.screen_groups(X, y > 2, adjust_for=Z, direction=direction, pvalues=True)[True]
+    leads = marks[:, 0] - marks[:, 1]
+    for row in result.to_frame(all=True).itertuples():
+        sums = literal_sums(x := X[:, row.index], leads)
+        expected = {"up": sums.max(), "down": -sums.min(), "both": abs(sums).max()}[direction]
+        assert row.score == pytest.approx(expected, abs=1e-9)
+        lead = leads[np.isnan(x) | (x <= row.threshold)].sum() if row.score else 0
+        assert lead == pytest.approx(row.direction * row.score, abs=1e-9)
+        height = row.score / np.sqrt((leads**2).sum() * 150 / 149)
+        limit = stats.kstwobign.sf(height) if direction == "both" else np.exp(-2 * height**2)
+        assert row.pvalue == pytest.approx(limit, rel=1e-6)
+
+
+def test_many_responses_are_each_adjusted():
+    X, y, Z = confounded()
+    Y = pd.DataFrame({"a": y, "b": np.where(y > 4, np.nan, y > 2), "c": -y})
+    for options, kernel in itertools.product(
+        ({"top_only": True}, {"pvalues": True, "permutations": 99}), ("numpy", "numba")
+    ):
+        for name, result in fkf.screen_many(X, Y, adjust_for=Z, kernel=kernel, **options).items():
+            assert result.to_frame().equals(
+                fkf.screen(X, Y[name], adjust_for=Z, **options).to_frame()
+            )
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (lambda y: {"adjust_for": np.exp(y)}, "determine the response"),
+        (lambda y: {"adjust_for": y > 2, "y": y > 2}, "determine the response"),
+        (lambda y: {"adjust_for": pd.Categorical(np.arange(150) % 147)}, "147 degrees of freedom"),
+        (lambda y: {"adjust_for": y * np.nan}, "Every row lacks"),
+        (lambda y: {"adjust_for": y[1:]}, "covariates.*149 values"),
+        (lambda y: {"adjust_for": list("ab" * 75)}, "no column 'a'.*as an array"),
+        (lambda y: {"adjust_for": 3}, "adjust_for must be"),
+        (lambda y: {"adjust_for": "x1", "cuts": [2]}, "not work with cuts"),
+        (lambda y: {"adjust_for": "x1", "method": "sis"}, "not work with method 'sis'"),
+        (lambda y: {"adjust_for": "x1", "missing": "omit"}, "not work with missing='omit'"),
+        (lambda y: {"adjust_for": "x1", "missing": "raise"}, "'x8'.*missing values"),
+        (lambda y: {"adjust_for": "x1", "y": "x1"}, "both a response and a covariate"),
+    ],
+)
+def test_refusals(options, words):
+    X, y, _ = confounded()
+    with pytest.raises(fkf.InputError, match=words):
+        fkf.screen(X, **{"y": y} | options(y))
+
+
+def test_a_group_that_is_a_batch_is_named():
+    X, y, Z = confounded()
+    with pytest.raises(fkf.InputError, match="determine the group 'own'"):
+        fkf.screen_groups(X, np.where(Z["batch"] == "a", "own", y > 2), adjust_for=Z)
