@@ -38,11 +38,12 @@ def _is_number(value: Any, kind: type = numbers.Real) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool)
 
 
-def whole(least: int) -> Kind:
+def whole(least: int, most: float = math.inf) -> Kind:
     def check(value: Any) -> int:
-        return int(_accept(value, _is_number(value, numbers.Integral) and value >= least))
+        return int(_accept(value, _is_number(value, numbers.Integral) and least <= value <= most))
 
-    return Kind(f"a whole number, {least} or more", check, "N", int)
+    span = f"{least} or more" if most == math.inf else f"from {least} to {most}"
+    return Kind(f"a whole number, {span}", check, "N", int)
 
 
 def choice(*words: str) -> Kind:

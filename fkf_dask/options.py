@@ -162,6 +162,9 @@ class ScoreOptions(Options):
         added=True,
     )
     quantile: float | None = option(None, SHARE, "The quantile that method qa fits. Default: 0.5.")
+    spline_degree: int = option(
+        3, whole(1, 5), "The degree of the splines that methods nis and qa fit.", added=True
+    )
 
 
 @dataclass(frozen=True)
@@ -269,7 +272,7 @@ PLACES = ("temp_dir", "storage_options")
 #: The options of `screen` that mean nothing to `screen_groups`.
 NOT_FOR_GROUPS = (
     *("response_type", "slices", "cuts", "directions"),
-    *("method", "per_scheme", "label_order", "quantile"),
+    *("method", "per_scheme", "label_order", "quantile", "spline_degree"),
 )
 GROUPS = (ReadOptions, AdjustOptions, SliceOptions, ScoreOptions, SelectOptions, RunOptions)
 
@@ -319,6 +322,8 @@ class Settings:
             )
         if self.score.quantile is not None and method != "qa":
             raise InputError(f"quantile belongs to method 'qa', not {method!r}. Drop it.")
+        if "spline_degree" in self.score.changed() and method not in ("nis", "qa"):
+            raise InputError(f"spline_degree belongs to 'nis' and 'qa', not {method!r}. Drop it.")
         unadjustable: dict[str, Any] = {
             "cuts": self.slice.cuts,
             "directions": self.select.directions,

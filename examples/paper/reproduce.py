@@ -8,6 +8,7 @@ import json
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,15 +26,19 @@ def experiments(table: int, models: list[str]) -> Iterator[tuple[str, Experiment
     """A name, a function from a seed to its figures, and the number of replicates."""
     if table == 1:
         for model in models:
-            yield f"{model} kolmogorov", lambda s, m=model: simulations.kolmogorov(m, s), 500
-            yield f"{model} rivals", lambda s, m=model: simulations.rivals(m, s), 100
-            yield f"{model} quantiles", lambda s, m=model: simulations.quantiles(m, s), 20
+            yield f"{model} kolmogorov", partial(simulations.kolmogorov, model), 500
+            yield f"{model} rivals", partial(simulations.rivals, model), 100
+            yield f"{model} quantiles", partial(simulations.quantiles, model), 20
+            yield f"{model} linear nis", partial(simulations.linear_nis, model), 100
+            yield f"{model} linear qa", partial(simulations.quantiles, model, linear=True), 20
     elif table == 2:
         yield "channels", lambda seed: tecator.channels(seed, slow=False), 100
         yield "quantiles", lambda seed: tecator.channels(seed, slow=True), 20
+        yield "linear splines", tecator.linear_splines, 20
     else:
         yield "forests", tecator.forests, 100
         yield "group lassos", tecator.group_lassos, 10
+        yield "leads", tecator.leads, 30
 
 
 def collect(table: int, models: list[str], most: int, folder: Path) -> Figures:
@@ -67,7 +72,8 @@ def table_1(figures: Figures, models: list[str]) -> str:
     tables = []
     for group in filter(None, ([m for m in models if m[0] in s] for s in ("1", "2", "345", "67"))):
         rows = [["Method", *(f"{m}: {side}" for m in group for side in ("ours", "paper"))]]
-        for method, paper in published.TABLE_1.items():
+        for method in (name + end for name in published.TABLE_1 for end in ("", ", linear")):
+            paper = published.TABLE_1[method.split(",")[0]]
             cells = [(figures.get(f"{m} {method}"), paper.get(m, "")) for m in group]
             if any(ours for ours, _ in cells):
                 pairs = [
@@ -83,7 +89,7 @@ def table_of_means(figures: Figures, paper: dict[str, str], digits: int) -> str:
     for method, values in figures.items():
         error = np.std(values) / np.sqrt(max(1, len(values) - 1))
         ours = f"{np.mean(values):.{digits}f} ({error:.{digits}f})"
-        rows.append([method, ours, paper.get(method, ""), str(len(values))])
+        rows.append([method, ours, paper.get(method.split(",")[0], ""), str(len(values))])
     return markdown(rows)
 
 

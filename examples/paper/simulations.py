@@ -39,9 +39,18 @@ def rivals(model: str, seed: int) -> dict[str, float]:
     return figures
 
 
-def quantiles(model: str, seed: int) -> dict[str, float]:
+def linear_nis(model: str, seed: int) -> dict[str, float]:
+    if model in RESPONSE_TYPES:
+        return {}
     X, y, active = fkf.simulate(model, seed=seed)
-    return {
-        f"{model} QA {level}": needed(fkf.screen(X, y, method="qa", quantile=level).scores, active)
-        for level in (() if model in RESPONSE_TYPES else (0.5, 0.75))
-    }
+    scores = fkf.screen(X, y, method="nis", spline_degree=1).scores
+    return {f"{model} NIS, linear": needed(scores, active)}
+
+
+def quantiles(model: str, seed: int, linear: bool = False) -> dict[str, float]:
+    X, y, active = fkf.simulate(model, seed=seed)
+    figures = {}
+    for level in () if model in RESPONSE_TYPES else (0.5, 0.75):
+        result = fkf.screen(X, y, method="qa", quantile=level, spline_degree=1 if linear else 3)
+        figures[f"{model} QA {level}{', linear' * linear}"] = needed(result.scores, active)
+    return figures

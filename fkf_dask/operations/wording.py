@@ -91,6 +91,8 @@ def _scores(result: Either) -> Iterator[str]:
         return
     method, quantile = options["method"], options.get("quantile")
     at = f", at quantile {quantile:g}" if quantile else ""
+    if method in ("nis", "qa"):
+        at += f", on splines of degree {options.get('spline_degree', 3)}"
     if "direction" in options:
         sides = "two" if options["direction"] == "both" else "one"
         yield f"Features were scored by the {sides}-sided Kolmogorov-Smirnov statistic."

@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from fkf_dask.rivals.base import Rival, standardized
-from fkf_dask.rivals.splines import orthonormal_basis
+from fkf_dask.rivals.base import standardized
+from fkf_dask.rivals.splines import SplineRival, orthonormal_basis
 
 
-class Scorer(Rival):
-    copies = 48
-
+class Scorer(SplineRival):
     def statistic(self, columns: np.ndarray) -> np.ndarray:
-        coefficients = standardized(self.y) @ orthonormal_basis(columns)
+        coefficients = standardized(self.y) @ orthonormal_basis(columns, self.options.spline_degree)
         return (coefficients**2).sum(axis=1) / self.n_rows

@@ -6,20 +6,20 @@ its plain quantile.
 
 import numpy as np
 
-from fkf_dask.rivals.base import Rival
-from fkf_dask.rivals.splines import orthonormal_basis
+from fkf_dask.rivals.splines import SplineRival, orthonormal_basis
 
 
-class Scorer(Rival):
+class Scorer(SplineRival):
     most_classes = 0
-    copies = 48
 
     def statistic(self, columns: np.ndarray) -> np.ndarray:
         level = self.options.quantile or 0.5
         y = self.y.astype(float)
         y -= np.quantile(y, level)
         scale = np.median(np.abs(y[y != 0]))
-        fitted = _quantile_fit(orthonormal_basis(columns), y / scale, level)
+        fitted = _quantile_fit(
+            orthonormal_basis(columns, self.options.spline_degree), y / scale, level
+        )
         return (fitted**2).mean(axis=1) * scale**2
 
 

@@ -1,24 +1,35 @@
-"""A cubic B-spline basis for many columns at once, each with knots at its own tertiles."""
+"""A B-spline basis for many columns at once, each with knots at its own tertiles."""
+
+from typing import Any
 
 import numpy as np
 
-from fkf_dask.rivals.base import standardized
-
-_DEGREE = 3
+from fkf_dask.rivals.base import Rival, standardized
 
 
-def orthonormal_basis(columns: np.ndarray) -> np.ndarray:
-    """(columns, rows, 6): the constant and five more functions. Ties leave some of them zero."""
+class SplineRival(Rival):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.copies = 8 * (max(3, self.options.spline_degree) + 3)
+
+    def identity(self) -> tuple[Any, ...]:
+        """Cubics go unnamed, as in the checkpoints of the first release."""
+        degree = self.options.spline_degree
+        return (*super().identity(), *([] if degree == 3 else [degree]))
+
+
+def orthonormal_basis(columns: np.ndarray, degree: int) -> np.ndarray:
+    """(columns, rows, degree + 3), the constant included. Ties leave some functions zero."""
     x = standardized(columns)
-    levels = [0] * (_DEGREE + 1) + [1 / 3, 2 / 3] + [1] * (_DEGREE + 1)
+    levels = [0] * (degree + 1) + [1 / 3, 2 / 3] + [1] * (degree + 1)
     knots = np.quantile(x, levels, axis=1)[:, :, None]
     # De Boor's recurrence. The last interval that is not empty also holds its right end.
     basis = (knots[:-1] <= x) & (x < knots[1:])
     basis |= (x == knots[-1]) & (knots[:-1] < knots[1:]) & (knots[1:] == knots[-1])
     values = basis.astype(float)
-    for degree in range(1, _DEGREE + 1):
-        spans = knots[degree:] - knots[:-degree]
-        rising = values * ((x - knots[:-degree]) / np.where(spans > 0, spans, 1))
+    for step in range(1, degree + 1):
+        spans = knots[step:] - knots[:-step]
+        rising = values * ((x - knots[:-step]) / np.where(spans > 0, spans, 1))
         values = rising[:-1] + values[1:] - rising[1:]
     norms = np.sqrt((values * values).sum(axis=2, keepdims=True))
     values /= np.where(norms > 0, norms, 1)

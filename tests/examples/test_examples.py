@@ -81,7 +81,7 @@ def test_a_part_of_the_papers_tables_resumes(tmp_path):
     records = [
         json.loads(line) for line in (tmp_path / "table-1.jsonl").read_text().splitlines() if line
     ]
-    assert len(records) == len({(record["name"], record["seed"]) for record in records}) == 12
+    assert len(records) == len({(record["name"], record["seed"]) for record in records}) == 20
     sizes = [record["figures"]["6 G = 3"] for record in records if record["name"] == "6 kolmogorov"]
     assert f"| G = 3 | {np.median(sizes):g} (" in printed
 

@@ -87,29 +87,46 @@ def test_dcs_is_the_distance_correlation(n):
     check("dcs", X, classes, lambda x: distance_correlation(x, np.eye(3)[classes]))
 
 
-def splines(x):
+def splines(x, degree):
     if len(levels := np.unique(x)) == 2:
         return 1.0 * (x[:, None] == levels)
-    knots = np.r_[[x.min()] * 4, np.quantile(x, [1 / 3, 2 / 3]), [x.max()] * 4]
-    return BSpline.design_matrix(x, knots, 3).toarray()
+    knots = np.r_[[x.min()] * degree, np.quantile(x, [0, 1 / 3, 2 / 3, 1]), [x.max()] * degree]
+    return BSpline.design_matrix(x, knots, degree).toarray()
 
 
-def test_nis_is_the_spline_fit():
+@pytest.mark.parametrize("degree", [1, 2, 3, 5])
+def test_nis_is_the_spline_fit(degree):
     X, y = problem()
 
     def reference(x):
-        return (splines(x) @ np.linalg.lstsq(splines(x), y)[0]).var() / y.var()
+        basis = splines(x, degree)
+        return (basis @ np.linalg.lstsq(basis, y)[0]).var() / y.var()
 
-    check("nis", X, y, reference)
+    check("nis", X, y, reference, spline_degree=degree)
 
 
-@pytest.mark.parametrize("level", [0.5, 0.75])
-def test_qa_is_the_linear_programme(level):
+@pytest.mark.filterwarnings("ignore")
+def test_the_degree_is_3_by_default_and_belongs_to_a_checkpoint(tmp_path):
+    X, y = problem()
+    cubic, named, linear = (
+        fkf.screen(X, y, method="nis", checkpoint=tmp_path, **options)
+        for options in ({}, {"spline_degree": 3}, {"spline_degree": 1})
+    )
+    assert named.run["blocks_reused"] and not linear.run["blocks_reused"]
+    assert not np.allclose(cubic.scores, linear.scores)
+    with pytest.raises(fkf.InputError, match="spline_degree belongs to 'nis' and 'qa'"):
+        fkf.screen(X, y, spline_degree=1)
+    with pytest.raises(fkf.InputError, match="from 1 to 5"):
+        fkf.screen(X, y, method="nis", spline_degree=0)
+
+
+@pytest.mark.parametrize(("level", "degree"), [(0.5, 3), (0.75, 3), (0.5, 1), (0.75, 1)])
+def test_qa_is_the_linear_programme(level, degree):
     X, y = problem()
     n = len(y)
 
     def reference(x):
-        basis = splines(x)
+        basis = splines(x, degree)
         k = basis.shape[1]
         solved = optimize.linprog(
             np.r_[np.zeros(k), np.full(n, level), np.full(n, 1 - level)],
@@ -120,7 +137,7 @@ def test_qa_is_the_linear_programme(level):
         return np.mean((basis @ solved.x[:k] - np.quantile(y, level)) ** 2)
 
     # On the tied columns a quantile fit is not unique.
-    check("qa", X[:, [0, 1, 2, 3, 6]], y, reference, 1e-5, quantile=level)
+    check("qa", X[:, [0, 1, 2, 3, 6]], y, reference, 1e-5, quantile=level, spline_degree=degree)
 
 
 def test_els_is_the_empirical_likelihood_ratio():
