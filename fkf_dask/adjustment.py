@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 from fkf_dask.errors import InputError, counted, listed
 from fkf_dask.grouping import Grouping
 from fkf_dask.kernels.marks import Marks
+from fkf_dask.kernels.residuals import normal_quantiles
 from fkf_dask.messages import held_back
 from fkf_dask.options import SliceOptions
 from fkf_dask.response import Response
@@ -29,8 +29,7 @@ class Covariate(NamedTuple):
 
 def normal_scores(values: np.ndarray) -> np.ndarray:
     _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
-    shares = (counts.cumsum() - (counts - 1) / 2) / (len(values) + 1)
-    return np.fromiter(map(NormalDist().inv_cdf, shares), float, len(shares))[places]
+    return normal_quantiles(counts.cumsum() - (counts - 1) / 2, len(values))[places]
 
 
 class Basis:

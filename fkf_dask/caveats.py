@@ -91,7 +91,8 @@ def about_ranking(
     ):
         warn(message)
     if fused and settings.select.fdr is None:
-        for message in _rare_slice(slicing, found.p, kept) or _large_tie(slicing, kept):
+        tie = _large_tie(slicing, kept) if settings.select.rounds == 1 else []
+        for message in _rare_slice(slicing, found.p, kept) or tie:
             warn(message)
     if settings.score.label_order == "sorted":
         for message in _labels_out_of_order(paired.dataset, slicing, found.scorer, settings):

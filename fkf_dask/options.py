@@ -176,6 +176,9 @@ class SelectOptions(Options):
         "Keep only the best d scores, which is faster. The command does so unasked, if it can.",
         added=True,
     )
+    rounds: int = option(
+        1, whole(1), "Screen this many times, each adjusted for the best so far.", added=True
+    )
     fdr: float | None = option(None, SHARE, "Select at this false discovery rate, in place of d.")
     pvalues: bool = option(False, FLAG, "Report p-values and q-values beside d.")
     permutations: int | None = option(
@@ -202,6 +205,11 @@ class SelectOptions(Options):
         if self.top_only and self.tests:
             raise InputError(
                 "fdr and pvalues need every score, which top_only drops. Give one of them."
+            )
+        if self.rounds > 1 and self.tests:
+            raise InputError(
+                "fdr and pvalues do not hold with rounds, since later rounds depend on what the "
+                "earlier ones selected. Give one of them."
             )
         if self.permutations and not self.tests:
             raise InputError("permutations has no effect without fdr or pvalues. Add one of them.")
@@ -271,7 +279,7 @@ FILES = ("response_file", "covariate_file")
 PLACES = ("temp_dir", "storage_options")
 #: The options of `screen` that mean nothing to `screen_groups`.
 NOT_FOR_GROUPS = (
-    *("response_type", "slices", "cuts", "directions"),
+    *("response_type", "slices", "cuts", "directions", "rounds"),
     *("method", "per_scheme", "label_order", "quantile", "spline_degree"),
 )
 GROUPS = (ReadOptions, AdjustOptions, SliceOptions, ScoreOptions, SelectOptions, RunOptions)
@@ -332,8 +340,9 @@ class Settings:
             f"method {method!r}": method != "fkf",
         }
         for name, given in unadjustable.items():
-            if given and self.adjust.changed():
-                raise InputError(f"Adjusting for covariates does not work with {name}. Drop one.")
+            if given and (self.adjust.changed() or self.select.rounds > 1):
+                what = "Adjusting for covariates" if self.adjust.changed() else "Going in rounds"
+                raise InputError(f"{what} does not work with {name}. Drop one.")
         beyond_rivals: dict[str, Any] = {
             "slices": self.slice.slices,
             "cuts": self.slice.cuts,
@@ -346,6 +355,12 @@ class Settings:
         for name, given in beyond_rivals.items():
             if given and method != "fkf":
                 raise InputError(f"Method {method!r} cannot honour {name}. Drop it, or use 'fkf'.")
+
+    def check_for_many(self) -> None:
+        if self.select.rounds > 1:
+            raise InputError(
+                "With rounds, each response needs passes of its own. Screen them one at a time."
+            )
 
     def defining(self) -> dict[str, Any]:
         """The options that bear on the result, as opposed to how it is computed."""

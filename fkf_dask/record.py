@@ -16,7 +16,7 @@ from fkf_dask.data.loci import columns_of
 from fkf_dask.data.names import as_names, held, names_at
 from fkf_dask.directions import DIRECTIONS, directions_of
 from fkf_dask.errors import InputError, redacted
-from fkf_dask.execution.collecting import Collector, EveryScore, Kept, TopScores
+from fkf_dask.execution.collecting import Collector, EveryScore, Kept
 from fkf_dask.execution.engine import Work
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.inputs import Paired
@@ -25,7 +25,7 @@ from fkf_dask.kernels.values import as_numbers
 from fkf_dask.label_order import reordered, text_features
 from fkf_dask.messages import Messages, recorded
 from fkf_dask.options import FILES, Settings
-from fkf_dask.result import More, ScreeningResult, Top
+from fkf_dask.result import OF_ROUNDS, More, ScreeningResult, Top
 from fkf_dask.significance.discoveries import Significance
 from fkf_dask.slicing import Slicing
 from fkf_dask.version import __version__
@@ -71,9 +71,11 @@ class Record:
     def result(
         self, slicing: Slicing, found: Collector, kept: Kept, significance: Significance
     ) -> ScreeningResult:
+        if kept.found is not None:
+            self._run |= {"rounds": kept.found.done, "tied_at_cutoff": kept.tied}
         return ScreeningResult(
             **self._scores(found, kept),
-            _more=self._more(slicing, kept.positions),
+            _more=self._more(slicing, kept),
             selected=kept.positions,
             slicing=slicing,
             pvalues=significance.pvalues,
@@ -82,13 +84,17 @@ class Record:
             **self.details(significance.method, significance.permutations),
         )
 
-    def _more(self, slicing: Slicing, selected: np.ndarray) -> More | None:
+    def _more(self, slicing: Slicing, kept: Kept) -> More | None:
+        selected = kept.positions
         dataset, settings, select = self._dataset, self._settings, self._settings.select
         loci = loci_of(dataset, selected, settings)
         by_feature, by_rank = ({}, loci) if select.top_only else (loci, {})
         listed = tuple(loci) * select.positions + DIRECTIONS * select.directions
+        if kept.found is not None:
+            by_rank |= dict(zip(OF_ROUNDS, kept.found[1:], strict=True))
+            listed += OF_ROUNDS
         plain = settings.score.method == "fkf" and not settings.adjust.changed()
-        if select.directions or (select.keep_top and plain):
+        if select.directions or (select.keep_top and plain and kept.found is None):
             shown = selected if select.directions else selected[:REPORTED_FEATURES]
             step = max(1, _VALUES_AT_ONCE // len(slicing.used))
             parts = (shown[at : at + step] for at in range(0, len(shown), step))
@@ -101,10 +107,8 @@ class Record:
         if isinstance(found, EveryScore):
             every = None if names is None else held(names)
             return {"scores": found.scores, "feature_names": every, "scheme_scores": found.parts}
-        assert isinstance(found, TopScores)
-        parts = found.found.records["parts"].copy() if found.scorer.n_parts else None
         best = as_names(names_at(names, kept.positions))
-        return {"scores": None, "_top": Top(found.p, kept.tied, best, kept.scores, parts)}
+        return {"scores": None, "_top": Top(found.p, kept.tied, best, kept.scores, kept.parts)}
 
 
 @contextmanager

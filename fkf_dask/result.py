@@ -29,6 +29,7 @@ _ARRAYS = {
 }
 _TOP_ARRAYS = {"names": ("rank",), "scores": ("rank",), "scheme_scores": ("rank", "scheme")}
 DETAILS = ("options", "versions", "run", "warnings", "notes")
+OF_ROUNDS = ("round", "round_score")
 _WIDEST_CELL = 80
 ROWS_AT_ONCE = 100_000
 
@@ -61,7 +62,7 @@ class ScreeningResult:
     ----------
     scores : float64 array of shape (p,), in column order; None with ``top_only``, as are the
         other arrays of every feature
-    selected : positions of the features kept, best first
+    selected : positions of the features kept, best first; with ``rounds``, in the order taken
     slicing : how the response was sliced, and which rows were used
     feature_names : array of shape (p,), or None if the input had no names
     scheme_scores : array of shape (p, schemes), with ``per_scheme=True``
@@ -104,6 +105,8 @@ class ScreeningResult:
     @property
     def tied_at_cutoff(self) -> int:
         """How many columns, kept or not, have the last selected one's score: 1 means no tie."""
+        if "rounds" in self.run:  # It is the score in that column's own round.
+            return self.run["tied_at_cutoff"]
         if self._top is not None:
             return self._top.tied
         if not len(self.selected):
@@ -164,7 +167,8 @@ def table_rows(result: ScreeningResult, every: bool) -> Iterator[Rows]:
     is_prefix = every or result.options.get("fdr") is None
     for start in range(0, max(1, len(order)), ROWS_AT_ONCE):
         part = order[start : start + ROWS_AT_ONCE]
-        yield row_values(result, part, start + 1 if is_prefix else None)
+        rows = row_values(result, part, start + 1 if is_prefix else None)
+        yield {name: own for name, own in rows.items() if not (every and name in OF_ROUNDS)}
 
 
 def row_values(
@@ -179,8 +183,10 @@ def row_values(
     scored = result if best is None else best
     if first_rank is not None:
         ranks = np.arange(len(positions)) + first_rank
+    elif best is None and "rounds" not in result.run:
+        ranks = ranks_of(result.scores, positions)
     else:
-        ranks = ranks_of(result.scores, positions) if best is None else at + 1
+        ranks = _places(result, positions) + 1
     columns = {
         "rank": ranks,
         "index": positions,
@@ -220,6 +226,7 @@ def headline(result: ScreeningResult) -> list[str]:
     kept = f"Selected {len(result.selected):,} of {counted(result.n_features, 'feature')}"
     kept += "" if method == "fkf" else f" by method {method}"
     kept += "" if fdr is None else f" at a false discovery rate of {fdr:g}"
+    kept += f" in {counted(result.run['rounds'], 'round')}" if "rounds" in result.run else ""
     kept += adjustment_of(result.run)
     if fdr is None and (tied := result.tied_at_cutoff) > 1:
         kept += f"; {tied:,} tie at the cut-off, where the lower position wins"
@@ -252,7 +259,7 @@ def table_lines(frame: pd.DataFrame, header: bool = True) -> list[str]:
         form = (
             "{:.3g}"
             if name in ("pvalue", "qvalue")
-            else ("{:.6f}" if str(name).startswith(("score", "scheme")) else "{:.4g}")
+            else ("{:.6f}" if str(name).startswith(("score", "scheme", "round_")) else "{:.4g}")
             if values.dtype.kind == "f"
             else "{}"
         )

@@ -34,6 +34,7 @@ from fkf_dask.options import (
 from fkf_dask.record import recording
 from fkf_dask.response import as_response
 from fkf_dask.result import ScreeningResult
+from fkf_dask.rounds import Rounds
 from fkf_dask.significance.discoveries import Tests
 from fkf_dask.slicing import Slicing, make_slicing
 
@@ -45,6 +46,7 @@ def screen(
     *,
     top_only: bool = False,
     adjust_for: Any = None,
+    rounds: int = 1,
     match: str = "auto",
     response_type: str = "auto",
     slices: Any = None,
@@ -76,6 +78,9 @@ def screen(
         driver holds nothing for each column. `scores` and `feature_names` are then None.
     adjust_for : name, list of names, array or frame, optional
         Covariates, such as a batch, whose effect is not to count.
+    rounds : int
+        Each round after the first adjusts for the best columns so far, and so can find one that
+        matters only beside them. `scores` are the first round's.
     match : "auto", "id" or "position"
         How rows pair with `y`. By default by their ids where both sides have some.
     response_type, slices, cuts, min_slice_size
@@ -112,6 +117,7 @@ def screen(
         d=d,
         top_only=top_only,
         adjust_for=adjust_for,
+        rounds=rounds,
         match=match,
         response_type=response_type,
         slices=slices,
@@ -145,6 +151,7 @@ def screen_paired(
         # Score each block of columns, and gather the scores.
         found = collector_for(dataset, scorer, d, settings)
         runtime = Runtime.of(client, settings.run, held=matrix.is_held)
+        rounds = Rounds(paired, scorer, settings, runtime)
         work = gather_scores(
             as_scored(matrix, scorer), found, runtime, reading.scratch, reading.inputs
         )
@@ -153,8 +160,11 @@ def screen_paired(
         # Keep the d highest, or those that the false discovery rate allows.
         significance = tests.run(found, runtime)
         kept = significance.discoveries or found.best(d)
-
         caveats.about_ranking(paired, slicing, found, kept, settings)
+
+        # Beyond the paper, and only on request: go round again.
+        kept, work = rounds.run(kept, work, reading)
+
         record.note_run(scorer, runtime, work)
         result = record.result(slicing, found, kept, significance)
     reading.inputs.check()
@@ -180,11 +190,12 @@ def prepare(paired: Paired, settings: Settings, peers: int = 1) -> Prepared:
     caveats.about_response(response, slicing, settings)
     tests = Tests(slicing.layout, matrix.shape[1], settings)
     scorer: BlockScorer
+    marked, later = 2 * len(slicing.sizes), settings.select.rounds - 1
     if paired.covariates:
-        kernel = _kernel_for(slicing, matrix, settings, 2 * len(marks.schemes) * peers)
+        kernel = _kernel_for(slicing, matrix, settings, marked * (peers + later))
         scorer = MarksScorer(slicing.layout, marks, slicing.used, settings.score, kernel)
     elif fused:
-        kernel = _kernel_for(slicing, matrix, settings, (1 + peers) / 2)
+        kernel = _kernel_for(slicing, matrix, settings, (1 + peers) / 2 + marked * later)
         scorer = tests.scorer(slicing.layout, slicing.used, settings.score, kernel)
     else:
         scorer = rivals.scorer_for(settings.score, response, slicing)

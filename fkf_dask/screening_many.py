@@ -47,6 +47,7 @@ def screen_many(
     array([9])
     """
     settings = Settings.of(d=d, **options)
+    settings.check_for_many()
     with recorded(), reading_for(settings, client) as reading:
         return many_of_paired(open_many(X, Y, reading), settings, client, reading)
 

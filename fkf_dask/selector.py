@@ -42,6 +42,8 @@ def fused_kolmogorov(X: Any, y: Any, **options: Any) -> Any:
     """
     if options.get("top_only"):
         raise InputError("scikit-learn needs every score, which top_only drops. Leave it out.")
+    if options.get("rounds", 1) != 1:
+        raise InputError("Scores are the first round's. For rounds, use FusedKolmogorovFilter.")
     result = _screened(X, y, by_row_numbers=False, **options)[0]
     return (result.scores, result.pvalues) if options.get("pvalues") else result.scores
 
@@ -109,6 +111,7 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
 
     # For selectors that were pickled before these existed.
     label_order = "sorted"
+    rounds = 1
     keep_top: int | None = None
     _codes: list[Codes | None] | None = None
 
@@ -129,6 +132,7 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         kernel: str = "auto",
         memory: int | str | None = None,
         keep_top: int | None = None,
+        rounds: int = 1,
     ) -> None:
         self.d = d
         self.fdr = fdr
@@ -144,6 +148,7 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         self.kernel = kernel
         self.memory = memory
         self.keep_top = keep_top
+        self.rounds = rounds
 
     def fit(
         self, X: Any, y: Any = None, *, storage_options: StorageOptions = None

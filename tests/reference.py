@@ -1,10 +1,12 @@
-"""The statistic, computed slowly and obviously: SciPy on every pair of slices."""
+"""The statistics, computed slowly and obviously. The plain one is SciPy on every pair of slices."""
 
 from fractions import Fraction
 from itertools import combinations
 
 import numpy as np
-from scipy.stats import ks_2samp
+from scipy.stats import ks_2samp, norm, rankdata
+
+import fkf_dask as fkf
 
 
 def ranks_of(column):
@@ -51,3 +53,40 @@ def counted_scores(X, slicing, missing="lowest"):
             if len(counts):
                 scores[j] += np.ptp(counts / counts[:, -1:], axis=0).max()
     return scores
+
+
+def normal_scores(values):
+    return norm.ppf(rankdata(values) / (len(values) + 1))
+
+
+def literal_marks(y, covariates, ordered):
+    """Each scheme's, by row and slice, straight from the definition."""
+    basis = [np.ones(len(y))]
+    for _, column in covariates.items():
+        if column.dtype.kind in "if":
+            basis += [normal_scores(column) ** power for power in (1, 2, 3)]
+        else:
+            basis += [column == level for level in column.unique()]
+    basis = np.array(basis, float).T
+
+    def residuals(values):
+        return values - basis @ np.linalg.lstsq(basis, values, rcond=1e-10)[0]
+
+    if ordered:
+        slicing = fkf.slice_response(
+            residuals(normal_scores(y)).round(10), response_type="continuous"
+        )
+        schemes = [slicing.labels(at) for at in range(len(slicing.sizes))]
+    else:
+        schemes = [y]
+    dummies = [(labels[:, None] == np.unique(labels)) * 1.0 for labels in schemes]
+    return [residuals(own) / own.sum(axis=0) for own in dummies]
+
+
+def literal_sums(x, marks):
+    places = np.where(np.isnan(x), -np.inf, x)
+    return (places <= np.unique(places)[:, None]) @ marks
+
+
+def literal_scores(X, marks):
+    return [sum(np.ptp(literal_sums(x, own), axis=1).max() for own in marks) for x in X.T]

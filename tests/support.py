@@ -8,6 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,6 +92,27 @@ def problem(n=60, p=40, seed=0, dtype=np.float64):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((n, p), dtype)
     return X, X[:, 3] + X[:, 5] + 0.1 * rng.normal(size=n)
+
+
+def confounded(n=150, p=24, seed=0):
+    """Untied, tied, mostly zero, partly missing and constant columns, of either sign."""
+    rng = np.random.default_rng(seed)
+    Z = pd.DataFrame({"batch": rng.choice(list("abcd"), n), "age": rng.integers(20, 80, n)})
+    Z["site"], shift = rng.choice(list("xyz"), n), (Z["batch"] > "b") + Z["age"] / 30
+    y = shift.to_numpy() + rng.normal(size=n)
+    X = rng.normal(size=(n, p)) + np.outer(shift - shift.mean(), rng.normal(size=p))
+    X[:, 1::4], X[:, 2::4] = X[:, 1::4].round(), np.maximum(X[:, 2::4] - 1, 0)
+    X[:, 3::4] *= abs(X[:, 3::4]) > 1
+    X[:, 5], X[:, 6], X[:, 7], X[::7, 8:12] = 0, -2, -abs(X[:, 7]), np.nan
+    return X, y, Z
+
+
+def counting(X, reads):
+    def read(block):
+        reads.append(block.size)
+        return block
+
+    return da.from_array(X, chunks=(-1, 10)).map_blocks(read, meta=X[:0, :0])
 
 
 def tecator():

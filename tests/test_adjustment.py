@@ -8,59 +8,10 @@ import pytest
 from scipy import sparse, stats
 
 import fkf_dask as fkf
-from tests.support import problem
+from tests.reference import literal_marks, literal_scores, literal_sums
+from tests.support import confounded, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-
-
-def normal_scores(values):
-    return stats.norm.ppf(stats.rankdata(values) / (len(values) + 1))
-
-
-def literal_marks(y, covariates, ordered):
-    """Each scheme's, by row and slice, straight from the definition."""
-    basis = [np.ones(len(y))]
-    for _, column in covariates.items():
-        if column.dtype.kind in "if":
-            basis += [normal_scores(column) ** power for power in (1, 2, 3)]
-        else:
-            basis += [column == level for level in column.unique()]
-    basis = np.array(basis, float).T
-
-    def residuals(values):
-        return values - basis @ np.linalg.lstsq(basis, values, rcond=1e-10)[0]
-
-    if ordered:
-        slicing = fkf.slice_response(
-            residuals(normal_scores(y)).round(10), response_type="continuous"
-        )
-        schemes = [slicing.labels(at) for at in range(len(slicing.sizes))]
-    else:
-        schemes = [y]
-    dummies = [(labels[:, None] == np.unique(labels)) * 1.0 for labels in schemes]
-    return [residuals(own) / own.sum(axis=0) for own in dummies]
-
-
-def literal_sums(x, marks):
-    places = np.where(np.isnan(x), -np.inf, x)
-    return (places <= np.unique(places)[:, None]) @ marks
-
-
-def literal_scores(X, marks):
-    return [sum(np.ptp(literal_sums(x, own), axis=1).max() for own in marks) for x in X.T]
-
-
-def confounded(n=150, p=24, seed=0):
-    """Untied, tied, mostly zero, partly missing and constant columns, of either sign."""
-    rng = np.random.default_rng(seed)
-    Z = pd.DataFrame({"batch": rng.choice(list("abcd"), n), "age": rng.integers(20, 80, n)})
-    Z["site"], shift = rng.choice(list("xyz"), n), (Z["batch"] > "b") + Z["age"] / 30
-    y = shift.to_numpy() + rng.normal(size=n)
-    X = rng.normal(size=(n, p)) + np.outer(shift - shift.mean(), rng.normal(size=p))
-    X[:, 1::4], X[:, 2::4] = X[:, 1::4].round(), np.maximum(X[:, 2::4] - 1, 0)
-    X[:, 3::4] *= abs(X[:, 3::4]) > 1
-    X[:, 5], X[:, 6], X[:, 7], X[::7, 8:12] = 0, -2, -abs(X[:, 7]), np.nan
-    return X, y, Z
 
 
 RESPONSES = {

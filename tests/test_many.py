@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import fkf_dask as fkf
-from tests.support import FIXTURES, forked, problem, summary
+from tests.support import FIXTURES, counting, forked, problem, summary
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -150,14 +150,6 @@ def test_arrays_and_shuffled_frames(tmp_path):
     ):
         for result, y in zip(results.values(), Y.T, strict=True):
             np.testing.assert_array_equal(result.scores, fkf.screen(X, y).scores)
-
-
-def counting(X, reads):
-    def read(block):
-        reads.append(block.size)
-        return block
-
-    return da.from_array(X, chunks=(-1, 10)).map_blocks(read, meta=X[:0, :0])
 
 
 def test_the_data_is_read_once():

@@ -60,6 +60,8 @@ class Job:
     def __post_init__(self) -> None:
         if self.outputs.all and self.settings.select.top_only:
             raise InputError("all needs every score, which top_only drops. Give one of them.")
+        if self.command == "screen-many":
+            self.settings.check_for_many()
         if self.command == "screen-groups":
             self.groups.check_beside(self.settings)
         elif changed := self.groups.changed():

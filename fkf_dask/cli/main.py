@@ -93,7 +93,7 @@ def screen_groups(data: str, response: str | None, as_json: bool, **flags: Any) 
     multiple=True,
     help="A response's column. Repeatable. Default: all of --response-file but its ids.",
 )
-@with_flags(_PLAIN)
+@with_flags([name for name in _PLAIN if name != "rounds"])
 @_json
 def screen_many(data: str, response: Any, as_json: bool, **flags: Any) -> dict[str, Any]:
     """Rank the features of DATA against each of several responses, in one pass."""

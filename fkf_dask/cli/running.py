@@ -17,7 +17,7 @@ from fkf_dask.errors import counted, redacted
 from fkf_dask.execution.runtime import reading_for
 from fkf_dask.formats.opening import files_of
 from fkf_dask.inputs import Paired
-from fkf_dask.messages import logger, recorded
+from fkf_dask.messages import logger, recorded, warn
 from fkf_dask.operations.conversion import convert
 from fkf_dask.operations.tables import json_rows
 from fkf_dask.options import RunOptions, Settings
@@ -46,6 +46,8 @@ def run_job(job: Job, quiet: bool, repeatable: bool = False, again: bool = False
             logger.info("This job has finished already, and its inputs and outputs are unchanged.")
             return earlier | {"status": "unchanged", "blocks_scored": 0, "seconds": 0}
         outputs.check()
+        if job.outputs.all and settings.select.rounds > 1:
+            warn("With all, the table is the first round's. Drop it to list what the rounds found.")
         pairs, pipeline = _opened(job, data, settings, reading)
         outputs.check_sizes(pairs[0], reading)
         n, p = pairs[0].dataset.matrix.shape

@@ -17,12 +17,22 @@ from fkf_dask.kernels.scorer import BlockScorer
 _DRIVER_BYTES_PER_COLUMN = 16  # Besides twice its record.
 
 
+class Found(NamedTuple):
+    """Of a run in several rounds: how many, and each kept column's own, with its score there."""
+
+    done: int
+    rounds: np.ndarray
+    scores: np.ndarray
+
+
 class Kept(NamedTuple):
     """The best columns, best first."""
 
     positions: np.ndarray
     scores: np.ndarray
     tied: int  # How many of all the columns have the last one's score.
+    parts: np.ndarray | None = None
+    found: Found | None = None
 
 
 class Receiver(ABC):
@@ -146,7 +156,9 @@ class EveryScore(EveryRecord, Collector):
     def _kept(self, selected: np.ndarray) -> Kept:
         scores = self.scores[selected]
         tied = np.count_nonzero(self.scores == scores[-1]) if len(scores) else 0
-        return Kept(selected, scores, int(tied))
+        return Kept(
+            selected, scores, int(tied), None if self.parts is None else self.parts[selected]
+        )
 
 
 class TopScores(Collector):
@@ -185,4 +197,5 @@ class TopScores(Collector):
     def best(self, d: int) -> Kept:
         scores = self.found.records["score"].copy()
         tied = int(np.count_nonzero(scores == scores[-1])) + self.found.ties
-        return Kept(self.found.columns.astype(np.intp), scores, tied)
+        parts = self.found.records["parts"].copy() if self.scorer.n_parts else None
+        return Kept(self.found.columns.astype(np.intp), scores, tied, parts)

@@ -2,9 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,9 +14,9 @@ from fkf_dask.execution.graph import score_blocks
 from fkf_dask.execution.plan import BlockPlan, plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.execution.staging import by_columns, within_reach
+from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.messages import note, progress
-from fkf_dask.options import RunOptions
-from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.locations import digest
 from fkf_dask.storage.scratch import Scratch
 from fkf_dask.storage.watching import Watch
 
@@ -28,9 +26,23 @@ SCORES_REVISION = 1
 Spans = list[tuple[int, int]]  # Ranges of columns, left to right.
 
 
-class Work(NamedTuple):
+@dataclass(frozen=True)
+class Work:
     blocks_scored: int
     blocks_reused: int
+    #: The temporary copy that was read in place of the matrix, if one was.
+    copy: Matrix | None = None
+
+    def __add__(self, later: "Work") -> "Work":
+        return Work(
+            self.blocks_scored + later.blocks_scored,
+            self.blocks_reused + later.blocks_reused,
+            later.copy or self.copy,
+        )
+
+
+def check_budget(matrix: Matrix, scorer: BlockScorer, runtime: Runtime) -> None:
+    plan_blocks(matrix, scoring_workspace(matrix, scorer), runtime)
 
 
 def gather_scores(
@@ -40,17 +52,25 @@ def gather_scores(
     scratch: Scratch,
     inputs: Watch,
     label: str = "Screening",
+    copy: Matrix | None = None,
 ) -> Work:
     """Hand `collector` what each block gives, from the checkpoint or by scoring it.
 
     The caller checks `inputs` once it has read all that it needs. Looks here only end a run early.
+    An earlier pass's `copy` is read in place of the matrix.
     """
-    workspace = scoring_workspace(matrix, collector.scorer)
-    plan_blocks(matrix, workspace, runtime)  # First, to refuse a budget that cannot work.
-    source = within_reach(matrix, runtime, scratch)
-    checkpoint = _checkpoint_of(matrix, collector, runtime.options, inputs)
-    planned = partial(by_columns, source, workspace, runtime, scratch)
-    return run_blocks(planned, collector, runtime, checkpoint, inputs, label)
+    check_budget(matrix, collector.scorer, runtime)
+    source = copy or within_reach(matrix, runtime, scratch)
+    checkpoint = _checkpoint_of(matrix, collector, runtime, inputs)
+
+    def planned() -> tuple[Matrix, BlockPlan]:
+        nonlocal source
+        workspace = scoring_workspace(matrix, collector.scorer)
+        source, plan = by_columns(source, workspace, runtime, scratch)
+        return source, plan
+
+    work = run_blocks(planned, collector, runtime, checkpoint, inputs, label)
+    return work if source is matrix else replace(work, copy=source)
 
 
 def run_blocks(
@@ -108,12 +128,11 @@ def opened_version(matrix: Matrix, inputs: Watch) -> str:
 
 
 def _checkpoint_of(
-    matrix: Matrix, collector: ScoreReceiver, options: RunOptions, inputs: Watch
+    matrix: Matrix, collector: ScoreReceiver, runtime: Runtime, inputs: Watch
 ) -> Checkpoint | None:
-    if options.checkpoint is None:
+    if (root := runtime.checkpoint) is None:
         return None
     version, scorer = opened_version(matrix, inputs), collector.scorer
-    root = Location.of(options.checkpoint, options.storage_options)
     identity = (SCORES_REVISION, version, scorer.dtype.base.descr, scorer.rows, *scorer.identity())
     return Checkpoint(root, digest(*identity, *collector.identity), collector)
 

@@ -115,6 +115,12 @@ class Runtime:
     threads: int  # In each process.
     processes: int = 1
     client: Any = None
+    part: str = ""  # A later part of a run has a folder of its own in the checkpoint.
+
+    @property
+    def checkpoint(self) -> Location | None:
+        root, storage = self.options.checkpoint, self.options.storage_options
+        return None if root is None else Location.of(root, storage) / self.part
 
     @classmethod
     def local(cls, options: RunOptions) -> "Runtime":

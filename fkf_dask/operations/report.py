@@ -106,7 +106,7 @@ def _selection(result: ScreeningResult, most: int) -> Iterable[str]:
     frame, more = rows_of(result, result.selected[:most]), more_of(result)
     known = {name: more.by_rank[name] for name in DIRECTIONS if name in more.by_rank}
     plain = result.options.get("method") == "fkf" and "direction" not in frame
-    plain = plain and not result.run.get("adjusted_for")
+    plain = plain and not (result.run.get("adjusted_for") or "rounds" in result.run)
     if plain and not known and result.top_values is not None:
         omit = result.options["missing"] == "omit"
         known = directions_of(result.top_values.T, result.slicing, omit)

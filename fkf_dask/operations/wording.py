@@ -102,6 +102,11 @@ def _scores(result: Either) -> Iterator[str]:
     if covariates := result.run.get("adjusted_for"):
         file = f", from {options['covariate_file']}" if options["covariate_file"] else ""
         yield f"Scores were adjusted for {listed(covariates, 20)}{file}."
+    if (rounds := result.run.get("rounds", 1)) > 1:
+        yield (
+            f"There were {rounds} rounds, and each later one adjusted for the best features so "
+            "far. Scores and plots are the first round's, but for the column round_score."
+        )
     if method == "fkf":
         yield _MISSING[options["missing"]]
     if options.get("label_order") == "response":

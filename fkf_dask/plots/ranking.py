@@ -14,6 +14,8 @@ from fkf_dask.result import ScreeningResult, every_score, more_of
 
 def plot_ranks(result: ScreeningResult, ax: Any = None) -> Any:
     """Score against rank, with the cut-off."""
+    if "rounds" in result.run:
+        return _plot_rounds(result, axes_for(ax))
     ax, d = axes_for(ax), len(result.selected)
     known = result.to_frame()["score"].to_numpy() if result.scores is None else result.scores
     ranks = np.unique(np.r_[np.geomspace(1, len(known), POINTS).round(), max(d, 1)].astype(int))
@@ -24,6 +26,15 @@ def plot_ranks(result: ScreeningResult, ax: Any = None) -> Any:
         ax.axvline(d, color=RED, linestyle="--", linewidth=1, label=f"cut-off: {d:,} kept")
         ax.legend(frameon=False)
     ax.set(xscale="log", xlabel="Rank", ylabel="Score", title="Score by rank")
+    return ax
+
+
+def _plot_rounds(result: ScreeningResult, ax: Any) -> Any:
+    """The selection has no one cut-off, so each round's features are drawn apart."""
+    for round, own in result.to_frame().head(POINTS).groupby("round"):
+        ax.plot(own["rank"], own["round_score"], "o", markersize=4, label=f"round {round}")
+    ax.legend(frameon=False)
+    ax.set(xscale="log", xlabel="Rank", ylabel="Score in its round", title="Score by rank")
     return ax
 
 
@@ -38,6 +49,7 @@ def plot_positions(result: ScreeningResult, ax: Any = None) -> Any:
         ax.vlines(starts, lows, highs, color=GREY, linewidth=0.6)
     if len(shown := result.selected[:POINTS]):
         ax.plot(shown, scores[shown], ".", color=BLUE)
+    if len(shown) and "rounds" not in result.run:
         ax.axhline(scores[result.selected[-1]], color=RED, linestyle="--", linewidth=1)
     ax.set(xlabel="Column position", ylabel="Score", title="Score by position")
     return ax
@@ -71,7 +83,8 @@ def plot_manhattan(result: ScreeningResult, ax: Any = None) -> Any:
         own = shown[numbers[shown] % 2 == turn]
         ax.plot(x[own], heights[own], ".", color=colour, markersize=3)
     ax.plot(x[best := result.selected[:POINTS]], heights[best], ".", color=BLUE)
-    if len(best) and (result.pvalues is None or result.options.get("fdr")):
+    cut = result.options.get("fdr") or (result.pvalues is None and "rounds" not in result.run)
+    if len(best) and cut:
         ax.axhline(heights[result.selected].min(), color=RED, linestyle="--", linewidth=1)
     wide = np.flatnonzero(np.diff(borders) > borders[-1] / 80)
     labels = [printable(names[at])[:12] for at in wide]

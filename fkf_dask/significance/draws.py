@@ -27,7 +27,7 @@ from fkf_dask.significance.patterns import Pattern
 from fkf_dask.significance.permutations import QuickOrders, RandomOrders
 from fkf_dask.significance.shuffles import Shuffles
 from fkf_dask.significance.tilting import MOST_RUNGS, Sample, climb
-from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.locations import digest
 from fkf_dask.storage.watching import Watch
 
 #: Raise this whenever a seed comes to give other draws, so that older ones are not reused.
@@ -103,11 +103,10 @@ class Draws:
     def _run(
         self, planned: Callable[[], tuple[Matrix, BlockPlan]], receiver: Receiver, what: Any
     ) -> None:
-        options, checkpoint = self._runtime.options, None
-        if options.checkpoint is not None:
+        checkpoint = None
+        if (root := self._runtime.checkpoint) is not None:
             name = digest(_REVISION, self._seed, self.layout.cell_sizes, *self.layout.edges, what)
-            root = Location.of(options.checkpoint, options.storage_options) / f"null-{name}"
-            checkpoint = Checkpoint(root, receiver.unit, receiver)
+            checkpoint = Checkpoint(root / f"null-{name}", receiver.unit, receiver)
         run_blocks(planned, receiver, self._runtime, checkpoint, Watch(), "Drawing the null")
 
 
