@@ -56,7 +56,8 @@ class Basis:
             left = [self._centred(own / (np.linalg.norm(own) or 1)) for own in columns]
             vectors, sizes, _ = np.linalg.svd(np.transpose(left), full_matrices=False)
             self._vectors = np.ascontiguousarray(vectors.T[sizes > _ROUNDING])
-        if n - (rank := len(self._sizes) + len(self._vectors)) < _LEAST_FREEDOM:
+        self.freedom = n - (rank := len(self._sizes) + len(self._vectors))
+        if self.freedom < _LEAST_FREEDOM:
             raise InputError(
                 f"The covariates {self._names} take {rank:,} degrees of freedom of "
                 f"{counted(n, 'row')}, and must leave {_LEAST_FREEDOM}. Use fewer covariates, or "
@@ -115,6 +116,16 @@ def adjusted_slicing(
         basis = Basis(covariates, slicing.used)
     schemes = [slicing.labels(at)[basis.used] for at in range(len(slicing.sizes))]
     return slicing, basis.marks(schemes)
+
+
+def variance_left(response: Response, covariates: Sequence[Covariate], slicing: Slicing) -> float:
+    """Of an ordered response's normal scores, or of the classes' indicators."""
+    basis = Basis(covariates, used := slicing.used)
+    if slicing.classes is None:
+        values = normal_scores(response.values[used])[None]
+    else:
+        values = 1.0 * (slicing.labels(0)[used] == np.arange(len(slicing.classes))[:, None])
+    return float((basis.residuals(values) ** 2).sum() / basis.freedom)
 
 
 def marks_of_groups(grouping: Grouping, covariates: Sequence[Covariate]) -> list[Marks]:

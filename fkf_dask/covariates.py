@@ -58,7 +58,9 @@ def complete_rows(
         covariates.append(Covariate(str(column.name), own.values, declared or not own.ordered))
         if (absent := own.missing & ~response.missing).any():
             lacking[column.name] = absent
-        if not covariates[-1].categorical and own.levels is None:
+        if covariates[-1].categorical:
+            _warn_of_lone_levels(column[~(own.missing | response.missing)])
+        elif own.levels is None:
             _warn_of_codes(column.name, own.values[~own.missing])
     dropped = np.logical_or.reduce([np.zeros_like(response.missing), *lacking.values()])
     if dropped.any():
@@ -69,6 +71,15 @@ def complete_rows(
         )
     excused = dropped if paired.unmatched is None else dropped | paired.unmatched
     return replace(response, missing=response.missing | dropped), covariates, excused
+
+
+def _warn_of_lone_levels(column: pd.Series) -> None:
+    counts = column.value_counts()
+    if lone := counts.index[counts == 1].tolist():
+        warn(
+            f"The covariate {column.name!r} has {counted(len(lone), 'level')} of one row: "
+            f"{listed(lone)}. Such a row counts for nothing. If a level is misspelt, mend it."
+        )
 
 
 def _warn_of_codes(name: Any, values: np.ndarray) -> None:

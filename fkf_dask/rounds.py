@@ -1,14 +1,14 @@
 """Later rounds, each of which screens what the best columns of the earlier ones leave."""
 
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain, islice, repeat, zip_longest
+from itertools import chain, islice, repeat
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkf_dask.adjustment import Covariate, adjusted_slicing
+from fkf_dask.adjustment import Covariate, adjusted_slicing, variance_left
 from fkf_dask.covariates import complete_rows
 from fkf_dask.data.dataset import Reading
 from fkf_dask.data.matrix import Matrix
@@ -27,6 +27,9 @@ from fkf_dask.options import Settings
 from fkf_dask.response import as_response
 
 CHOSEN_EACH_ROUND = 3
+#: Of the places after the chosen. The first round keeps the rest, for true columns that the chosen
+#: have made redundant.
+_MOST_FOR_LAST = 2 / 3
 
 
 class Pick(NamedTuple):
@@ -50,7 +53,7 @@ class Rounds:
             trial = None
             with suppress(InputError):
                 noise = np.random.default_rng(0).random((paired.dataset.matrix.shape[0], 1))
-                trial = self._scorer(noise, [""])
+                trial, _ = self._scorer(noise, [""])
             if trial is not None:
                 check_budget(paired.dataset.matrix, trial, runtime)
 
@@ -60,7 +63,7 @@ class Rounds:
             return best, work
         d, done, matrix = len(best.positions), 1, self._dataset.matrix
         first = last = _picks(best, 1, best.scores, best.parts)
-        chosen, values = list[Pick](), list[np.ndarray]()
+        chosen, values, explained = list[Pick](), list[np.ndarray](), 0.0
         while done < self._wanted:
             chosen += (new := last[:CHOSEN_EACH_ROUND])
             if len(chosen) >= d:
@@ -70,7 +73,7 @@ class Rounds:
             positions = np.array([pick.position for pick in chosen])
             try:
                 names = names_at(self._dataset.feature_names, positions)
-                scorer = self._scorer(np.transpose(values), names)
+                scorer, explained = self._scorer(np.transpose(values), names)
             except InputError as error:
                 warn(
                     f"Stopped after {counted(done, 'round')}, since the next cannot adjust for the "
@@ -86,19 +89,21 @@ class Rounds:
             before = found.found.records["first"]
             parts = None if best.parts is None else before["parts"]
             last = _picks(found.best(d), done, before["score"], parts)
-        return _as_kept(_selection(chosen, last, first, d), done), work
+        return _as_kept(_selection(chosen, last, first, explained, d), done), work
 
-    def _scorer(self, chosen: np.ndarray, names: list[str]) -> ResidualScorer:
+    def _scorer(self, chosen: np.ndarray, names: list[str]) -> tuple[ResidualScorer, float]:
+        """And the share of the response that the `chosen` explain, as an adjusted R²."""
         settings = self._settings
         with held_back():  # The first round has said it all.
             declared = settings.slice.response_type == "categorical"
             response = as_response(self._paired.response, declared)
-            response, covariates, excused = complete_rows(self._paired, response, settings.read)
-            covariates += [Covariate(*own, False) for own in zip(names, chosen.T, strict=True)]
-            slicing, marks = adjusted_slicing(response, covariates, settings.slice, excused)
+            response, given, excused = complete_rows(self._paired, response, settings.read)
+            both = given + [Covariate(*own, False) for own in zip(names, chosen.T, strict=True)]
+            slicing, marks = adjusted_slicing(response, both, settings.slice, excused)
+        left = variance_left(response, both, slicing) / variance_left(response, given, slicing)
         options, used = replace(settings.score, per_scheme=False), slicing.used
         inner = MarksScorer(slicing.layout, marks, used, options, self._first.kernel)
-        return ResidualScorer(Fit(chosen[used]), inner, self._first, used)
+        return ResidualScorer(Fit(chosen[used]), inner, self._first, used), max(0, 1 - left)
 
 
 def _keys(matrix: Matrix, positions: list[int]) -> list[np.ndarray]:
@@ -115,9 +120,14 @@ def _picks(best: Kept, round: int, first_scores: np.ndarray, first_parts: Any) -
     return list(map(Pick, *own))
 
 
-def _selection(chosen: list[Pick], last: list[Pick], first: list[Pick], d: int) -> list[Pick]:
-    """The chosen, and then the last round's best and the first round's in turn."""
-    in_turn: Iterable[Pick] = filter(None, chain.from_iterable(zip_longest(last, first)))
+def _selection(
+    chosen: list[Pick], last: list[Pick], first: list[Pick], explained: float, d: int
+) -> list[Pick]:
+    """The less the chosen explain, the more the first round's order still holds."""
+    share = _MOST_FOR_LAST * explained
+    turns = [(at * (1 - share), pick) for at, pick in enumerate(last)]
+    turns += [(at * share, pick) for at, pick in enumerate(first)]
+    in_turn = (pick for _, pick in sorted(turns, key=itemgetter(0)))
     found: dict[int, Pick] = {}
     for pick in chain(chosen, in_turn):
         found.setdefault(pick.position, pick)

@@ -1,6 +1,7 @@
 """The statistics, computed slowly and obviously. The plain one is SciPy on every pair of slices."""
 
 from fractions import Fraction
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -59,19 +60,23 @@ def normal_scores(values):
     return norm.ppf(rankdata(values) / (len(values) + 1))
 
 
-def literal_marks(y, covariates, ordered):
-    """Each scheme's, by row and slice, straight from the definition."""
-    basis = [np.ones(len(y))]
+def literal_basis(covariates):
+    basis = [np.ones(len(covariates))]
     for _, column in covariates.items():
         if column.dtype.kind in "if":
             basis += [normal_scores(column) ** power for power in (1, 2, 3)]
         else:
             basis += [column == level for level in column.unique()]
-    basis = np.array(basis, float).T
+    return np.array(basis, float).T
 
-    def residuals(values):
-        return values - basis @ np.linalg.lstsq(basis, values, rcond=1e-10)[0]
 
+def literal_residuals(values, basis):
+    return values - basis @ np.linalg.lstsq(basis, values, rcond=1e-10)[0]
+
+
+def literal_marks(y, covariates, ordered):
+    """Each scheme's, by row and slice, straight from the definition."""
+    residuals = partial(literal_residuals, basis=literal_basis(covariates))
     if ordered:
         slicing = fkf.slice_response(
             residuals(normal_scores(y)).round(10), response_type="continuous"

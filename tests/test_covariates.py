@@ -85,6 +85,13 @@ def test_numbered_batches_draw_a_warning_until_they_are_declared(tmp_path):
         assert not declared.warnings
 
 
+def test_a_misspelt_batch_is_named():
+    batches = Z["batch"].mask(IDS == "s7", "Early")
+    for column in (batches, batches.astype("category")):
+        with pytest.warns(fkf.ScreeningWarning, match="'batch' has 1 level of one row: 'Early'"):
+            fkf.screen(FEATURES, SHEET["y"], adjust_for=column)
+
+
 @pytest.mark.parametrize("header", [True, False])
 def test_plinks_covariate_files(header, tmp_path):
     """-9 is missing. A 0 among 1s and 2s is not, though it would be in a phenotype."""

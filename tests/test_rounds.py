@@ -11,7 +11,14 @@ from scipy import sparse
 from sklearn.base import clone
 
 import fkf_dask as fkf
-from tests.reference import literal_marks, literal_scores, normal_scores
+from fkf_dask.kernels.residuals import Fit
+from tests.reference import (
+    literal_basis,
+    literal_marks,
+    literal_residuals,
+    literal_scores,
+    normal_scores,
+)
 from tests.support import confounded, counting, forked, problem, summary
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -27,13 +34,17 @@ def hidden(n=200, p=300, seed=0):
 
 
 def literal_round(X, y, chosen, Z):
-    """Every column's score, in the round after those that gave the `chosen`."""
-    lowest = np.nan_to_num(X, nan=-np.inf)
+    """Every column's score beside the `chosen`, and the share of y that those explain."""
+    lowest, ordered = np.nan_to_num(X, nan=-np.inf), y.dtype.kind == "f"
     scores = np.apply_along_axis(normal_scores, 0, lowest)
-    basis = np.c_[np.ones(len(y)), scores[:, chosen]]
-    left = scores - basis @ np.linalg.lstsq(basis, scores, rcond=1e-10)[0]
-    marks = literal_marks(y, Z.join(pd.DataFrame(lowest[:, chosen])), y.dtype.kind == "f")
-    return np.array(literal_scores(left.round(9), marks))
+    left = literal_residuals(scores, np.c_[np.ones(len(y)), scores[:, chosen]]).round(9)
+    both = Z.join(pd.DataFrame(lowest[:, chosen]))
+    values = normal_scores(y) if ordered else 1.0 * (y[:, None] == np.unique(y))
+    before, after = (
+        (literal_residuals(values, basis) ** 2).sum() / (len(y) - np.linalg.matrix_rank(basis))
+        for basis in map(literal_basis, (Z, both))
+    )
+    return np.array(literal_scores(left, literal_marks(y, both, ordered))), 1 - after / before
 
 
 @pytest.mark.parametrize("covariates", [[], ["batch", "age"]], ids=["alone", "adjusted"])
@@ -52,16 +63,18 @@ def test_each_round_matches_the_definition(classes, covariates):
     chosen, scores = [], [plain.scores]
     for _ in range(2):
         chosen += np.argsort(-scores[-1].round(9), kind="stable")[:3].tolist()
-        scores.append(literal_round(X, y, chosen, Z))
-        scores[-1][chosen] = -1
+        later, explained = literal_round(X, y, chosen, Z)
+        later[chosen] = -1
+        scores.append(later)
     found = {column: at // 3 + 1 for at, column in enumerate(chosen)}
-    for last, first in zip(
-        np.argsort(-scores[2].round(9), kind="stable"), plain.selected, strict=False
-    ):
-        found.setdefault(last, 3)
-        found.setdefault(first, 1)
+    orders = {3: np.argsort(-later.round(9), kind="stable"), 1: plain.selected}
+    shares, taken = {3: 2 / 3 * explained, 1: 1 - 2 / 3 * explained}, {3: 0, 1: 0}
+    while len(found) < 14:
+        turn = min(taken, key=lambda round: taken[round] / shares[round])
+        found.setdefault(orders[turn][taken[turn]], turn)
+        taken[turn] += 1
     table = result.to_frame()
-    assert list(zip(table["index"], table["round"], strict=True)) == list(found.items())[:14]
+    assert list(zip(table["index"], table["round"], strict=True)) == list(found.items())
     assert table["rank"].tolist() == list(range(1, 15))
     np.testing.assert_array_equal(table["score"], plain.scores[result.selected])
     expected = np.array(scores)[table["round"] - 1, table["index"]]
@@ -74,6 +87,11 @@ def test_a_hidden_column_is_found_whatever_the_scales():
     table = fkf.screen(X, y, rounds=3).to_frame()
     assert table.set_index("index").loc[3, "round"] == 2
     assert fkf.screen(np.exp(2 * X), np.sinh(y / 3), rounds=3).to_frame().equals(table)
+
+
+def test_where_the_chosen_explain_little_the_first_round_keeps_its_places():
+    X, y, _ = fkf.simulate("7", p=2000)
+    assert set(fkf.screen(X, y, rounds=4).selected) >= set(fkf.screen(X, y, 25).selected)
 
 
 def test_one_round_is_the_plain_filter():
@@ -104,14 +122,12 @@ def test_packed_genotypes_with_missing_calls(tmp_path):
     assert found.drop(columns="name").equals(expected.drop(columns="name"))
 
 
-def test_a_copy_of_a_chosen_column_scores_nothing_later():
-    X, y = hidden(p=7)
-    X[:, 4:] = np.exp(X[:, :3])
-    table = fkf.screen(X, y, 7, rounds=2).to_frame().set_index("index")
-    assert table.loc[3, "round"] == 2 and (table["round"] == 1).sum() >= 3
-    twins = [(at + 4) % 8 for at in table.index[:3]]
-    assert not table.loc[twins].query("round == 2")["round_score"].any()
-    assert len(table.loc[twins].query("round == 2"))
+def test_nothing_is_left_of_a_column_that_the_chosen_determine():
+    """Else its rounding errors, which follow the chosen, would be scored."""
+    X, _ = hidden(p=4)
+    others = np.c_[np.exp(X[:, 0]), -X[:, 1], np.ones(200), X[:, 3]]
+    left = Fit(np.c_[X[:, :3], 2 * X[:, 0]]).residuals(others)
+    assert left.any(axis=0).tolist() == [False, False, False, True]
 
 
 def test_each_round_reads_the_data_once_and_the_chosen_columns_chunks():
