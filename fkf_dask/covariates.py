@@ -96,15 +96,18 @@ def _warn_of_codes(name: Any, values: np.ndarray) -> None:
 @contextmanager
 def _as_responses(what: str = "covariates", quietly: bool = False) -> Iterator[None]:
     """What is said of a response in here is said of covariates."""
-    start = f"For the {what}, read as a response is: "
+
+    def reworded(message: object) -> str:
+        return f"For the {what}: {message}".replace("he response", "he covariate")
+
     try:
         with held_back() as said:
             yield
     except InputError as error:
-        raise InputError(f"{start}{error}") from None
+        raise InputError(reworded(error)) from None
     for say, messages in () if quietly else ((note, said.notes), (warn, said.warnings)):
         for message in messages:
-            say(start + message)
+            say(reworded(message))
 
 
 def _opened(dataset: Dataset) -> Beside:
@@ -159,7 +162,7 @@ def _named(dataset: Dataset, names: tuple[str, ...], taken: list[Any], reading: 
         hint = " If these are labels and not names, pass them as an array." * (
             not any(map(dataset.has_column, left)) and len(left) > 1
         )
-        raise InputError(f"For adjust_for: {error}{hint}") from None
+        raise InputError(f"For adjust_for: {error}{hint}{_if_joined(left)}") from None
     if not found and not columns:
         raise InputError("covariate_file has no column but its ids and the response. Drop it.")
     found += [column.reset_index(drop=True) for column in columns]
@@ -168,4 +171,11 @@ def _named(dataset: Dataset, names: tuple[str, ...], taken: list[Any], reading: 
 
 def _check_needed(file: str, names: tuple[str, ...], there: list[str], reading: Reading) -> None:
     if file == reading.adjust.covariate_file:
-        raise InputError(f"covariate_file has none of {listed(names)}, but {listed(there)}.")
+        raise InputError(
+            f"covariate_file has none of {listed(names)}, but {listed(there)}.{_if_joined(names)}"
+        )
+
+
+def _if_joined(names: Sequence[str]) -> str:
+    """PLINK's users join names with commas."""
+    return " Give each name apart: repeat --adjust-for." * any("," in name for name in names)

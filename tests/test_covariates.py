@@ -55,6 +55,10 @@ def test_values_and_files_pair_by_id(tmp_path):
     assert fkf.subset(FEATURES, y, given).shape == (80, 11)
     with pytest.raises(fkf.InputError, match="covariate_file has none of 'sex'"):
         fkf.screen(FEATURES, y, covariate_file=own, adjust_for="sex")
+    for options in ({"covariate_file": own}, {}):
+        with pytest.raises(fkf.InputError, match="repeat --adjust-for"):
+            fkf.screen(FEATURES.join(Z), y, adjust_for="age,batch", **options)
+    assert any("with the covariate's" in line for line in given.notes)
     with pytest.warns(fkf.ScreeningWarning, match="covariates.*paired by position"):
         fkf.screen(FEATURES, y, adjust_for=X[:, 3])
 
@@ -103,6 +107,8 @@ def test_plinks_covariate_files(header, tmp_path):
     pd.DataFrame(keys).join(covariates)[::-1].to_csv(tmp_path / "c.cov", header=header, **style)
     pd.DataFrame(keys).assign(height=Y).to_csv(tmp_path / "p.txt", **style)
     result = fkf.screen(bed, response_file=tmp_path / "p.txt", covariate_file=tmp_path / "c.cov")
+    with pytest.raises(fkf.InputError, match=r"Did you mean 'g\.bed'"):
+        fkf.screen(tmp_path / "g", response_file=tmp_path / "p.txt")
     assert result.slicing.n_rows == 79 and len(result.run["adjusted_for"]) == 2
     np.testing.assert_allclose(
         result.scores, fkf.screen(G, Y, adjust_for=covariates).scores, atol=1e-10

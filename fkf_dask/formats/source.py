@@ -162,7 +162,9 @@ class Source(ExitStack):
                     self.location.read(0, 1)  # That says so, if permission is what lacks.
             folder = os.path.dirname(self.location.path)
             nearby = os.listdir(folder) if self.location.is_local and os.path.isdir(folder) else []
-            hint = suggestion(self.location.name, nearby)
+            name = self.location.name
+            whole = [own for own in nearby if os.path.splitext(own)[0] == name]
+            hint = suggestion(min(whole, default=name), nearby)  # For PLINK's prefix, the .bed.
             raise InputError(
                 f"{self} does not exist. {hint if 'Did' in hint else 'Check the path.'}"
             )
