@@ -1,3 +1,5 @@
 """The package's version."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+#: Releases whose receipts are still recognised. Add to these when you raise the version.
+EARLIER = ("0.1.0",)

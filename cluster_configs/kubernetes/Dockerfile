@@ -1,5 +1,5 @@
 # One image for the job, the scheduler and the workers, so that their versions agree.
-#   docker build -f cluster_configs/kubernetes/Dockerfile -t fkf-dask:0.1.0 .
+#   docker build -f cluster_configs/kubernetes/Dockerfile -t fkf-dask:0.2.0 .
 FROM python:3.13-slim
 COPY pyproject.toml README.md LICENSE /source/
 COPY fkf_dask /source/fkf_dask

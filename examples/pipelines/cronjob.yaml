@@ -20,7 +20,7 @@ spec:
           restartPolicy: Never
           containers:
             - name: screening
-              image: fkf-dask:0.1.0  # From cluster_configs/kubernetes/Dockerfile.
+              image: fkf-dask:0.2.0  # From cluster_configs/kubernetes/Dockerfile.
               # With exec, SIGTERM reaches fkf-dask.
               command: [sh, -c, "RUN_DATE=`date +%F` exec fkf-dask run job.yaml --json"]
               workingDir: /data

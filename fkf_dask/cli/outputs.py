@@ -23,7 +23,7 @@ from fkf_dask.storage.atomic import check_apart, check_target, staged
 from fkf_dask.storage.locations import Location, digest
 from fkf_dask.storage.locks import exclusive
 from fkf_dask.storage.urls import unsigned
-from fkf_dask.version import __version__
+from fkf_dask.version import EARLIER, __version__
 
 _RECEIPT_VERSION = 1
 
@@ -76,7 +76,10 @@ class Outputs:
                 self.targets,
                 *([] if job.command == "screen" else [job.command, job.groups]),
             )
-            self.fingerprint = digest(__version__, asked, [place.version() for place in inputs])
+            versions = [place.version() for place in inputs]
+            self.fingerprint, *self._earlier = (
+                digest(release, asked, versions) for release in (__version__, *EARLIER)
+            )
 
     def _read_receipt(self) -> dict[str, Any]:
         """What an earlier run of this very job, on these very inputs, left."""
@@ -84,7 +87,7 @@ class Outputs:
             return {}
         try:
             receipt = json.loads(self.receipt.read())
-            return receipt if receipt["job"] == self.fingerprint else {}
+            return receipt if receipt["job"] in (self.fingerprint, *self._earlier) else {}
         except (ValueError, KeyError, TypeError):
             return {}
 
@@ -97,10 +100,14 @@ class Outputs:
         return {name: place.version() for name, place in self.targets.items() if place.kind()}
 
     def finished(self) -> dict[str, Any] | None:
-        """The summary of an earlier run whose outputs all still stand as it wrote them."""
+        """The summary of an earlier run whose outputs all still stand as it wrote them.
+
+        Not of an earlier release's, since this one may correct its results.
+        """
         receipt = self._read_receipt()
+        current = receipt and receipt["job"] == self.fingerprint
         return (
-            receipt["summary"] if receipt and receipt.get("outputs") == self._versions() else None
+            receipt["summary"] if current and receipt.get("outputs") == self._versions() else None
         )
 
     def _may_replace(self, name: str) -> bool:

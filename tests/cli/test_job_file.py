@@ -90,6 +90,22 @@ def test_a_receipt_of_version_1_is_understood(tmp_path):
     assert (told["status"], told["features"]) == ("unchanged", 100_000)
 
 
+@pytest.mark.parametrize("edited", [False, True])
+def test_an_earlier_releases_outputs_are_renewed_unless_edited(edited, tmp_path, monkeypatch):
+    job, (X, y) = load_job(written(tmp_path, JOB)), problem()
+    fkf.convert(X, tmp_path / "s.zarr", y)
+    with monkeypatch.context() as patch:
+        patch.setattr("fkf_dask.cli.outputs.__version__", "0.1.0")
+        run_job(job, quiet=True, repeatable=True)
+    if edited:
+        (tmp_path / "out/top.csv").write_text("mine")
+        with pytest.raises(fkf.InputError, match="exists"):
+            run_job(job, quiet=True, repeatable=True)
+    else:
+        runs = [run_job(job, quiet=True, repeatable=True)["status"] for _ in range(2)]
+        assert runs == ["done", "unchanged"]
+
+
 def test_overlapping_runs_do_not_corrupt_each_other(tmp_path):
     path, (X, y) = written(tmp_path, JOB + "options: {checkpoint: kept}"), problem(200, 9000)
     fkf.convert(X, tmp_path / "s.zarr", y)
