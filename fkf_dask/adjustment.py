@@ -27,9 +27,9 @@ class Covariate(NamedTuple):
     categorical: bool
 
 
-def normal_scores(values: np.ndarray) -> np.ndarray:
-    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return normal_quantiles(counts.cumsum() - (counts - 1) / 2, len(values))[places]
+def normal_scores(columns: Sequence[np.ndarray]) -> np.ndarray:
+    ranks = np.array([pd.Series(own).rank() for own in columns])
+    return normal_quantiles(ranks, ranks.shape[-1])
 
 
 class Basis:
@@ -42,7 +42,7 @@ class Basis:
         self.used, self._names, n = used, listed(own.name for own in covariates), int(used.sum())
         codes = [pd.factorize(own.values[used])[0] for own in covariates if own.categorical]
         self._codes, *others = sorted(codes, key=np.max, reverse=True) or [np.zeros(n, np.intp)]
-        scores = [normal_scores(own.values[used]) for own in covariates if not own.categorical]
+        scores = normal_scores([own.values[used] for own in covariates if not own.categorical])
         width = 3 * len(scores) + sum(int(own.max()) for own in others)
         if n * width > _MOST_BASIS_VALUES:
             raise InputError(
@@ -105,7 +105,7 @@ def adjusted_slicing(
         ordered = make_slicing(response, options, fused=False).classes is None
     if ordered:
         basis = Basis(covariates, ~response.missing)
-        (residuals,) = basis.residuals(scores := normal_scores(response.values[basis.used])[None])
+        (residuals,) = basis.residuals(scores := normal_scores([response.values[basis.used]]))
         basis.check_left(residuals, scores, "the response")
         values = np.zeros(len(basis.used))
         values[basis.used] = _tied(residuals)
@@ -122,7 +122,7 @@ def variance_left(response: Response, covariates: Sequence[Covariate], slicing: 
     """Of an ordered response's normal scores, or of the classes' indicators."""
     basis = Basis(covariates, used := slicing.used)
     if slicing.classes is None:
-        values = normal_scores(response.values[used])[None]
+        values = normal_scores([response.values[used]])
     else:
         values = 1.0 * (slicing.labels(0)[used] == np.arange(len(slicing.classes))[:, None])
     return float((basis.residuals(values) ** 2).sum() / basis.freedom)

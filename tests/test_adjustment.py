@@ -53,6 +53,25 @@ def test_tall_columns_and_a_rare_value_among_few():
         np.testing.assert_allclose(found[0][4:8], expected, atol=1e-9, rtol=0)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_bands_and_strips_of_tall_columns_hide_no_gap(seed, monkeypatch):
+    monkeypatch.setattr("fkf_dask.kernels.marks._CACHED_BYTES", 2**17)
+    X, y, Z = confounded(700 + 333 * seed, 40, seed)
+    X[:, 12:20], X[:, 20] = X[:, 12:20].round(1 + seed % 2), y
+    y = np.digitize(y, np.linspace(1, 4, 6)).astype(str) if seed % 3 == 2 else y
+    found = fkf.screen(X, y, adjust_for=Z, kernel="numpy").scores
+    expected = literal_scores(X[:, 16:21], literal_marks(y, Z, y.dtype == float))
+    np.testing.assert_allclose(found[16:21], expected, atol=1e-9, rtol=0)
+    for values, kernel in ((sparse.csc_array(X), "numpy"), (X, "numba")):
+        np.testing.assert_array_equal(
+            fkf.screen(values, y, adjust_for=Z, kernel=kernel).scores, found
+        )
+    few = sparse.csc_array(np.where(np.arange(40) % 3, 0, X))
+    np.testing.assert_array_equal(
+        fkf.screen(few, y, adjust_for=Z, kernel="numpy").scores[::3], found[::3]
+    )
+
+
 def test_covariates_that_say_nothing_new_change_nothing():
     X, y, Z = confounded()
     plain = fkf.screen(X, y, per_scheme=True)

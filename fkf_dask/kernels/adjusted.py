@@ -15,7 +15,7 @@ from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.kernels.values import is_sparse, missing_counts
 from fkf_dask.options import ScoreOptions
 
-_PANEL_VALUES, _CACHED_VALUES = 2**18, 2**14
+_PANEL_VALUES = 2**18
 
 
 class MarksScorer(BlockScorer):
@@ -25,7 +25,7 @@ class MarksScorer(BlockScorer):
         super().__init__(used, len(layout.edges) if options.per_scheme else 0)
         self.layout, self.marks, self.options, self.kernel = layout, marks, options, kernel
         self.refusal = REFUSAL if options.missing == "raise" else None
-        self.resident_bytes = marks.by_slice.nbytes * (1 + (kernel == "numba"))
+        self.resident_bytes = 2 * marks.by_slice.nbytes + 8 * marks.n * len(marks.schemes)
 
     def identity(self) -> tuple[Any, ...]:
         return ("marks", self.options.missing, self.marks.by_slice, self.marks.firsts)
@@ -35,15 +35,11 @@ class MarksScorer(BlockScorer):
 
     def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
         each = 112 * (stored_rows + 5) + 160 * len(self.marks.by_slice)
-        return int(width * each) + 32 * self.n_rows + self.resident_bytes + 2**22
+        return int(width * each + 1.25 * self.resident_bytes) + 32 * self.n_rows + 2**23
 
     def score(self, panel: Any, records: np.ndarray) -> None:
         if is_sparse(panel) or (gaps := self._by_levels(panel)) is None:
-            kernel = kernel_module(self.kernel, self.options.kernel)
-            step = max(1, len(records) * _CACHED_VALUES // max(1, panel.size))
-            step = len(records) if self.kernel == "numba" else step
-            parts = (panel[:, at : at + step] for at in range(0, len(records), step))
-            gaps = np.hstack([kernel.marked_gaps(part, self.marks) for part in parts])
+            gaps = kernel_module(self.kernel, self.options.kernel).marked_gaps(panel, self.marks)
         records["score"] = as_scores(gaps.sum(axis=0), self.marks.scale)
         records["missing"] = missing_counts(panel)
         if self.options.per_scheme:

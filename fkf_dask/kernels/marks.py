@@ -15,6 +15,8 @@ import numpy as np
 
 from fkf_dask.kernels.entries import entries_of, in_order
 
+_CACHED_BYTES = 2**22
+
 
 @dataclass(frozen=True, eq=False)
 class Marks:
@@ -44,8 +46,27 @@ class Marks:
         return [slice(*pair) for pair in pairwise(self.firsts.tolist())]
 
     @cached_property
+    def strips(self) -> list["Marks"]:
+        """A few schemes at a time, so that rows taken in any order are found in the cache."""
+        most, borders = _CACHED_BYTES // (8 * self.n), [0]
+        for at in range(1, len(self.schemes)):
+            if self.firsts[at + 1] - self.firsts[borders[-1]] > most:
+                borders.append(at)
+        parts = (self.firsts[a : b + 1] for a, b in pairwise([*borders, len(self.schemes)]))
+        return [Marks(self.by_slice[own[0] : own[-1]], own - own[0], self.scale) for own in parts]
+
+    @cached_property
     def by_row(self) -> np.ndarray:
         return np.ascontiguousarray(self.by_slice.T)
+
+    @cached_property
+    def with_reaches(self) -> np.ndarray:
+        """By row: its marks, and then their range in each scheme."""
+        table = np.empty((self.n + 1, len(self.by_slice) + len(self.schemes)))
+        table[:, : len(self.by_slice)] = self.by_slice.T
+        for at, own in enumerate(map(self.by_slice.__getitem__, self.schemes), len(self.by_slice)):
+            table[:, at] = own.max(axis=0, initial=0) - own.min(axis=0, initial=0)
+        return table
 
     def only(self, rows: np.ndarray) -> "Marks":
         """Of the rows that are true. The others' must be 0."""

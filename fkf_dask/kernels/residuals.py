@@ -19,7 +19,11 @@ _COLLINEAR = 1e-4
 
 
 def normal_quantiles(ranks: np.ndarray, n: int) -> np.ndarray:
-    return np.fromiter(map(NormalDist().inv_cdf, ranks / (n + 1)), float, len(ranks))
+    """At ranks that are whole or halves. Each is worked out once, for both tails."""
+    twice = (2 * np.minimum(ranks, n + 1 - ranks)).astype(np.intp)
+    table, needed = np.zeros(n + 2), np.flatnonzero(np.bincount(twice.reshape(-1)))
+    table[needed] = np.fromiter(map(NormalDist().inv_cdf, (needed / (2 * n + 2)).tolist()), float)
+    return np.copysign(table[twice], 2 * ranks - n - 1)
 
 
 class Fit:

@@ -22,10 +22,12 @@ def network_order(values: np.ndarray) -> tuple[Ordered, np.ndarray]:
 def walk(ordered: Ordered, marks: Marks) -> np.ndarray:
     """By scheme and column, on the marks' scale."""
     starts, rows, ends, zeros, _ = ordered
-    found, sums = np.zeros((len(starts) - 1, len(marks.firsts) - 1)), np.zeros(marks.firsts[-1])
-    places = (starts, starts[1:] if zeros is None else zeros)
-    _walk(places, rows, ends.view(np.uint8), marks.by_row, marks.firsts, sums, found)
-    return found.T
+    places, found = (starts, starts[1:] if zeros is None else zeros), []
+    for own in marks.strips:
+        gaps, sums = np.zeros((len(starts) - 1, len(own.schemes))), np.zeros(own.firsts[-1])
+        _walk(places, rows, ends.view(np.uint8), own.by_row, own.firsts, sums, gaps)
+        found.append(gaps.T)
+    return np.vstack(found)
 
 
 @inner

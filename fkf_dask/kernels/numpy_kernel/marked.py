@@ -5,8 +5,12 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.kernels.marks import Marks, Ordered, without_zeros
+from fkf_dask.kernels.numpy_kernel.marked_bands import banded_gaps
 from fkf_dask.kernels.numpy_kernel.packed_sort import sort_cells
 from fkf_dask.kernels.values import by_column, is_sparse
+
+_CACHED_VALUES, _BANDED_VALUES = 2**14, 2**18
+_SHORTEST_BAND, _TALLEST_BAND, _FEWEST_SLICES = 4, 64, 4
 
 
 def ordered_rows(panel: Any) -> Ordered:
@@ -27,7 +31,19 @@ def running_sums(marks: np.ndarray, ordered: Ordered, rows: np.ndarray) -> np.nd
 
 def marked_gaps(panel: Any, marks: Marks) -> np.ndarray:
     """By scheme and column, on the marks' scale."""
-    ordered, found = ordered_rows(panel), []
+    values, slices = max(1, panel.size), max(own.firsts[-1] for own in marks.strips)
+    height = min(int((values / panel.shape[1]) ** 0.5 / 5), _TALLEST_BAND)
+    banded = height >= _SHORTEST_BAND and slices >= _FEWEST_SLICES
+    at_once = _BANDED_VALUES * height // slices if banded else _CACHED_VALUES
+    step = max(1, panel.shape[1] * at_once // values)
+    parts = (ordered_rows(panel[:, at : at + step]) for at in range(0, panel.shape[1], step))
+    return np.hstack(
+        [banded_gaps(own, marks, height) if banded else _gaps(own, marks) for own in parts]
+    )
+
+
+def _gaps(ordered: Ordered, marks: Marks) -> np.ndarray:
+    found = []
     rows, tied = ordered.rows.astype(np.intp), not ordered.ends.all()
     for scheme in marks.schemes:
         first, *others = marks.by_slice[scheme]
