@@ -29,7 +29,7 @@ OTHER = X[:, ::-1].copy()
 #: In the order of a run. Meddling happens just before the function is first called.
 STAGES = {
     "recognising": (opening, "recognise"),
-    "opening": (running, "open_paired"),
+    "opening": (running, "open_adjusted"),
     "reading the data": (inputs, "open_dataset"),
     "slicing": (screening, "make_slicing"),
     "scoring": (EveryScore, "keep"),
