@@ -35,6 +35,7 @@ def experiments(table: int, models: list[str]) -> Iterator[tuple[str, Experiment
         yield "channels", lambda seed: tecator.channels(seed, slow=False), 100
         yield "quantiles", lambda seed: tecator.channels(seed, slow=True), 20
         yield "linear splines", tecator.linear_splines, 20
+        yield "centred", tecator.centred_channels, 30
     else:
         yield "forests", tecator.forests, 100
         yield "group lassos", tecator.group_lassos, 10

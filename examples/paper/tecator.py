@@ -56,6 +56,11 @@ def linear_splines(seed: int) -> dict[str, float]:
     return _real({"NIS, linear": linear("nis")} | quantiles)
 
 
+def centred_channels(seed: int) -> dict[str, float]:
+    data, methods = split(seed, centred=True), {"Kolmogorov": "fkf", "DCS": "dcs", "NIS": "nis"}
+    return _real({f"{name}, centred spectra": kept(data, own) for name, own in methods.items()})
+
+
 def _forest_errors(data: Split, method: str, seed: int) -> list[float]:
     """On the held-out rows, and on the forest's own."""
     columns = np.sort(kept(data, method))
