@@ -10,7 +10,7 @@ import numpy as np
 from fkf_dask.errors import InputError
 from fkf_dask.kernels.exact import Ceilings
 from fkf_dask.kernels.genotypes import Packed
-from fkf_dask.kernels.values import as_numbers, is_sparse, pieces_of
+from fkf_dask.kernels.values import as_numbers, is_sparse, pieces_of, sparse_columns
 from fkf_dask.version import __version__
 
 
@@ -77,7 +77,12 @@ class BlockScorer(ABC):
             stored = len(block)
         step = self.panel_width(stored)
         for start in range(0, block.shape[1], step):
-            panel = block if step >= block.shape[1] else block[:, start : start + step]
+            if step >= block.shape[1]:
+                panel = block
+            elif is_sparse(block):
+                panel = sparse_columns(block, start, start + step)
+            else:
+                panel = block[:, start : start + step]
             panel = panel if isinstance(panel, Packed) else as_numbers(panel)
             yield start, self.used_rows(panel)
 

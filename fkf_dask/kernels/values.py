@@ -36,6 +36,16 @@ def as_numbers(block: Any) -> Any:
     return np.where(missing, np.nan, _ranks(values) if exact is None else values.astype(exact))
 
 
+def sparse_columns(block: Any, start: int, stop: int) -> Any:
+    """Of a canonical CSC matrix. SciPy's own slicing would look at each value's row, twice."""
+    starts = block.indptr[start : stop + 1]
+    own = slice(starts[0], starts[-1])
+    arrays = (block.data[own], block.indices[own], starts - starts[0])
+    panel = type(block)(arrays, shape=(block.shape[0], len(starts) - 1))
+    panel.has_canonical_format = True
+    return panel
+
+
 def float_type(values: np.ndarray) -> type | None:
     """float32 or float64, if it holds every one of these values exactly."""
     if values.dtype.kind == "f":
