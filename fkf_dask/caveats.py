@@ -91,8 +91,10 @@ def about_ranking(
     ):
         warn(message)
     if fused and settings.select.fdr is None:
-        tie = _large_tie(slicing, kept) if settings.select.rounds == 1 else []
-        for message in _rare_slice(slicing, found.p, kept) or tie:
+        messages = _rare_slice(slicing, found.p, kept)
+        if not messages and settings.select.rounds == 1:  # Later rounds move the cut-off.
+            messages = _large_tie(slicing, kept)
+        for message in messages:
             warn(message)
     if settings.score.label_order == "sorted":
         for message in _labels_out_of_order(paired.dataset, slicing, found.scorer, settings):
