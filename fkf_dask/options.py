@@ -33,7 +33,7 @@ METHODS = ("fkf", "sis", "rcs", "dcs", "nis", "qa", "els")
 
 def option(default: Any, kind: Kind, help: str, added: bool = False) -> Any:
     """An option `added` after the first release must not change the digests that it stored."""
-    return field(default=default, repr=not added, metadata={"kind": kind, "help": help})
+    return field(default=default, metadata={"kind": kind, "help": help, "added": added})
 
 
 @dataclass(frozen=True)
@@ -102,6 +102,11 @@ class ReadOptions(Options):
     )
     decimal: str | None = option(None, choice(".", ","), "Decimal mark. Detected by default.")
     encoding: str | None = option(None, text("NAME"), "Text encoding, such as cp1252.")
+
+    def digest_fields(self) -> tuple[str, dict[str, Any]]:
+        """Return the first release's options, by their public names, which never change."""
+        first = [spec.name for spec in fields(self) if not spec.metadata["added"]]
+        return "ReadOptions", {name: getattr(self, name) for name in first}
 
 
 @dataclass(frozen=True)
@@ -225,6 +230,9 @@ class GroupOptions(Options):
     direction: str = option(
         "both", choice("both", "up", "down"), "Look for higher values in a group, lower, or both."
     )
+
+    def digest_fields(self) -> tuple[str, dict[str, Any]]:
+        return "GroupOptions", {"reference": self.reference, "direction": self.direction}
 
     def check_beside(self, settings: "Settings") -> None:
         for name in [
@@ -373,5 +381,5 @@ class Settings:
         return sorted(
             (name, value)
             for name, value in self.defining().items()
-            if known[name].repr or value != known[name].default
+            if not known[name].metadata["added"] or value != known[name].default
         )

@@ -20,7 +20,8 @@ from fkf_dask.options import FILES
 from fkf_dask.result import ScreeningResult, joined_rows, table_rows, write_result
 from fkf_dask.result_set import Either, ScreeningResults, long_table, write_results
 from fkf_dask.storage.atomic import check_apart, check_target, staged
-from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.digests import Unquoted, digest
+from fkf_dask.storage.locations import Location
 from fkf_dask.storage.locks import exclusive
 from fkf_dask.storage.urls import unsigned
 from fkf_dask.version import EARLIER, __version__
@@ -73,7 +74,7 @@ class Outputs:
                     for name, value in job.settings.fingerprinted()
                 ],
                 job.outputs.all,
-                self.targets,
+                {name: Unquoted(place) for name, place in self.targets.items()},
                 *([] if job.command == "screen" else [job.command, job.groups]),
             )
             versions = [place.version() for place in inputs]

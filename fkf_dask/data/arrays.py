@@ -16,8 +16,8 @@ from fkf_dask.data.matrix import (
     chunk_sizes,
 )
 from fkf_dask.errors import InputError
+from fkf_dask.storage.digests import digest
 from fkf_dask.storage.failures import explained
-from fkf_dask.storage.locations import digest
 
 
 def check_array(shape: tuple[int, ...], dtype: np.dtype, what: object = "X") -> None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from fkf_dask.data.limits import check_held
 from fkf_dask.errors import InputError
-from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.digests import digest
+from fkf_dask.storage.locations import Location
 
 Edges = np.ndarray  # Where blocks begin along one axis, and where the last one ends.
 _DAMAGED = "It is damaged; restore it or write it again."

@@ -6,7 +6,8 @@ import dask.array as da
 import numpy as np
 
 from fkf_dask.data.matrix import Edges, Matrix, chunk_sizes
-from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.digests import digest
+from fkf_dask.storage.locations import Location
 
 
 class View(Matrix):

@@ -16,7 +16,7 @@ from fkf_dask.execution.runtime import Runtime
 from fkf_dask.execution.staging import by_columns, within_reach
 from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.messages import note, progress
-from fkf_dask.storage.locations import digest
+from fkf_dask.storage.digests import digest
 from fkf_dask.storage.scratch import Scratch
 from fkf_dask.storage.watching import Watch
 

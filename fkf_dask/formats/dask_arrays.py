@@ -10,7 +10,8 @@ import zarr
 from fkf_dask.data.arrays import check_array, check_indices
 from fkf_dask.data.matrix import Edges, Matrix, chunk_sizes, dense, edges_by_weight
 from fkf_dask.formats.containers.zarr_arrays import locate
-from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.digests import digest
+from fkf_dask.storage.locations import Location
 
 _ASSUMED_DENSITY = 0.1  # Of a Dask array's sparse blocks, which cannot be known without computing.
 

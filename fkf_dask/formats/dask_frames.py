@@ -20,7 +20,7 @@ from fkf_dask.data.names import as_names
 from fkf_dask.formats.dask_arrays import DaskMatrix
 from fkf_dask.formats.frames import checked_text, labelled, split_numbers, unwanted_in
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.locations import digest
+from fkf_dask.storage.digests import digest
 from fkf_dask.storage.watching import Changed
 
 #: Partitions times blocks. Past this, Dask's shuffle is faster than a task for each cut.

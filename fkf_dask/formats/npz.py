@@ -16,8 +16,9 @@ from fkf_dask.formats.containers import groups
 from fkf_dask.formats.containers.variables import Variable
 from fkf_dask.formats.npy import read_header, refuse_objects
 from fkf_dask.formats.source import Source
+from fkf_dask.storage.digests import digest
 from fkf_dask.storage.failures import explained
-from fkf_dask.storage.locations import Location, digest, fill
+from fkf_dask.storage.locations import Location, fill
 
 _BYTES_AT_ONCE = 2**23
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.formats.parquet_parts import Part
+from fkf_dask.storage.digests import digest
 from fkf_dask.storage.failures import patiently
-from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.locations import Location
 from fkf_dask.storage.overlapping import overlapped
 
 #: Each holds all that those before it do. A column's *rank* is the first that holds its values.

@@ -15,8 +15,9 @@ from fkf_dask.errors import InputError
 from fkf_dask.formats.plink_tables import phenotype, sex_of
 from fkf_dask.formats.source import Source
 from fkf_dask.kernels.genotypes import Packed
+from fkf_dask.storage.digests import digest
 from fkf_dask.storage.failures import explained, patiently
-from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.locations import Location
 from fkf_dask.storage.scratch import Scratch
 
 _MISSING = -127

@@ -14,8 +14,9 @@ from fkf_dask.formats.containers import hdf5_arrays
 from fkf_dask.formats.containers.zarr_arrays import locate, open_node
 from fkf_dask.formats.parts import in_natural_order
 from fkf_dask.formats.text.lines import first_text
+from fkf_dask.storage.digests import digest
 from fkf_dask.storage.failures import Absent, patiently
-from fkf_dask.storage.locations import ZARR_HEADERS, Location, digest, is_path
+from fkf_dask.storage.locations import ZARR_HEADERS, Location, is_path
 
 _FIRST_BYTES = 1024
 _HIDDEN = re.compile(r"(^|/)(\.|_(?!_))")

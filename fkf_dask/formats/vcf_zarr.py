@@ -12,8 +12,8 @@ from fkf_dask.data.names import Unheld, as_names
 from fkf_dask.formats.containers.groups import vector
 from fkf_dask.formats.containers.zarr_arrays import ZarrArray
 from fkf_dask.formats.source import Source
+from fkf_dask.storage.digests import digest
 from fkf_dask.storage.failures import explained
-from fkf_dask.storage.locations import digest
 
 _MISSING, _NO_ALLELE = -1, -2  # The second pads a call of lower ploidy.
 _AT_ONCE = 2**18

@@ -87,6 +87,14 @@ class Dense:
     width: int  # Of a chunk.
     sentinel: int | None
 
+    def digest_fields(self) -> tuple[str, dict[str, Any]]:
+        return "Dense", {
+            "shape": self.shape,
+            "dtype": self.dtype,
+            "width": self.width,
+            "sentinel": self.sentinel,
+        }
+
     @classmethod
     def planned(cls, matrix: Matrix, plan: BlockPlan) -> tuple["Dense", BlockPlan]:
         """With pieces of whole chunks of the store, so that each chunk has one writer."""
@@ -159,6 +167,9 @@ class Sparse:
 
     p: int
     dtype: np.dtype
+
+    def digest_fields(self) -> tuple[str, dict[str, Any]]:
+        return "Sparse", {"p": self.p, "dtype": self.dtype}
 
     def write(self, draft: Draft, run: Run) -> Callable[[str], object]:
         run(counted := _Counted(draft, self.p), "Counting")

@@ -21,8 +21,9 @@ from fkf_dask.inputs import Paired, open_features, open_paired
 from fkf_dask.operations.chunk_writing import Dense, Sparse, writing_workspace
 from fkf_dask.options import PLACES, ReadOptions, RunOptions, Settings, check_names, specs
 from fkf_dask.storage.atomic import check_apart, check_target, staged
+from fkf_dask.storage.digests import digest
 from fkf_dask.storage.drafts import Draft
-from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.locations import Location
 from fkf_dask.version import __version__
 
 

@@ -19,7 +19,7 @@ from fkf_dask.data.views import PickedColumns
 from fkf_dask.errors import InputError, listed
 from fkf_dask.execution.runtime import active_client, unique_name
 from fkf_dask.messages import warn
-from fkf_dask.storage.locations import digest
+from fkf_dask.storage.digests import digest
 
 Codes = dict[str, int]  # By a hash of the label, since the labels are the user's data.
 _LABELS = ("text", "ordered")

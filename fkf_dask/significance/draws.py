@@ -27,7 +27,7 @@ from fkf_dask.significance.patterns import Pattern
 from fkf_dask.significance.permutations import QuickOrders, RandomOrders
 from fkf_dask.significance.shuffles import Shuffles
 from fkf_dask.significance.tilting import MOST_RUNGS, Sample, climb
-from fkf_dask.storage.locations import digest
+from fkf_dask.storage.digests import digest
 from fkf_dask.storage.watching import Watch
 
 #: Raise this whenever a seed comes to give other draws, so that older ones are not reused.
@@ -42,6 +42,14 @@ class Ladder(NamedTuple):
     number: int  # Among its pattern's.
     orders: int
     target: float
+
+    def digest_fields(self) -> tuple[str, dict[str, Any]]:
+        return "Ladder", {
+            "pattern": self.pattern,
+            "number": self.number,
+            "orders": self.orders,
+            "target": self.target,
+        }
 
 
 class Draws:

@@ -5,7 +5,7 @@ pattern keeps up to four, each moved inwards to a grid, and takes every rank bey
 end. Both make high scores likelier, so a pattern's p-values are valid for its columns.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,9 @@ class Pattern(NamedTuple):
     @classmethod
     def untied(cls, n: int) -> "Pattern":
         return cls(((0, n),))
+
+    def digest_fields(self) -> tuple[str, dict[str, Any]]:
+        return "Pattern", {"stretches": self.stretches}
 
 
 class Grid(NamedTuple):

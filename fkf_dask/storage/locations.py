@@ -1,6 +1,5 @@
 """Paths and URLs: one way to reach them, and to tell one version of them from another."""
 
-import hashlib
 import os
 import stat
 from collections.abc import Iterator, Mapping
@@ -14,6 +13,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from fkf_dask.errors import InputError, cause_of, conceal, redacted, require
 from fkf_dask.options import RunOptions
+from fkf_dask.storage.digests import digest
 from fkf_dask.storage.failures import Absent, Denied, patiently
 from fkf_dask.storage.urls import is_url, links_of, options_for, protocol_of, unsigned
 
@@ -286,20 +286,6 @@ def _walk(path: str, name: str) -> Iterator[tuple[str, os.stat_result]]:
         except FileNotFoundError:
             if os.path.islink(f"{path}/{entry}"):  # Anything else has just been removed.
                 raise
-
-
-def digest(*parts: Any) -> str:
-    """A hash of arrays, by content, and of anything else, by its `repr`."""
-    state = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray) and not part.dtype.hasobject:
-            state.update(repr((part.dtype, part.shape)).encode())
-            step = max(1, 2**24 * len(part) // max(1, part.nbytes))
-            for start in range(0, len(part), step):
-                state.update(part[start : start + step].tobytes())
-        else:
-            state.update(repr(part.tolist() if hasattr(part, "tolist") else part).encode())
-    return state.hexdigest()[:32]
 
 
 def fill(file: Any, target: np.ndarray) -> None:

@@ -20,7 +20,8 @@ from fkf_dask.formats.parts import folder_keys
 from fkf_dask.formats.plink import companions
 from fkf_dask.storage import locations
 from fkf_dask.storage.atomic import check_apart
-from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.digests import digest
+from fkf_dask.storage.locations import Location
 from fkf_dask.storage.locks import exclusive
 from tests.support import problem
 

@@ -12,8 +12,9 @@ from fkf_dask.errors import require
 from fkf_dask.formats.containers.hdf5_arrays import Hdf5Array
 from fkf_dask.formats.containers.variables import Stored
 from fkf_dask.formats.containers.zarr_arrays import ZarrArray, locate
+from fkf_dask.storage.digests import digest
 from fkf_dask.storage.failures import explained
-from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.locations import Location
 
 
 def stored(node: Any, file: Location | None) -> Stored:

@@ -15,8 +15,9 @@ from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import BAND, Unheld, as_names
 from fkf_dask.data.views import Transposed
 from fkf_dask.formats.containers.conventions import Conventions
+from fkf_dask.storage.digests import digest
 from fkf_dask.storage.failures import explained
-from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.locations import Location
 
 Box = tuple[slice, ...]  # Each slice has a start and a stop.
 _WIDEST_CHUNK_BYTES = 2**25

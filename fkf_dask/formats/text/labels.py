@@ -9,7 +9,8 @@ from fkf_dask.data.dates import is_date
 from fkf_dask.data.levels import Levels
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.formats.text.fields import MISSING
-from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.digests import digest
+from fkf_dask.storage.locations import Location
 
 # A number, or one dressed up: 12%, $1,200, 1 234,5, <0.01, 01/02/24. As text it would sort wrong.
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"

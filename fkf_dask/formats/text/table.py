@@ -23,7 +23,8 @@ from fkf_dask.formats.text.lines import Batch, batches_of, limited_pieces
 from fkf_dask.formats.text.parsing import StrayField
 from fkf_dask.messages import held_back, progress
 from fkf_dask.slicing import MOST_ROWS
-from fkf_dask.storage.locations import Location, digest
+from fkf_dask.storage.digests import digest
+from fkf_dask.storage.locations import Location
 from fkf_dask.storage.urls import unsigned
 
 _BYTES_FOR_A_COLUMN = 800
