@@ -25,12 +25,12 @@ from fkf_dask.kernels.values import as_numbers
 from fkf_dask.label_order import reordered, text_features
 from fkf_dask.messages import Messages, recorded
 from fkf_dask.options import FILES, Settings
-from fkf_dask.result import OF_ROUNDS, More, ScreeningResult, Top
+from fkf_dask.result import OF_ROUNDS, REPORTED_FEATURES, More, ScreeningResult, Top
 from fkf_dask.significance.discoveries import Significance
 from fkf_dask.slicing import Slicing
 from fkf_dask.version import __version__
 
-PLOTTED_FEATURES, REPORTED_FEATURES = 4, 200
+PLOTTED_FEATURES = 4
 _VALUES_AT_ONCE = 2**23
 
 

@@ -32,6 +32,7 @@ DETAILS = ("options", "versions", "run", "warnings", "notes")
 OF_ROUNDS = ("round", "round_score")
 _WIDEST_CELL = 80
 ROWS_AT_ONCE = 100_000
+REPORTED_FEATURES = 200
 
 Rows = dict[str, np.ndarray]  # A part of the table.
 

@@ -19,7 +19,8 @@ from fkf_dask.execution.engine import Work, check_budget, gather_scores
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.inputs import Paired
 from fkf_dask.kernels.adjusted import MarksScorer
-from fkf_dask.kernels.residuals import Fit, ResidualScorer
+from fkf_dask.kernels.residual import ResidualScorer
+from fkf_dask.kernels.residuals import Fit
 from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.kernels.values import as_numbers, order_keys
 from fkf_dask.messages import held_back, note, warn

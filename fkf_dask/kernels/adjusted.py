@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.kernels.choice import kernel_module
 from fkf_dask.kernels.few_values import levels_of
 from fkf_dask.kernels.groups import GroupScorer
-from fkf_dask.kernels.kolmogorov import REFUSAL, kernel_module
+from fkf_dask.kernels.kolmogorov import REFUSAL
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.marks import Marks, as_scores, without_zeros
 from fkf_dask.kernels.numpy_kernel.marked import running_sums

@@ -7,8 +7,10 @@ import sys
 from functools import cache
 from itertools import chain
 from pathlib import Path
+from types import ModuleType
 
-from fkf_dask.errors import require
+from fkf_dask.errors import InputError, require
+from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
 
 COMPILED = "fkf_dask.kernels.numba_kernel.gaps"
 MOST_SORTED = 3000  # Rows. Up to here numba's network was measured to be faster than its buckets.
@@ -46,6 +48,18 @@ def _quicker(wanted: str, needed: list[str], saved: float) -> str:
     cold = [] if uncachable else [path for path in needed if not is_cached(path)]
     cost = sum(_COMPILING[path] for path in cold) + (0 if loaded else _LOADING)
     return "numba" if saved > cost else "numpy"
+
+
+def kernel_module(chosen: str, asked: str) -> ModuleType:
+    """A worker that lacks numba does without, unless the user asked for it."""
+    if chosen == "numba":
+        try:
+            require("numba", "fast", "On every worker, the numba kernel")
+            return importlib.import_module(COMPILED)
+        except InputError:
+            if asked != "auto":
+                raise
+    return numpy_kernel
 
 
 @cache

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.kernels.choice import kernel_module
 from fkf_dask.kernels.entries import Swept, entries_of, in_order
-from fkf_dask.kernels.kolmogorov import REFUSAL, kernel_module
+from fkf_dask.kernels.kolmogorov import REFUSAL
 from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.kernels.values import has_missing
 from fkf_dask.options import ScoreOptions

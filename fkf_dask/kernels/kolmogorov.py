@@ -1,14 +1,12 @@
 """The fused Kolmogorov statistic of a block, on either kernel."""
 
-import importlib
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from fkf_dask.errors import InputError, require
 from fkf_dask.kernels import few_classes, few_values
-from fkf_dask.kernels.choice import COMPILED
+from fkf_dask.kernels.choice import kernel_module
 from fkf_dask.kernels.exact import Ceilings, Gaps, fuse
 from fkf_dask.kernels.genotypes import Packed, count_packed
 from fkf_dask.kernels.layout import Layout
@@ -98,18 +96,6 @@ class KolmogorovScorer(BlockScorer):
 
     def _kernel(self) -> ModuleType:
         return kernel_module(self.kernel, self.options.kernel)
-
-
-def kernel_module(chosen: str, asked: str) -> ModuleType:
-    """A worker that lacks numba does without, unless the user asked for it."""
-    if chosen == "numba":
-        try:
-            require("numba", "fast", "On every worker, the numba kernel")
-            return importlib.import_module(COMPILED)
-        except InputError:
-            if asked != "auto":
-                raise
-    return numpy_kernel
 
 
 def _observed_sizes(panel: Any, layout: Layout) -> list[np.ndarray]:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.kernels.choice import MOST_SORTED
+from fkf_dask.kernels.choice import MOST_SORTED, kernel_module
 from fkf_dask.kernels.exact import Gaps
-from fkf_dask.kernels.kolmogorov import KolmogorovScorer, kernel_module
+from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.kernels.layout import MOST_CELLS
 from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.kernels.values import has_missing

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.kernels.numpy_kernel.packed_sort import sort_cells
-from fkf_dask.kernels.scorer import BlockScorer
 from fkf_dask.kernels.values import by_column, is_sparse
 
-_CACHED_VALUES, _PANEL_VALUES = 2**14, 2**17
+CACHED_VALUES = 2**14
 _COLLINEAR = 1e-4
 
 
@@ -58,7 +57,7 @@ class Fit:
     def residuals(self, panel: Any) -> np.ndarray:
         """All 0 for a column that the chosen ones determine, where only rounding is left."""
         found = np.empty(panel.shape[::-1], np.float32)
-        step, noise = max(1, _CACHED_VALUES // self.n), 2 * len(self.vectors) * self.unit * self.n
+        step, noise = max(1, CACHED_VALUES // self.n), 2 * len(self.vectors) * self.unit * self.n
         for at in range(0, len(found), step):
             part = panel[:, at : at + step]
             left = self._normal_scores(part.toarray() if is_sparse(part) else part)
@@ -68,31 +67,3 @@ class Fit:
             found[at : at + step] = left
             found[at : at + step][np.abs(left, out=left).sum(axis=1) <= noise] = 0
         return found.T
-
-
-class ResidualScorer(BlockScorer):
-    """A record also has the `first` round's, of which the driver may have kept only the best."""
-
-    def __init__(self, fit: Fit, inner: BlockScorer, first: BlockScorer, used: np.ndarray) -> None:
-        self.further = (("first", first.dtype),)
-        super().__init__(used)
-        self.fit, self.inner, self.first, self.kernel = fit, inner, first, inner.kernel
-        self.resident_bytes = inner.resident_bytes + first.resident_bytes + self._held()
-
-    def _held(self) -> int:
-        return self.fit.vectors.nbytes + self.fit.by_rank.nbytes
-
-    def identity(self) -> tuple[Any, ...]:
-        return ("residuals", self.fit.vectors, *self.inner.identity(), *self.first.identity())
-
-    def panel_width(self, stored_rows: float) -> int:
-        return max(1, _PANEL_VALUES // self.n_rows // 16 * 16 or 2**22 // self.n_rows // 16)
-
-    def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
-        own = 4 * width * self.n_rows + 96 * max(self.n_rows, _CACHED_VALUES) + self._held()
-        first = self.first.workspace(width, stored_rows, itemsize)
-        return own + first + self.inner.workspace(width, self.n_rows, 4)
-
-    def score(self, panel: Any, records: np.ndarray) -> None:
-        self.first.score(panel, records["first"])
-        self.inner.score(self.fit.residuals(panel), records)

@@ -16,8 +16,7 @@ from fkf_dask.errors import brief, clipped, require
 from fkf_dask.messages import printable
 from fkf_dask.operations.wording import set_up
 from fkf_dask.plots.markers import MOST_GROUPS
-from fkf_dask.record import REPORTED_FEATURES
-from fkf_dask.result import ScreeningResult, headline, more_of, rows_of
+from fkf_dask.result import REPORTED_FEATURES, ScreeningResult, headline, more_of, rows_of
 from fkf_dask.result_set import Either, ScreeningResults, overview
 from fkf_dask.storage.atomic import staged
 from fkf_dask.storage.locations import Location, StorageOptions
