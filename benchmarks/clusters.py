@@ -21,12 +21,12 @@ from distributed import Client
 import fkf_dask as fkf
 from benchmarks.measure import command, side_by_side, table
 from benchmarks.stores import opened
+from fkf_dask.base.options import RunOptions, ScoreOptions
 from fkf_dask.cli.clusters import ClusterConfig
 from fkf_dask.execution import plan
 from fkf_dask.execution.graph import score_blocks
 from fkf_dask.execution.runtime import Runtime
-from fkf_dask.kernels.kolmogorov import KolmogorovScorer
-from fkf_dask.options import RunOptions, ScoreOptions
+from fkf_dask.scorers.kolmogorov import KolmogorovScorer
 
 ROWS, CHUNK = 64, 100_000
 

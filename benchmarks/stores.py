@@ -17,11 +17,11 @@ from zarr.codecs import BloscCodec, ZstdCodec
 
 import fkf_dask as fkf
 from benchmarks.measure import command, side_by_side, table
+from fkf_dask.base.options import ReadOptions, ScoreOptions
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.opening import open_dataset
 from fkf_dask.formats.store import chunk_width, create_dense, finish_store
-from fkf_dask.kernels.kolmogorov import KolmogorovScorer
-from fkf_dask.options import ReadOptions, ScoreOptions
+from fkf_dask.scorers.kolmogorov import KolmogorovScorer
 from fkf_dask.storage.scratch import Scratch
 
 N, P = 200, 1_000_000

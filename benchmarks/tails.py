@@ -11,11 +11,11 @@ from scipy.special import comb
 import fkf_dask as fkf
 from benchmarks.error_control import GENOTYPES, SPARSE
 from benchmarks.measure import table
+from fkf_dask.base.options import Settings
 from fkf_dask.execution.runtime import Runtime
-from fkf_dask.kernels.ties import ties_of
-from fkf_dask.options import Settings
 from fkf_dask.significance import lattice, tails
 from fkf_dask.significance.draws import Draws
+from fkf_dask.significance.ties import ties_of
 
 SEEDS = 5
 

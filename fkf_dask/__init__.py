@@ -7,38 +7,39 @@ first use, so that the command starts quickly and scikit-learn stays optional.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from fkf_dask.errors import InputError, ScreeningWarning, TransientError
-from fkf_dask.version import __version__
+from fkf_dask import _pickles
+from fkf_dask.base.errors import InputError, ScreeningWarning, TransientError
+from fkf_dask.base.version import __version__
 
 if TYPE_CHECKING:
     from fkf_dask.operations.conversion import convert
-    from fkf_dask.operations.report import write_report
     from fkf_dask.operations.simulation import simulate
     from fkf_dask.operations.subsetting import subset
-    from fkf_dask.result import ScreeningResult
-    from fkf_dask.result_set import ScreeningResults, load_result
-    from fkf_dask.screening import fused_scores, screen
-    from fkf_dask.screening_groups import screen_groups
-    from fkf_dask.screening_many import screen_many
-    from fkf_dask.selector import FusedKolmogorovFilter, fused_kolmogorov
-    from fkf_dask.slicing import Slicing, slice_response
+    from fkf_dask.plots.report import write_report
+    from fkf_dask.result.multiple import ScreeningResults, load_result
+    from fkf_dask.result.single import ScreeningResult
+    from fkf_dask.screening.groups import screen_groups
+    from fkf_dask.screening.many import screen_many
+    from fkf_dask.screening.pipeline import fused_scores, screen
+    from fkf_dask.selector.estimator import FusedKolmogorovFilter, fused_kolmogorov
+    from fkf_dask.slicing.schemes import Slicing, slice_response
 
 _HOMES = {
-    "FusedKolmogorovFilter": "selector",
-    "ScreeningResult": "result",
-    "ScreeningResults": "result_set",
-    "Slicing": "slicing",
+    "FusedKolmogorovFilter": "selector.estimator",
+    "ScreeningResult": "result.single",
+    "ScreeningResults": "result.multiple",
+    "Slicing": "slicing.schemes",
     "convert": "operations.conversion",
-    "fused_kolmogorov": "selector",
-    "fused_scores": "screening",
-    "load_result": "result_set",
-    "screen": "screening",
-    "screen_groups": "screening_groups",
-    "screen_many": "screening_many",
+    "fused_kolmogorov": "selector.estimator",
+    "fused_scores": "screening.pipeline",
+    "load_result": "result.multiple",
+    "screen": "screening.pipeline",
+    "screen_groups": "screening.groups",
+    "screen_many": "screening.many",
     "simulate": "operations.simulation",
-    "slice_response": "slicing",
+    "slice_response": "slicing.schemes",
     "subset": "operations.subsetting",
-    "write_report": "operations.report",
+    "write_report": "plots.report",
 }
 __all__ = [
     "FusedKolmogorovFilter",
@@ -61,6 +62,8 @@ __all__ = [
     "subset",
     "write_report",
 ]
+
+_pickles.add_aliases()
 
 
 def __getattr__(name: str) -> Any:

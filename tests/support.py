@@ -15,9 +15,9 @@ import pytest
 from distributed.utils import get_mp_context
 
 import fkf_dask as fkf
+from fkf_dask.base.options import PAIRING, Settings
 from fkf_dask.cli.main import main
 from fkf_dask.operations.inspection import inspect
-from fkf_dask.options import PAIRING, Settings
 
 ROOT = Path(__file__).parents[1]
 TECATOR = ROOT / "examples" / "data" / "tecator"

@@ -16,12 +16,12 @@ from typing import Any
 
 import dask
 
+from fkf_dask.base.errors import InputError, TransientError, redacted, require
+from fkf_dask.base.messages import note
+from fkf_dask.base.options import check_names
 from fkf_dask.cli import yaml_files
 from fkf_dask.cli.job import ClusterOptions
 from fkf_dask.data.limits import memory_limit
-from fkf_dask.errors import InputError, TransientError, redacted, require
-from fkf_dask.messages import note
-from fkf_dask.options import check_names
 
 _QUEUES = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
 _COUNTS = {

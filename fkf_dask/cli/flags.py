@@ -7,9 +7,8 @@ from typing import Any
 
 import click
 
-from fkf_dask.cli.job import ClusterOptions, OutputOptions
-from fkf_dask.kinds import FLAG
-from fkf_dask.options import (
+from fkf_dask.base.option_types import FLAG
+from fkf_dask.base.options import (
     GROUPS,
     PAIRING,
     AdjustOptions,
@@ -21,6 +20,7 @@ from fkf_dask.options import (
     SliceOptions,
     specs,
 )
+from fkf_dask.cli.job import ClusterOptions, OutputOptions
 
 EVERY = specs(*GROUPS, GroupOptions, ClusterOptions, OutputOptions)
 _OF_OUTPUTS = ("keep_top", "positions", "directions")

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from fkf_dask.errors import InputError
-from fkf_dask.kinds import FLAG, location, text, whole
-from fkf_dask.options import GroupOptions, Options, Settings, option, specs
+from fkf_dask.base.errors import InputError
+from fkf_dask.base.option_types import FLAG, location, text, whole
+from fkf_dask.base.options import GroupOptions, Options, Settings, option, specs
 
 COMMANDS = ("screen", "screen-groups", "screen-many")
 

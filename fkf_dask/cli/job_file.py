@@ -4,11 +4,11 @@ from contextlib import suppress
 from dataclasses import Field
 from typing import Any
 
+from fkf_dask.base.errors import InputError, listed
+from fkf_dask.base.option_types import FLAG, LOCATION, SETTINGS
+from fkf_dask.base.options import GROUPS, GroupOptions, check_names, specs
 from fkf_dask.cli import yaml_files
 from fkf_dask.cli.job import COMMANDS, ClusterOptions, Job, OutputOptions
-from fkf_dask.errors import InputError, listed
-from fkf_dask.kinds import FLAG, LOCATION, SETTINGS
-from fkf_dask.options import GROUPS, GroupOptions, check_names, specs
 
 _SECTIONS = {
     "options": specs(*GROUPS, GroupOptions),

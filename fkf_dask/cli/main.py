@@ -6,12 +6,9 @@ from typing import Any
 
 import click
 
-from fkf_dask.cli.flags import EVERY, ByTopic, given, with_flags
-from fkf_dask.cli.job import ClusterOptions, Job
-from fkf_dask.cli.process import heavy_imports, run_process
-from fkf_dask.errors import redacted
-from fkf_dask.messages import logger, printable
-from fkf_dask.options import (
+from fkf_dask.base.errors import redacted
+from fkf_dask.base.messages import logger, printable
+from fkf_dask.base.options import (
     NOT_FOR_GROUPS,
     PAIRING,
     PLACES,
@@ -21,7 +18,10 @@ from fkf_dask.options import (
     SimulationOptions,
     specs,
 )
-from fkf_dask.version import __version__
+from fkf_dask.base.version import __version__
+from fkf_dask.cli.flags import EVERY, ByTopic, given, with_flags
+from fkf_dask.cli.job import ClusterOptions, Job
+from fkf_dask.cli.process import heavy_imports, run_process
 
 _READING = [*specs(ReadOptions), "memory", *PLACES]
 _PLAIN = [name for name in EVERY if name not in specs(GroupOptions)]
@@ -181,8 +181,8 @@ def simulate(
 def report(result: str, output: str | None, storage_options: Any, force: bool) -> None:
     """Write an HTML page about a RESULT that --save stored."""
     with heavy_imports():
-        from fkf_dask.operations.report import write_report
-        from fkf_dask.result_set import load_result
+        from fkf_dask.plots.report import write_report
+        from fkf_dask.result.multiple import load_result
         from fkf_dask.storage.atomic import check_apart
         from fkf_dask.storage.locations import Location
 

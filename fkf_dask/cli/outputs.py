@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fkf_dask.base.errors import require
+from fkf_dask.base.options import FILES
+from fkf_dask.base.version import EARLIER, __version__
 from fkf_dask.cli.job import Job
 from fkf_dask.data.dataset import Reading
-from fkf_dask.errors import require
-from fkf_dask.inputs import Paired
+from fkf_dask.inputs.loading import Paired
 from fkf_dask.kernels.ranking import default_d
-from fkf_dask.operations.report import write_page
 from fkf_dask.operations.subsetting import SUBSET_FORMATS, check_table_fits, write_subset
 from fkf_dask.operations.tables import output_format, write_table
-from fkf_dask.options import FILES
-from fkf_dask.result import ScreeningResult, joined_rows, table_rows, write_result
-from fkf_dask.result_set import Either, ScreeningResults, long_table, write_results
+from fkf_dask.plots.report import write_page
+from fkf_dask.result.multiple import Either, ScreeningResults, long_table, write_results
+from fkf_dask.result.single import ScreeningResult, joined_rows, table_rows, write_result
 from fkf_dask.storage.atomic import check_apart, check_target, staged
 from fkf_dask.storage.digests import Unquoted, digest
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.locks import exclusive
 from fkf_dask.storage.urls import unsigned
-from fkf_dask.version import EARLIER, __version__
 
 _RECEIPT_VERSION = 1
 

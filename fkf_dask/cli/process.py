@@ -14,8 +14,15 @@ from typing import Any, NoReturn
 
 import click
 
-from fkf_dask.errors import InputError, ScreeningWarning, TransientError, brief, cause_of, redacted
-from fkf_dask.messages import TIME_FORMAT, logger, printable
+from fkf_dask.base.errors import (
+    InputError,
+    ScreeningWarning,
+    TransientError,
+    brief,
+    cause_of,
+    redacted,
+)
+from fkf_dask.base.messages import TIME_FORMAT, logger, printable
 
 BAD_INPUT, TRY_AGAIN, OTHER = 2, 75, 1
 

@@ -8,25 +8,25 @@ from typing import Any
 
 import pandas as pd
 
+from fkf_dask.base.errors import counted, redacted
+from fkf_dask.base.messages import logger, recorded, warn
+from fkf_dask.base.options import RunOptions, Settings
 from fkf_dask.cli import clusters
 from fkf_dask.cli.job import ClusterOptions, Job
 from fkf_dask.cli.outputs import Outputs, table_parts
-from fkf_dask.covariates import open_adjusted
 from fkf_dask.data.dataset import Reading
-from fkf_dask.errors import counted, redacted
 from fkf_dask.execution.runtime import reading_for
 from fkf_dask.formats.opening import files_of
-from fkf_dask.inputs import Paired
-from fkf_dask.messages import logger, recorded, warn
+from fkf_dask.inputs.covariates import open_adjusted
+from fkf_dask.inputs.loading import Paired
 from fkf_dask.operations.conversion import convert
 from fkf_dask.operations.tables import json_rows
-from fkf_dask.options import RunOptions, Settings
-from fkf_dask.record import PLOTTED_FEATURES
-from fkf_dask.result import ScreeningResult, headline, rows_of, table_lines
-from fkf_dask.result_set import Either, best_of_each, overview, selected_counts
-from fkf_dask.screening import screen_paired
-from fkf_dask.screening_groups import groups_of_paired
-from fkf_dask.screening_many import many_of_paired, open_many
+from fkf_dask.result.multiple import Either, best_of_each, overview, selected_counts
+from fkf_dask.result.single import ScreeningResult, headline, rows_of, table_lines
+from fkf_dask.screening.groups import groups_of_paired
+from fkf_dask.screening.many import many_of_paired, open_many
+from fkf_dask.screening.pipeline import screen_paired
+from fkf_dask.screening.result_builder import PLOTTED_FEATURES
 
 _SHOWN_BESIDE_A_FILE = 10
 

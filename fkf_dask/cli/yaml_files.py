@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from fkf_dask.errors import InputError
+from fkf_dask.base.errors import InputError
 
 _VARIABLE = re.compile(r"\$\$|\$\{(\w+)(?::-([^}]*))?\}")
 _MOST_BYTES = 2**20

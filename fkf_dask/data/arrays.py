@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import DataNode
 
+from fkf_dask.base.errors import InputError
 from fkf_dask.data.limits import check_held, check_shape
 from fkf_dask.data.matrix import (
     CompressedColumns,
@@ -15,7 +16,6 @@ from fkf_dask.data.matrix import (
     Matrix,
     chunk_sizes,
 )
-from fkf_dask.errors import InputError
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.failures import explained
 

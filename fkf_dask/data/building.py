@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fkf_dask.base.errors import InputError
 from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.dataset import Reading
 from fkf_dask.data.levels import Levels, encode
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.mixed import mixed
 from fkf_dask.data.spill import SpillMatrix, Tile, write_tile
-from fkf_dask.errors import InputError
 
 MOST_TABLE_COLUMNS = 5_000_000
 

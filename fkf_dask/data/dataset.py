@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fkf_dask.base.errors import InputError, listed, suggestion
+from fkf_dask.base.options import AdjustOptions, ReadOptions
 from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.levels import Levels
 from fkf_dask.data.limits import MOST_NAMES
@@ -25,8 +27,6 @@ from fkf_dask.data.names import (
     positions_where,
 )
 from fkf_dask.data.views import Transposed, without_columns
-from fkf_dask.errors import InputError, listed, suggestion
-from fkf_dask.options import AdjustOptions, ReadOptions
 from fkf_dask.storage.locations import Location, StorageOptions, is_path
 from fkf_dask.storage.scratch import Scratch
 from fkf_dask.storage.watching import Watch

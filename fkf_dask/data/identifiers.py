@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from fkf_dask.base.errors import listed
+from fkf_dask.base.messages import note
 from fkf_dask.data.dataset import Dataset, Reading, as_ids, counts_rows
 from fkf_dask.data.names import names_at
-from fkf_dask.errors import listed
-from fkf_dask.messages import note
 
 _ID_NAME = re.compile(
     r"(sample|patient|subject|row)[ _.-]?(ids?|names?|no|number)?|(cell|obs)[ _.-]?(id|name)s?|"

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkf_dask.errors import InputError
-from fkf_dask.response import numbers_in, plain_column
+from fkf_dask.base.errors import InputError
+from fkf_dask.slicing.response import numbers_in, plain_column
 
 _EXACT = 2**53
 

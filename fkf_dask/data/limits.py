@@ -1,7 +1,7 @@
 """Limits on an input's size, checked from its header, before anything of that size is made."""
 
-from fkf_dask.errors import InputError, size_text
-from fkf_dask.slicing import MOST_ROWS
+from fkf_dask.base.errors import InputError, size_text
+from fkf_dask.slicing.schemes import MOST_ROWS
 
 MOST_COLUMNS = 100_000_000_000
 MOST_NAMES = 2_000_000_000  # Even where they are not held, each search for one reads them all.

@@ -6,8 +6,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from fkf_dask.base.errors import InputError
 from fkf_dask.data.limits import check_held
-from fkf_dask.errors import InputError
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.locations import Location
 

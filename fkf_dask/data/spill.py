@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fkf_dask.data.matrix import Edges, Matrix, edges_by_weight
-from fkf_dask.kernels.values import by_column
+from fkf_dask.kernels.arrays import by_column
 from fkf_dask.storage.failures import explained, patiently
 from fkf_dask.storage.locations import Location, fill
 from fkf_dask.storage.scratch import Scratch

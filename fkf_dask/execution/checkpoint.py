@@ -21,14 +21,14 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
+from fkf_dask.base.errors import counted
+from fkf_dask.base.messages import note, warn
+from fkf_dask.base.version import __version__
 from fkf_dask.data.matrix import Edges
-from fkf_dask.errors import counted
-from fkf_dask.execution.collecting import Receiver
-from fkf_dask.messages import note, warn
+from fkf_dask.execution.collectors import Receiver
 from fkf_dask.storage.failures import explained, patiently
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.watching import Watch
-from fkf_dask.version import __version__
 
 _MOST_WAITING = 256
 _POLL_SECONDS = 0.02

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fkf_dask.base.errors import counted
+from fkf_dask.base.messages import note, progress
 from fkf_dask.data.matrix import Matrix
-from fkf_dask.errors import counted
 from fkf_dask.execution.checkpoint import Checkpoint, remaining
-from fkf_dask.execution.collecting import Receiver, ScoreReceiver
+from fkf_dask.execution.collectors import Receiver, ScoreReceiver
 from fkf_dask.execution.graph import score_blocks
 from fkf_dask.execution.plan import BlockPlan, plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.execution.staging import by_columns, within_reach
-from fkf_dask.kernels.scorer import BlockScorer
-from fkf_dask.messages import note, progress
+from fkf_dask.scorers.base import BlockScorer
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.scratch import Scratch
 from fkf_dask.storage.watching import Watch

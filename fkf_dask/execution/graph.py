@@ -10,13 +10,13 @@ import dask
 import dask.array as da
 import numpy as np
 
+from fkf_dask.base.errors import InputError
 from fkf_dask.data.matrix import Matrix, chunk_sizes
 from fkf_dask.data.pieces import Unread
-from fkf_dask.errors import InputError
 from fkf_dask.execution.heap import reusing_memory
 from fkf_dask.execution.plan import BlockPlan, plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime, unique_name
-from fkf_dask.kernels.scorer import BlockScorer
+from fkf_dask.scorers.base import BlockScorer
 
 
 def score_blocks(

@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from fkf_dask.data.names import Names
-from fkf_dask.execution.collecting import Collector, EveryRecord, ScoreReceiver
-from fkf_dask.kernels.best import Best
-from fkf_dask.kernels.bests import Bests, BestsOfBlock, Gathering, missing_in
-from fkf_dask.kernels.scorer import BlockScorer
+from fkf_dask.execution.collectors import Collector, EveryRecord, ScoreReceiver
+from fkf_dask.execution.top_k import Best
+from fkf_dask.execution.top_k_of_each import Bests, BestsOfBlock, Gathering, missing_in
+from fkf_dask.scorers.base import BlockScorer
 
 
 class EveryOutcome(EveryRecord):

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fkf_dask.base.errors import InputError, size_text
 from fkf_dask.data.matrix import Edges, Matrix
-from fkf_dask.errors import InputError, size_text
 from fkf_dask.execution.runtime import Runtime
-from fkf_dask.kernels.scorer import BlockScorer
+from fkf_dask.scorers.base import BlockScorer
 
 MOST_BLOCKS = 1_000_000
 _COMFORTABLE_BLOCKS = 50_000

@@ -12,11 +12,11 @@ from typing import Any
 
 from dask.tokenize import normalize_token
 
-from fkf_dask.errors import InputError, TransientError
-from fkf_dask.execution.patience import Patience, reaching
+from fkf_dask.base.errors import InputError, TransientError
+from fkf_dask.base.version import __version__
+from fkf_dask.execution.watchdog import Patience, reaching
 from fkf_dask.storage.drafts import put
 from fkf_dask.storage.locations import ZARR_HEADERS, Location
-from fkf_dask.version import __version__
 
 _GATHERED_AT_ONCE = 64
 _POLL_SECONDS = 0.1

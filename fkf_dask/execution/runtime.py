@@ -16,13 +16,13 @@ from dask.core import flatten
 from dask.local import get_sync
 from dask.system import CPU_COUNT
 
+from fkf_dask.base.errors import InputError
+from fkf_dask.base.options import RunOptions, Settings
 from fkf_dask.data.dataset import Reading
 from fkf_dask.data.limits import memory_limit
-from fkf_dask.errors import InputError
 from fkf_dask.execution import remote
 from fkf_dask.execution.checkpoint import holds_first_release
-from fkf_dask.execution.patience import reaching
-from fkf_dask.options import RunOptions, Settings
+from fkf_dask.execution.watchdog import reaching
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.scratch import Scratch
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.base.errors import InputError, size_text
+from fkf_dask.base.messages import note, progress, warn
 from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.spill import SpillMatrix, Tile, write_tile
-from fkf_dask.errors import InputError, size_text
 from fkf_dask.execution.plan import BlockPlan, Workspace, fitting_concurrency, plan_blocks
 from fkf_dask.execution.runtime import Runtime, unique_name
-from fkf_dask.messages import note, progress, warn
 from fkf_dask.storage.scratch import Scratch
 
 _TILE_BYTES = 2**26

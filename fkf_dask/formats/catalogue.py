@@ -5,37 +5,33 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from fkf_dask.data.dataset import Dataset, Reading
-from fkf_dask.formats import (
-    annotated,
-    arff,
-    arrays,
-    biom,
-    cls,
-    dask_frames,
-    delta,
-    excel,
-    feather,
-    frames,
-    gct,
-    geo,
+from fkf_dask.formats import store
+from fkf_dask.formats.arrays import (
     hdf5,
+    in_memory,
     libsvm,
-    loom,
     matlab,
     matrix_market,
     netcdf3,
     npy,
     npz,
-    parquet,
-    plink,
-    plink_tables,
-    store,
-    tenx,
-    vcf_zarr,
     xarrays,
     zarr_groups,
 )
+from fkf_dask.formats.omics import (
+    anndata,
+    biom,
+    cls,
+    gct,
+    geo,
+    loom,
+    plink,
+    plink_tables,
+    tenx,
+    vcf_zarr,
+)
 from fkf_dask.formats.source import Source, is_visible
+from fkf_dask.formats.tables import arff, dask_frames, delta, excel, feather, frames, parquet
 from fkf_dask.formats.text import table
 from fkf_dask.storage.locations import Location
 
@@ -102,8 +98,8 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
     Format("fkf-dask store", store.recognises, store.read, options=()),
     Format(
         "AnnData",
-        annotated.recognises,
-        annotated.read,
+        anndata.recognises,
+        anndata.read,
         needs=("anndata.io", "anndata"),
         options=("layer", "name_column"),
     ),
@@ -221,6 +217,6 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
     Format("xarray", xarrays.recognises, xarrays.read, options=_GROUP),
     Format("data frame", frames.recognises, frames.read),
     Format("data frame", dask_frames.recognises, dask_frames.read),
-    Format("array", lambda source: True, arrays.read),
+    Format("array", lambda source: True, in_memory.read),
 )
 FORMATS = [row for row in CATALOGUE if isinstance(row, Format)]

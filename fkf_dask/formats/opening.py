@@ -4,12 +4,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from fkf_dask.base.errors import InputError, require
+from fkf_dask.base.options import ReadOptions
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.limits import check_shape
-from fkf_dask.errors import InputError, require
 from fkf_dask.formats.catalogue import CATALOGUE, FORMATS, Format, Refusal
 from fkf_dask.formats.source import Source
-from fkf_dask.options import ReadOptions
 from fkf_dask.storage.locations import Location, is_path
 from fkf_dask.storage.watching import Watch
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import zarr
 
-from fkf_dask.errors import InputError, suggestion
+from fkf_dask.base.errors import InputError, suggestion
 from fkf_dask.formats.containers import hdf5_arrays
 from fkf_dask.formats.containers.zarr_arrays import locate, open_node
 from fkf_dask.formats.parts import in_natural_order

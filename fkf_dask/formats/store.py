@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from zarr.codecs import TransposeCodec
 
+from fkf_dask.base.errors import require
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.levels import Levels, encode
 from fkf_dask.data.limits import check_shape
 from fkf_dask.data.matrix import CompressedColumns, Matrix
 from fkf_dask.data.names import held
-from fkf_dask.errors import require
 from fkf_dask.formats.containers.sealed import HEADER, Sealed, create_array, seal, write_array
 from fkf_dask.formats.source import Source
-from fkf_dask.response import MOST_CLASSES, numbers_in
+from fkf_dask.slicing.response import MOST_CLASSES, numbers_in
 from fkf_dask.storage.failures import explained, patiently
 from fkf_dask.storage.locations import fill, in_one_request
 

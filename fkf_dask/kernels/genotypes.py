@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.kernels.few_values import Counts
 from fkf_dask.kernels.layout import Layout
+from fkf_dask.kernels.low_cardinality import Counts
 
 _LOW_BITS = np.uint64(0x0101010101010101)
 _BAND = 128

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkf_dask.kernels.entries import entries_of, in_order
+from fkf_dask.kernels.nonzeros import entries_of, in_order
 
 _CACHED_BYTES = 2**22
 

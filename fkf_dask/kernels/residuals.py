@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.kernels.arrays import by_column, is_sparse
 from fkf_dask.kernels.numpy_kernel.packed_sort import sort_cells
-from fkf_dask.kernels.values import by_column, is_sparse
 
 CACHED_VALUES = 2**14
 _COLLINEAR = 1e-4

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.base.errors import InputError
 from fkf_dask.data.matrix import Matrix
-from fkf_dask.errors import InputError
-from fkf_dask.execution.collecting import Receiver
+from fkf_dask.execution.collectors import Receiver
 from fkf_dask.execution.plan import BlockPlan, Workspace
 from fkf_dask.formats.store import (
     CHUNK_BYTES,
@@ -21,7 +21,7 @@ from fkf_dask.formats.store import (
     create_sparse,
     encoded,
 )
-from fkf_dask.kernels.values import as_numbers, by_column, pieces_of
+from fkf_dask.kernels.arrays import as_numbers, by_column, pieces_of
 from fkf_dask.storage.drafts import Draft, put
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.overlapping import overlapped

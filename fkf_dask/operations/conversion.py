@@ -5,26 +5,26 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from fkf_dask.base.errors import InputError, TransientError
+from fkf_dask.base.options import PLACES, ReadOptions, RunOptions, Settings, check_names, specs
+from fkf_dask.base.version import __version__
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.views import Fetched
-from fkf_dask.errors import InputError, TransientError
 from fkf_dask.execution import remote
 from fkf_dask.execution.checkpoint import Checkpoint
-from fkf_dask.execution.collecting import Receiver
+from fkf_dask.execution.collectors import Receiver
 from fkf_dask.execution.engine import opened_version, run_blocks
 from fkf_dask.execution.runtime import Runtime, active_client, reading_for
 from fkf_dask.execution.staging import by_columns, within_reach
 from fkf_dask.formats.opening import files_of
 from fkf_dask.formats.store import finish_store
-from fkf_dask.inputs import Paired, open_features, open_paired
+from fkf_dask.inputs.loading import Paired, open_features, open_paired
 from fkf_dask.operations.chunk_writing import Dense, Sparse, writing_workspace
-from fkf_dask.options import PLACES, ReadOptions, RunOptions, Settings, check_names, specs
 from fkf_dask.storage.atomic import check_apart, check_target, staged
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.drafts import Draft
 from fkf_dask.storage.locations import Location
-from fkf_dask.version import __version__
 
 
 def convert(

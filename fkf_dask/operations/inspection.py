@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.base.errors import counted, listed, size_text
+from fkf_dask.base.options import Settings
 from fkf_dask.data.dataset import Dataset
 from fkf_dask.data.names import held
-from fkf_dask.errors import counted, listed, size_text
 from fkf_dask.execution.plan import plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime, reading_for
 from fkf_dask.formats import store
 from fkf_dask.formats.opening import recognise
 from fkf_dask.formats.source import Source
-from fkf_dask.inputs import open_features
-from fkf_dask.kernels.kolmogorov import KolmogorovScorer
-from fkf_dask.options import Settings
-from fkf_dask.slicing import slice_response
+from fkf_dask.inputs.loading import open_features
+from fkf_dask.scorers.kolmogorov import KolmogorovScorer
+from fkf_dask.slicing.schemes import slice_response
 
 _SMALL = 2**26
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from fkf_dask.base.errors import InputError
+from fkf_dask.base.messages import progress as show_progress
+from fkf_dask.base.options import SimulationOptions
 from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.dataset import Dataset
-from fkf_dask.errors import InputError
 from fkf_dask.formats.store import chunk_width, create_dense, finish_store
-from fkf_dask.messages import progress as show_progress
 from fkf_dask.operations import models
-from fkf_dask.options import SimulationOptions
-from fkf_dask.slicing import MOST_ROWS
+from fkf_dask.slicing.schemes import MOST_ROWS
 from fkf_dask.storage.atomic import staged
 from fkf_dask.storage.locations import Location
 

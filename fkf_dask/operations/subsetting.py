@@ -8,18 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkf_dask.covariates import open_adjusted
-from fkf_dask.data.dataset import Dataset, Reading
-from fkf_dask.data.names import as_names, names_at
-from fkf_dask.data.views import PickedColumns
-from fkf_dask.errors import InputError, size_text
-from fkf_dask.execution.runtime import Runtime, reading_for
-from fkf_dask.formats.opening import files_of
-from fkf_dask.inputs import Paired
-from fkf_dask.kernels.kolmogorov import KolmogorovScorer
-from fkf_dask.operations.conversion import with_response, write_store
-from fkf_dask.operations.tables import output_format, write_table
-from fkf_dask.options import (
+from fkf_dask.base.errors import InputError, size_text
+from fkf_dask.base.options import (
     PLACES,
     AdjustOptions,
     ReadOptions,
@@ -29,7 +19,17 @@ from fkf_dask.options import (
     check_names,
     specs,
 )
-from fkf_dask.result import ScreeningResult, rows_of
+from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.data.names import as_names, names_at
+from fkf_dask.data.views import PickedColumns
+from fkf_dask.execution.runtime import Runtime, reading_for
+from fkf_dask.formats.opening import files_of
+from fkf_dask.inputs.covariates import open_adjusted
+from fkf_dask.inputs.loading import Paired
+from fkf_dask.operations.conversion import with_response, write_store
+from fkf_dask.operations.tables import output_format, write_table
+from fkf_dask.result.single import ScreeningResult, rows_of
+from fkf_dask.scorers.kolmogorov import KolmogorovScorer
 from fkf_dask.storage.atomic import check_apart, check_target, staged
 from fkf_dask.storage.locations import Location
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkf_dask.errors import InputError, listed, require
-from fkf_dask.messages import note
+from fkf_dask.base.errors import InputError, listed, require
+from fkf_dask.base.messages import note
 from fkf_dask.storage.locations import Location
 
 TABLE_FORMATS = (".csv", ".tsv", ".json", ".parquet")

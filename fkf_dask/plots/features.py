@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.errors import InputError, clipped, require, suggestion
+from fkf_dask.base.errors import InputError, clipped, require, suggestion
+from fkf_dask.base.messages import printable
+from fkf_dask.kernels.arrays import as_numbers
 from fkf_dask.kernels.ranking import top
-from fkf_dask.kernels.values import as_numbers
-from fkf_dask.kernels.widest import widest_gap
-from fkf_dask.messages import printable
 from fkf_dask.plots.style import POINTS, RED, axes_for
-from fkf_dask.result import ScreeningResult, every_score, rows_of
-from fkf_dask.slicing import slice_name
+from fkf_dask.result.single import ScreeningResult, every_score, rows_of
+from fkf_dask.result.widest_gap import widest_gap
+from fkf_dask.slicing.schemes import slice_name
 
 _MOST_CURVES = 12
 

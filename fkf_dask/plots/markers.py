@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.errors import InputError, clipped
-from fkf_dask.messages import printable
+from fkf_dask.base.errors import InputError, clipped
+from fkf_dask.base.messages import printable
 from fkf_dask.plots.style import axes_for
-from fkf_dask.result import every_score, further_column, rows_of
-from fkf_dask.result_set import ScreeningResults
+from fkf_dask.result.multiple import ScreeningResults
+from fkf_dask.result.single import every_score, further_column, rows_of
 
 MOST_GROUPS = 40
 _LARGEST_DOT = 90

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkf_dask.errors import InputError
-from fkf_dask.messages import printable
+from fkf_dask.base.errors import InputError
+from fkf_dask.base.messages import printable
 from fkf_dask.plots.style import BLUE, GREY, POINTS, RED, axes_for
-from fkf_dask.result import ScreeningResult, every_score, more_of
+from fkf_dask.result.single import ScreeningResult, every_score, more_of
 
 
 def plot_ranks(result: ScreeningResult, ax: Any = None) -> Any:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fkf_dask.errors import require
+from fkf_dask.base.errors import require
 
 POINTS = 2000
 GREY, BLUE, RED = "#9aa5b1", "#1f5fa8", "#c2410c"

@@ -5,19 +5,19 @@ from operator import itemgetter
 
 import numpy as np
 
-from fkf_dask.execution.collecting import Collector, EveryScore, Kept
+from fkf_dask.base.options import Settings
+from fkf_dask.execution.collectors import Collector, EveryScore, Kept
 from fkf_dask.execution.runtime import Runtime
-from fkf_dask.grouping import Grouping
-from fkf_dask.kernels.adjusted import AdjustedGroupScorer, MarksScorer
-from fkf_dask.kernels.groups import GroupScorer
-from fkf_dask.kernels.kolmogorov import KolmogorovScorer
 from fkf_dask.kernels.layout import Layout
-from fkf_dask.options import Settings
+from fkf_dask.kernels.qvalues import qvalues_of
+from fkf_dask.scorers.groups import GroupScorer
+from fkf_dask.scorers.kolmogorov import KolmogorovScorer
+from fkf_dask.scorers.marked import AdjustedGroupScorer, MarksScorer
 from fkf_dask.significance import permutations, tails
 from fkf_dask.significance.draws import Draws
 from fkf_dask.significance.limits import bridge_pvalues
-from fkf_dask.significance.qvalues import qvalues_of
 from fkf_dask.significance.scorers import PatternScorer, TestedGroupScorer, TwoGroupScorer
+from fkf_dask.slicing.groups import Grouping
 
 _USUAL_LEVEL = 0.05
 

@@ -9,20 +9,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fkf_dask.base.options import ScoreOptions, Settings
 from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.execution.checkpoint import Checkpoint
-from fkf_dask.execution.collecting import EveryScore, Receiver
+from fkf_dask.execution.collectors import EveryScore, Receiver
 from fkf_dask.execution.engine import run_blocks
 from fkf_dask.execution.plan import BlockPlan, plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime
-from fkf_dask.kernels.adjusted import MarksScorer
-from fkf_dask.kernels.choice import choose_kernel
-from fkf_dask.kernels.kolmogorov import KolmogorovScorer
+from fkf_dask.kernels.backend import choose_kernel
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.marks import Marks
-from fkf_dask.kernels.scorer import BlockScorer
-from fkf_dask.options import ScoreOptions, Settings
+from fkf_dask.scorers.base import BlockScorer
+from fkf_dask.scorers.kolmogorov import KolmogorovScorer
+from fkf_dask.scorers.marked import MarksScorer
 from fkf_dask.significance.patterns import Pattern
 from fkf_dask.significance.permutations import QuickOrders, RandomOrders
 from fkf_dask.significance.shuffles import Shuffles

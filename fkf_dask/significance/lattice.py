@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.kernels.ties import Ties, ranges
 from fkf_dask.significance.counting import binomial, log_hypergeometric
+from fkf_dask.significance.ties import Ties, ranges
 
 _CACHED_VALUES = 2**16
 _STEPS_AT_ONCE = 32

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fkf_dask.kernels.layout import Layout
-from fkf_dask.kernels.ties import Ties
+from fkf_dask.significance.ties import Ties
 
 #: An end's *depth* is how many of these steps its log odds lie from the middle's, rounded down.
 _STEP = 0.07

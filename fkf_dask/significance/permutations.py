@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
+from fkf_dask.base.errors import InputError
+from fkf_dask.base.messages import warn
 from fkf_dask.data.matrix import Matrix
-from fkf_dask.errors import InputError
-from fkf_dask.messages import warn
 
 _MOST_ON_REQUEST = 500_000_000
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.kernels.few_values import Counts
-from fkf_dask.kernels.groups import GroupScorer
-from fkf_dask.kernels.kolmogorov import KolmogorovScorer
-from fkf_dask.kernels.ties import Ties, counted_ties, ties_of
-from fkf_dask.kernels.values import is_sparse
+from fkf_dask.kernels.arrays import is_sparse
+from fkf_dask.kernels.low_cardinality import Counts
+from fkf_dask.scorers.groups import GroupScorer
+from fkf_dask.scorers.kolmogorov import KolmogorovScorer
 from fkf_dask.significance.patterns import signatures
+from fkf_dask.significance.ties import Ties, counted_ties, ties_of
 from fkf_dask.significance.two_groups import TwoGroups
 
 _VALUES_AT_ONCE, _RUNS_AT_ONCE = 2**18, 2**16

@@ -9,9 +9,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from fkf_dask.kernels.kolmogorov import KolmogorovScorer
+from fkf_dask.base.options import ScoreOptions
 from fkf_dask.kernels.layout import Layout
-from fkf_dask.options import ScoreOptions
+from fkf_dask.scorers.kolmogorov import KolmogorovScorer
 from fkf_dask.significance.counting import log_choose
 from fkf_dask.significance.patterns import Pattern
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fkf_dask.kernels.ties import Ties
 from fkf_dask.significance import crossing, lattice
+from fkf_dask.significance.ties import Ties
 
 SMALLEST = 1e-300
 #: Every p-value is exact up to this many rows.

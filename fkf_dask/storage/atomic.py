@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from fkf_dask.errors import InputError
+from fkf_dask.base.errors import InputError
 from fkf_dask.storage.drafts import Draft
 from fkf_dask.storage.failures import explained, patiently
 from fkf_dask.storage.locations import Location

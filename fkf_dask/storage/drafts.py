@@ -11,8 +11,8 @@ from typing import Any
 
 import locket
 
-from fkf_dask.errors import InputError, TransientError
-from fkf_dask.messages import note
+from fkf_dask.base.errors import InputError, TransientError
+from fkf_dask.base.messages import note
 from fkf_dask.storage.failures import explained, patiently
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.locks import output_lock, take_lock

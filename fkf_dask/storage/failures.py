@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
-from fkf_dask.errors import InputError, TransientError, cause_of
+from fkf_dask.base.errors import InputError, TransientError, cause_of
 
 T = TypeVar("T")
 PAUSES = (0.2, 0.8, 2.0)

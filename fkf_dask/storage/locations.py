@@ -11,8 +11,8 @@ import fsspec
 import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
-from fkf_dask.errors import InputError, cause_of, conceal, redacted, require
-from fkf_dask.options import RunOptions
+from fkf_dask.base.errors import InputError, cause_of, conceal, redacted, require
+from fkf_dask.base.options import RunOptions
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.failures import Absent, Denied, patiently
 from fkf_dask.storage.urls import is_url, links_of, options_for, protocol_of, unsigned

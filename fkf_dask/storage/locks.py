@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from fkf_dask.errors import TransientError
+from fkf_dask.base.errors import TransientError
 from fkf_dask.storage.failures import explained, patiently
 from fkf_dask.storage.locations import Location
 

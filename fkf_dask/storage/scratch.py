@@ -11,7 +11,7 @@ from typing import Any
 
 import locket
 
-from fkf_dask.errors import TransientError, size_text
+from fkf_dask.base.errors import TransientError, size_text
 from fkf_dask.storage.failures import explained
 from fkf_dask.storage.locks import NO_LOCKS
 

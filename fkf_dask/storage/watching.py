@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
-from fkf_dask.errors import InputError, TransientError
+from fkf_dask.base.errors import InputError, TransientError
 from fkf_dask.storage.failures import Absent
 from fkf_dask.storage.locations import ZARR_HEADERS, Location, Seen, local_stamps
 

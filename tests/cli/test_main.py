@@ -14,9 +14,9 @@ import pytest
 from click.testing import CliRunner
 
 import fkf_dask as fkf
+from fkf_dask.base.errors import redacted
 from fkf_dask.cli.flags import EVERY
 from fkf_dask.cli.main import cli
-from fkf_dask.errors import redacted
 from tests.support import TECATOR, command, finish, forked, problem, start, summary
 
 MEAT = [TECATOR / "tecator.csv", "--response", "fat", "--exclude", "water", "--exclude", "protein"]

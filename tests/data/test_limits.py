@@ -9,11 +9,11 @@ import zarr
 
 import fkf_dask as fkf
 from benchmarks.limits import CASES
+from fkf_dask.base.options import Settings
 from fkf_dask.cli.job_file import load_job
 from fkf_dask.execution.runtime import new_reading
 from fkf_dask.formats.text import table
-from fkf_dask.inputs import open_features
-from fkf_dask.options import Settings
+from fkf_dask.inputs.loading import open_features
 from tests.support import forked, problem
 
 X, Y = problem()

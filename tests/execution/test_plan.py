@@ -14,11 +14,11 @@ import zarr
 from zarr.storage import LocalStore
 
 import fkf_dask as fkf
+from fkf_dask.base.options import RunOptions
 from fkf_dask.data.arrays import ArrayMatrix
-from fkf_dask.execution import collecting
+from fkf_dask.execution import collectors
 from fkf_dask.execution.plan import Workspace, plan_blocks
 from fkf_dask.execution.runtime import Runtime
-from fkf_dask.options import RunOptions
 from fkf_dask.storage.locations import Location
 from tests.support import annotated, problem
 
@@ -99,7 +99,7 @@ def test_a_billion_columns_plan_lazily_and_limits_refuse_at_once(tmp_path, monke
     huge = zarr.create_array(
         tmp_path / "X.zarr", shape=(1000, 10**9), chunks=(1000, 2000), dtype="f4"
     )
-    monkeypatch.setattr(collecting, "memory_limit", lambda: 2**34)
+    monkeypatch.setattr(collectors, "memory_limit", lambda: 2**34)
     with dask.config.set(num_workers=2), pytest.warns(fkf.ScreeningWarning, match="500,000 chunks"):
         lazy = fkf.fused_scores(huge, fkf.slice_response(range(1000)), memory="2GiB")
         with pytest.raises(fkf.InputError, match="on the driver"):

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import fkf_dask as fkf
+from fkf_dask.base.options import Settings
 from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.dataset import Dataset
 from fkf_dask.formats import opening
 from fkf_dask.formats.catalogue import CATALOGUE, FORMATS, Format
 from fkf_dask.operations.inspection import inspect
-from fkf_dask.options import Settings
 from tests.support import ROOT, problem
 
 

@@ -17,9 +17,9 @@ import xarray as xr
 import zarr
 
 import fkf_dask as fkf
+from fkf_dask.base.options import ReadOptions
 from fkf_dask.data.dataset import Reading
 from fkf_dask.formats.opening import open_dataset
-from fkf_dask.options import ReadOptions
 from fkf_dask.storage.scratch import Scratch
 from tests.support import annotated
 

@@ -27,13 +27,13 @@ with (
     import numpy as np
 
     import fkf_dask as fkf
+    from fkf_dask.base.options import Settings
     from fkf_dask.cli.clusters import ClusterConfig
     from fkf_dask.cli.job_file import load_job
     from fkf_dask.execution.checkpoint import Checkpoint
-    from fkf_dask.execution.collecting import EveryScore, TopScores
+    from fkf_dask.execution.collectors import EveryScore, TopScores
     from fkf_dask.execution.runtime import reading_for
-    from fkf_dask.inputs import open_features, open_paired
-    from fkf_dask.options import Settings
+    from fkf_dask.inputs.loading import open_features, open_paired
     from fkf_dask.storage.locations import Location
 
 _READINGS = [

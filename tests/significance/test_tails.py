@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import fkf_dask as fkf
+from fkf_dask.base.options import Settings
 from fkf_dask.execution.runtime import Runtime
-from fkf_dask.kernels.ties import ties_of
-from fkf_dask.options import Settings
 from fkf_dask.significance import draws, patterns, tails
+from fkf_dask.significance.ties import ties_of
 from tests.support import FIXTURES, forked, problem, summary
 
 pytestmark = pytest.mark.filterwarnings("ignore")

@@ -4,7 +4,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from fkf_dask.options import GroupOptions, ReadOptions
+from fkf_dask.base.options import GroupOptions, ReadOptions
 from fkf_dask.significance.draws import Ladder
 from fkf_dask.significance.patterns import Pattern
 from fkf_dask.storage.digests import Unquoted, digest

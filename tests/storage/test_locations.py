@@ -16,8 +16,8 @@ from fsspec.implementations.memory import MemoryFileSystem
 import fkf_dask as fkf
 from fkf_dask.cli.job_file import load_job
 from fkf_dask.cli.running import run_job
+from fkf_dask.formats.omics.plink import companions
 from fkf_dask.formats.parts import folder_keys
-from fkf_dask.formats.plink import companions
 from fkf_dask.storage import locations
 from fkf_dask.storage.atomic import check_apart
 from fkf_dask.storage.digests import digest

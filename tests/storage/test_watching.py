@@ -13,12 +13,13 @@ import zarr
 from scipy import io, sparse
 
 import fkf_dask as fkf
-from fkf_dask import inputs, record, screening
 from fkf_dask.cli import outputs, running
 from fkf_dask.cli.job_file import load_job
-from fkf_dask.execution.collecting import EveryScore
+from fkf_dask.execution.collectors import EveryScore
 from fkf_dask.formats import opening
+from fkf_dask.inputs import loading
 from fkf_dask.operations import conversion
+from fkf_dask.screening import pipeline, result_builder
 from fkf_dask.significance import discoveries
 from fkf_dask.storage.watching import Watch
 from tests.support import SLOW, forked, problem, start, summary, wait_for
@@ -30,11 +31,11 @@ OTHER = X[:, ::-1].copy()
 STAGES = {
     "recognising": (opening, "recognise"),
     "opening": (running, "open_adjusted"),
-    "reading the data": (inputs, "open_dataset"),
-    "slicing": (screening, "make_slicing"),
+    "reading the data": (loading, "open_dataset"),
+    "slicing": (pipeline, "make_slicing"),
     "scoring": (EveryScore, "keep"),
     "permuting": (discoveries.Tests, "run"),
-    "keeping values": (record, "_top_values"),
+    "keeping values": (result_builder, "_top_values"),
     "writing the table": (outputs, "write_table"),
     "writing the subset": (outputs, "write_subset"),
 }

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fkf_dask.base.errors import InputError, listed, suggestion
+from fkf_dask.base.messages import note, warn
 from fkf_dask.data.dataset import Dataset, Reading, alike, as_ids, without_features
 from fkf_dask.data.keys import Key
 from fkf_dask.data.limits import BYTES_FOR_A_NAME, check_held, check_names_held, check_shape
 from fkf_dask.data.names import Names, Unheld, as_names, held
-from fkf_dask.errors import InputError, listed, suggestion
 from fkf_dask.formats.containers.conventions import as_times
 from fkf_dask.formats.containers.variables import Variable, flattened
-from fkf_dask.messages import note, warn
 
 Variables = Mapping[str, Variable]
 # Where single-cell formats keep embeddings and graphs; and the usual names of cell boundaries.

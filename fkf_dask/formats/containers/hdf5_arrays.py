@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.errors import InputError
+from fkf_dask.base.errors import InputError
 from fkf_dask.formats.containers.variables import Box, Stored, run_of
 from fkf_dask.storage.failures import explained, patiently
 from fkf_dask.storage.locations import Location

@@ -9,13 +9,13 @@ import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
+from fkf_dask.base.errors import InputError
+from fkf_dask.base.version import __version__
 from fkf_dask.data.limits import check_held
 from fkf_dask.data.names import TEXT, Unheld
-from fkf_dask.errors import InputError
 from fkf_dask.formats.containers.zarr_arrays import absent_chunks, open_node
 from fkf_dask.storage.failures import patiently
 from fkf_dask.storage.locations import Location
-from fkf_dask.version import __version__
 
 HEADER = "fkf_dask"
 #: The newest of each format. A file has the oldest version that can hold it.

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.base.errors import require
 from fkf_dask.data.arrays import check_array
 from fkf_dask.data.limits import check_shape
 from fkf_dask.data.matrix import CompressedColumns, Matrix
 from fkf_dask.data.views import Transposed
-from fkf_dask.errors import require
 from fkf_dask.formats.containers.hdf5_arrays import Hdf5Array
 from fkf_dask.formats.containers.variables import Stored
 from fkf_dask.formats.containers.zarr_arrays import ZarrArray, locate

@@ -14,9 +14,9 @@ import zarr
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from zarr.storage import FsspecStore, LocalStore
 
-from fkf_dask.errors import conceal, counted
+from fkf_dask.base.errors import conceal, counted
+from fkf_dask.base.messages import warn
 from fkf_dask.formats.containers.variables import Box, Stored
-from fkf_dask.messages import warn
 from fkf_dask.storage.failures import Denied, explained, patiently
 from fkf_dask.storage.locations import ZARR_HEADERS, Location, in_one_request
 

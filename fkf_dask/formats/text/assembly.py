@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 from dask.system import CPU_COUNT
 
+from fkf_dask.base.errors import InputError
+from fkf_dask.base.messages import note, warn
 from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.building import TableBuilder, narrowest
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.dates import as_dates
 from fkf_dask.data.identifiers import with_best_ids, with_identifiers
 from fkf_dask.data.names import TEXT, as_names, extend_names
-from fkf_dask.errors import InputError
 from fkf_dask.formats.text.columns import EMPTY, ID, ISO_DATE, LABEL, TEXTS, Columns
 from fkf_dask.formats.text.dialect import Dialect
 from fkf_dask.formats.text.fields import MISSING
 from fkf_dask.formats.text.labels import Recoded, Vocabulary
 from fkf_dask.formats.text.lines import Batch
 from fkf_dask.formats.text.parsing import Parsed, Parser, StrayField
-from fkf_dask.messages import note, warn
 
 BYTES_FOR_A_BYTE = 48  # Parsing's peak, for the shortest fields.
 

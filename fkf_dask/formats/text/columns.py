@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.base.errors import InputError, listed, suggestion
+from fkf_dask.base.messages import note
 from fkf_dask.data.dataset import Reading
 from fkf_dask.data.dates import is_date
 from fkf_dask.data.identifiers import is_id_name
-from fkf_dask.errors import InputError, listed, suggestion
 from fkf_dask.formats.text.dialect import Dialect
 from fkf_dask.formats.text.fields import number_in
 from fkf_dask.formats.text.lines import Batch
-from fkf_dask.messages import note
 
 # The first three are in the matrix. TEXTS describe the samples, and an ANNOTATION the features.
 NUMBER, LABEL, IGNORED, ID, EMPTY, ANNOTATION, TEXTS = range(7)

@@ -4,10 +4,12 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
+from fkf_dask.base.errors import InputError
+from fkf_dask.base.messages import warn
+from fkf_dask.base.options import ReadOptions
 from fkf_dask.data.building import check_width
 from fkf_dask.data.dataset import Reading, alike
 from fkf_dask.data.identifiers import is_id_name
-from fkf_dask.errors import InputError
 from fkf_dask.formats.text.fields import (
     COMMA_NUMBER,
     NO_DELIMITER,
@@ -19,8 +21,6 @@ from fkf_dask.formats.text.fields import (
     records_of,
 )
 from fkf_dask.formats.text.lines import Batch
-from fkf_dask.messages import warn
-from fkf_dask.options import ReadOptions
 
 _JUDGED_FIELDS = 300
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from fkf_dask.errors import InputError
+from fkf_dask.base.errors import InputError
 from fkf_dask.formats.text.lines import Batch
 
 NO_DELIMITER = "\x1f"  # For a file of one column.

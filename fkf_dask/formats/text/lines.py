@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import fsspec.compression
 import numpy as np
 
+from fkf_dask.base.errors import InputError, size_text
+from fkf_dask.base.messages import warn
 from fkf_dask.data.building import MOST_TABLE_COLUMNS
 from fkf_dask.data.limits import check_held
-from fkf_dask.errors import InputError, size_text
-from fkf_dask.messages import warn
-from fkf_dask.slicing import MOST_ROWS
+from fkf_dask.slicing.schemes import MOST_ROWS
 from fkf_dask.storage.failures import explained
 from fkf_dask.storage.locations import Location
 

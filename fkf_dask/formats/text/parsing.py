@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.base.errors import InputError
 from fkf_dask.data.dataset import Reading
-from fkf_dask.errors import InputError
 from fkf_dask.formats.text.columns import ID, NUMBER, Columns
 from fkf_dask.formats.text.dialect import Dialect, uneven
 from fkf_dask.formats.text.fields import MISSING, SWAP_MARKS, is_comment, number_in, records_of

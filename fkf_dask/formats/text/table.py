@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.base.errors import InputError, listed, size_text
+from fkf_dask.base.messages import held_back, progress
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.limits import BYTES_FOR_A_NAME, check_shape, memory_limit
-from fkf_dask.errors import InputError, listed, size_text
 from fkf_dask.formats.parts import folder_keys, order_is_ours
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.assembly import BYTES_FOR_A_BYTE, Assembly
@@ -21,8 +22,7 @@ from fkf_dask.formats.text.dialect import Dialect, NoRows, check_not_grouped, de
 from fkf_dask.formats.text.fields import COMMA_NUMBER, is_grouped
 from fkf_dask.formats.text.lines import Batch, batches_of, limited_pieces
 from fkf_dask.formats.text.parsing import StrayField
-from fkf_dask.messages import held_back, progress
-from fkf_dask.slicing import MOST_ROWS
+from fkf_dask.slicing.schemes import MOST_ROWS
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.urls import unsigned

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkf_dask.kernels.choice import MOST_SORTED
+from fkf_dask.kernels.arrays import float_type, is_sparse
+from fkf_dask.kernels.backend import MOST_SORTED
 from fkf_dask.kernels.exact import Ceilings, Gaps, gaps_between
 from fkf_dask.kernels.layout import MOST_CELLS, Layout, Placed, groups_of
 from fkf_dask.kernels.marks import Marks
@@ -32,7 +33,6 @@ from fkf_dask.kernels.numba_kernel.simd import (
 from fkf_dask.kernels.numba_kernel.tiles import FLOAT64, KINDS, Block, copy_tile, to_keys
 from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
 from fkf_dask.kernels.numpy_kernel.marked import ordered_rows
-from fkf_dask.kernels.values import float_type, is_sparse
 
 __all__ = ["ceilings", "dense_gaps", "marked_gaps", "shared_gaps", "sparse_gaps", "sweep_groups"]
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.kernels.entries import Entries, Swept
+from fkf_dask.kernels.nonzeros import Entries, Swept
 from fkf_dask.kernels.numba_kernel.jit import entry, inner
 from fkf_dask.kernels.numba_kernel.simd import advance, pointer
 

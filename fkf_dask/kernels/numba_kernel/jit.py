@@ -7,7 +7,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from fkf_dask.kernels.choice import source_stamp
+from fkf_dask.kernels.backend import source_stamp
 
 logger = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkf_dask.kernels.choice import MOST_SORTED
+from fkf_dask.kernels.backend import MOST_SORTED
 from fkf_dask.kernels.exact import Gaps
 from fkf_dask.kernels.layout import Layout, Placed, by_data_row
 from fkf_dask.kernels.numba_kernel.jit import buffer, entry

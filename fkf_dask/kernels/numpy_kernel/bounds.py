@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.kernels.arrays import by_row, taken
 from fkf_dask.kernels.exact import Ceilings, envelopes, scaled_envelopes
 from fkf_dask.kernels.layout import Layout, in_slices
-from fkf_dask.kernels.values import by_row, taken
 
 MARGIN = 1e-6  # Covers the rounding of the bounds, which are float32.
 MISSING = 1  # The bucket of NaN. Bucket 0 stays empty, so that each other has one before it.

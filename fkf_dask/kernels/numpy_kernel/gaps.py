@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.kernels.arrays import by_column, order_keys
 from fkf_dask.kernels.exact import Gaps, gaps_between
 from fkf_dask.kernels.layout import MOST_CELLS, Layout, Placed, by_data_row, groups_of
 from fkf_dask.kernels.numpy_kernel.bands import band_gaps
@@ -13,7 +14,6 @@ from fkf_dask.kernels.numpy_kernel.groups import sweep_groups
 from fkf_dask.kernels.numpy_kernel.many_classes import running_envelopes
 from fkf_dask.kernels.numpy_kernel.marked import marked_gaps
 from fkf_dask.kernels.numpy_kernel.packed_sort import sort_cells
-from fkf_dask.kernels.values import by_column, order_keys
 
 __all__ = ["ceilings", "dense_gaps", "marked_gaps", "shared_gaps", "sparse_gaps", "sweep_groups"]
 

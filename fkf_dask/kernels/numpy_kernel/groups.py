@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fkf_dask.kernels.entries import Entries, Swept
+from fkf_dask.kernels.nonzeros import Entries, Swept
 
 
 def sweep_groups(entries: Entries, firsts: np.ndarray, sizes: np.ndarray, rest: bool) -> Swept:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.kernels.arrays import by_column, is_sparse
 from fkf_dask.kernels.marks import Marks, Ordered, without_zeros
 from fkf_dask.kernels.numpy_kernel.marked_bands import banded_gaps
 from fkf_dask.kernels.numpy_kernel.packed_sort import sort_cells
-from fkf_dask.kernels.values import by_column, is_sparse
 
 _CACHED_VALUES, _BANDED_VALUES = 2**14, 2**18
 _SHORTEST_BAND, _TALLEST_BAND, _FEWEST_SLICES = 4, 64, 4

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fkf_dask.kernels.values import order_keys
+from fkf_dask.kernels.arrays import order_keys
 
 _CACHED_VALUES = 2**16
 

@@ -10,11 +10,11 @@ import pandas as pd
 import pytest
 
 import fkf_dask as fkf
+from fkf_dask.base.options import ReadOptions
 from fkf_dask.data import building
 from fkf_dask.data.dataset import Reading
 from fkf_dask.formats.opening import open_dataset
 from fkf_dask.formats.text import lines, parsing
-from fkf_dask.options import ReadOptions
 from fkf_dask.storage.scratch import Scratch
 from tests.support import FIXTURES, problem
 

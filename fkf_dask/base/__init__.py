@@ -1,0 +1,1 @@
+"""Options, errors, messages and the version: what every other layer may import."""

@@ -1,0 +1,84 @@
+"""NumPy's archives of arrays, and the sparse matrices that SciPy saves as such."""
+
+import math
+import zipfile
+from functools import partial
+
+import numpy as np
+
+from fkf_dask.base.errors import require
+from fkf_dask.data.arrays import SparseMatrix, check_array
+from fkf_dask.data.building import TableBuilder
+from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.data.limits import check_held
+from fkf_dask.data.matrix import Matrix
+from fkf_dask.formats.arrays.npy import read_header, refuse_objects
+from fkf_dask.formats.containers import groups
+from fkf_dask.formats.containers.variables import Variable
+from fkf_dask.formats.source import Source
+from fkf_dask.storage.digests import digest
+from fkf_dask.storage.failures import explained
+from fkf_dask.storage.locations import Location, fill
+
+_BYTES_AT_ONCE = 2**23
+
+
+def recognises(source: Source) -> bool:
+    return source.start.startswith(b"PK\x03\x04") and (
+        b".npy" in source.start[:300] or source.is_named(".npz")
+    )
+
+
+def read(source: Source, reading: Reading) -> Dataset:
+    with source.location.open() as file, explained(source), zipfile.ZipFile(file) as archive:
+        names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+        if {"format", "shape", "data"} <= set(names):
+            for part in names:
+                _Member(archive, part, source.location, reading).check_held()
+            file.seek(0)
+            values = require("scipy.sparse", "sparse", "Reading a sparse .npz").load_npz(file)
+            return Dataset(SparseMatrix(values, turned=reading.options.features_in_rows))
+        members = {name: _Member(archive, name, source.location, reading) for name in names}
+        readable = {name: m for name, m in members.items() if not m.dtype.hasobject}
+        for name in {reading.response, reading.options.key, "X"}.intersection(members):
+            refuse_objects(members[name or ""].dtype, source.location)
+        return groups.read(readable, reading, source)
+
+
+class _Member(Variable):
+    def __init__(
+        self, archive: zipfile.ZipFile, name: str, place: Location, reading: Reading
+    ) -> None:
+        self._open, self._reading = partial(archive.open, f"{name}.npy"), reading
+        self._version = digest(place.version(), name)
+        with self._open() as file:
+            self.shape, self._fortran, self.dtype = read_header(file)
+        self._place, self._bytes = place, math.prod(self.shape) * self.dtype.itemsize
+        if self._bytes > archive.getinfo(f"{name}.npy").file_size and not self.dtype.hasobject:
+            raise EOFError(f"{name} ends early")
+
+    def check_held(self) -> None:
+        check_held(self._bytes, f"An array in {self._place}")
+
+    def load(self) -> np.ndarray:
+        self.check_held()
+        with self._open() as file:
+            return np.load(file, allow_pickle=False)
+
+    def matrix(self, axis: int) -> Matrix:
+        """An archive cannot be read in part, so the array is streamed through once."""
+        check_array(self.shape, self.dtype)
+        lines, width = self.shape[::-1] if self._fortran else self.shape
+        check_held(2 * width * self.dtype.itemsize, f"One line of {self._place}")
+        builder = TableBuilder(self._reading, dtype=self.dtype.newbyteorder("="))
+        step = max(1, _BYTES_AT_ONCE // max(1, width * self.dtype.itemsize))
+        with self._open() as file:
+            read_header(file)
+            for top in range(0, lines if width else 0, step):
+                band = np.empty((min(step, lines - top), width), self.dtype)
+                fill(file, band.reshape(-1))
+                if self._fortran == bool(axis):
+                    builder.place(top, 0, band)
+                else:
+                    builder.place(0, top, band.T)
+        return builder.matrix(digest(self._version, axis))

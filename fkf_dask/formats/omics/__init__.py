@@ -1,0 +1,1 @@
+"""Readers of the formats of genetics and single-cell biology."""

@@ -1,0 +1,1 @@
+"""Readers of tables: Parquet, Arrow, Delta, spreadsheets, ARFF and data frames."""

@@ -1,0 +1,48 @@
+"""Arrow's own files and streams; Feather is the same format."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.formats.source import Source
+from fkf_dask.formats.tables.arrow_tables import read_columns
+from fkf_dask.storage.failures import explained
+
+
+def recognises(source: Source) -> bool:
+    return source.start.startswith((b"ARROW1\0\0", b"FEA1\0", b"\xff\xff\xff\xff"))
+
+
+def read(source: Source, reading: Reading) -> Dataset:
+    from pyarrow import default_memory_pool, feather, ipc
+
+    if source.start.startswith(b"FEA1"):  # Version 1 cannot be read in part.
+        with source.location.open() as file, explained(source):
+            table = feather.read_table(file)
+        return read_columns(table.schema, len(table), table.select, source, reading)
+
+    @contextmanager
+    def opened(positions: list[int]) -> Iterator[Any]:
+        start = ipc.open_file if source.start.startswith(b"ARROW1") else ipc.open_stream
+        with source.location.open() as file, explained(source):
+            yield start(
+                file, options=ipc.IpcReadOptions(included_fields=positions, use_threads=False)
+            )
+
+    def fetch(positions: list[int]) -> Any:
+        # Arrow reserves room for whole batches, and its allocator keeps each part that was used.
+        default_memory_pool().release_unused()
+        with opened(positions) as reader:
+            return reader.read_all()
+
+    with opened([]) as reader:
+        schema = reader.schema
+    with opened([0]) as reader:
+        batches = (
+            map(reader.get_batch, range(reader.num_record_batches))
+            if hasattr(reader, "get_batch")
+            else reader
+        )
+        n = sum(map(len, batches))
+    return read_columns(schema, n, fetch, source, reading)

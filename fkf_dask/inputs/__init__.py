@@ -1,0 +1,1 @@
+"""Open the data, its responses and its covariates, and align their rows."""

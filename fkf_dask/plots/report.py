@@ -1,0 +1,199 @@
+"""One self-contained HTML page about a result."""
+
+import base64
+import html
+import io
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from fkf_dask import plots
+from fkf_dask.base.errors import brief, clipped, require
+from fkf_dask.base.messages import printable
+from fkf_dask.plots.markers import MOST_GROUPS
+from fkf_dask.plots.report_text import set_up
+from fkf_dask.result.directions import DIRECTIONS, directions_of
+from fkf_dask.result.multiple import Either, ScreeningResults, overview
+from fkf_dask.result.single import REPORTED_FEATURES, ScreeningResult, headline, more_of, rows_of
+from fkf_dask.storage.atomic import staged
+from fkf_dask.storage.locations import Location, StorageOptions
+
+_ROWS_OF_EACH = 10
+_MOST_FEATURES = 12
+_PAGE = """<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>Screening report</title>
+<style>
+body {{ font: 15px/1.5 system-ui, sans-serif; color: #1f2933; background: white;
+       max-width: 66rem; margin: 2rem auto; padding: 0 1rem }}
+h2 {{ margin-top: 2rem; font-size: 1.2rem; border-bottom: 1px solid #d9dee4 }}
+.plots {{ display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)) }}
+img {{ width: 100% }}
+.table {{ overflow-x: auto }}
+table {{ border-collapse: collapse; font-variant-numeric: tabular-nums }}
+th, td {{ padding: .15rem .9rem; text-align: left; vertical-align: top; overflow-wrap: anywhere }}
+th {{ position: sticky; top: 0; background: #e9edf2; white-space: nowrap }}
+tr:nth-child(odd) td {{ background: #f6f8fa }}
+.warnings li {{ color: #9a3412 }}
+</style>
+<h1>Screening report</h1>
+{body}
+</html>
+"""
+
+
+def write_report(
+    result: Either,
+    path: str | os.PathLike[str],
+    *,
+    force: bool = False,
+    storage_options: StorageOptions = None,
+) -> None:
+    """Write a page with plots, the top table, the slicing, the warnings and how it was run."""
+    with staged(Location.of(path, storage_options), force) as draft:
+        write_page(result, draft)
+
+
+def write_page(result: Either, path: str) -> None:
+    lines, own = (
+        (overview(result), _sections_of_several(result))
+        if isinstance(result, ScreeningResults)
+        else (headline(result)[::-1], _sections(result))
+    )
+    parts = [
+        "<p>" + "<br>".join(map(_shown, lines)) + "</p>",
+        "<h2>Warnings</h2>",
+        _list(result.warnings, "warnings") if result.warnings else "<p>None.</p>",
+        *own,
+        "<h2>How it was run</h2>",
+        *(f"<p>{_shown(paragraph)}</p>" for paragraph in set_up(result)),
+        *([_list(result.notes, "notes")] if result.notes else []),
+    ]
+    with open(path, "w", encoding="utf-8") as file:
+        file.write(_PAGE.format(body="\n".join(parts)))
+
+
+def _sections(result: ScreeningResult) -> Iterable[str]:
+    yield "<h2>Scores</h2>"
+    yield _pictures(_drawings(result))
+    shown = f" (the first {REPORTED_FEATURES})" if len(result.selected) > REPORTED_FEATURES else ""
+    yield f"<h2>Selected features{shown}</h2>"
+    yield from _selection(result, REPORTED_FEATURES)
+    if len(result.slicing.sizes[0]) > 1:
+        yield from _slice_sections(result)
+
+
+def _drawings(result: ScreeningResult) -> dict[str, Callable[..., Any]]:
+    possible = {
+        "Score by rank": (plots.plot_ranks, True),
+        "Score by position": (plots.plot_positions, result.scores is not None),
+        "QQ plot of the p-values": (plots.plot_qq, result.pvalues is not None),
+        "Manhattan plot": (plots.plot_manhattan, "chromosome" in more_of(result).by_feature),
+    }
+    return {name: partial(plot, result) for name, (plot, able) in possible.items() if able}
+
+
+def _selection(result: ScreeningResult, most: int) -> Iterable[str]:
+    """The table, with each feature's direction if the result has that or the values to find it."""
+    frame, more = rows_of(result, result.selected[:most]), more_of(result)
+    known = {name: more.by_rank[name] for name in DIRECTIONS if name in more.by_rank}
+    plain = result.options.get("method") == "fkf" and "direction" not in frame
+    plain = plain and not (result.run.get("adjusted_for") or "rounds" in result.run)
+    if plain and not known and result.top_values is not None:
+        omit = result.options["missing"] == "omit"
+        known = directions_of(result.top_values.T, result.slicing, omit)
+    for name, values in known.items() if plain else ():
+        frame[name] = (values.tolist() + [""] * len(frame))[: len(frame)]
+    yield _table(frame.columns, frame.itertuples(index=False))
+    if plain and known:
+        fewer = " Screen with directions for all." * (len(known["threshold"]) < len(frame))
+        yield (
+            "<p>A feature's widest gap lies at its threshold. The highest slice has the largest "
+            f"share above that, and the lowest slice the least.{fewer}</p>"
+        )
+
+
+def _sections_of_several(results: ScreeningResults) -> Iterable[str]:
+    shown = dict(islice(results.items(), MOST_GROUPS))
+    if results.kind == "group" and not results.options["top_only"]:
+        yield "<h2>Each group's best markers</h2>"
+        each = 3 if len(shown) <= 20 else 2
+        size = (max(7, 2.5 + 0.17 * each * len(shown)), 2.2 + 0.2 * len(shown))
+        yield _picture("Dot plot of markers", partial(plots.plot_markers, results, each), size)
+    if len(results) > len(shown):
+        yield f"<p>This page shows the first {len(shown)} {results.kind}s only.</p>"
+    for at, (key, result) in enumerate(shown.items()):
+        yield f"<h2>{_shown(clipped(str(key)))}</h2>"
+        yield "<p>" + "<br>".join(map(_shown, headline(result)[::-1])) + "</p>"
+        if results.kind == "response" and at < _MOST_FEATURES:
+            yield _pictures(dict(list(_drawings(result).items())[-2:]))
+        yield from _selection(result, _ROWS_OF_EACH)
+
+
+def _slice_sections(result: ScreeningResult) -> Iterable[str]:
+    yield "<h2>Why the best features scored high</h2>"
+    if result.top_values is None:
+        yield "<p>The result keeps no feature's values. Screen with keep_top to see them here.</p>"
+    else:
+        note = ", before any adjustment" * bool(result.run.get("adjusted_for"))
+        yield f"<p>Each curve is a feature's distribution in one slice of the response{note}.</p>"
+        best = result.selected[: min(_MOST_FEATURES, result.top_values.shape[1])].tolist()
+        yield _pictures(
+            {
+                f"Distribution of feature {at} by slice": partial(plots.plot_feature, result, at)
+                for at in best
+            }
+        )
+    yield "<h2>Slicing</h2>"
+    slicing = result.slicing
+    if slicing.cuts is None:
+        yield _table(("class", "rows"), zip(slicing.classes or (), slicing.sizes[0], strict=True))
+    else:
+        schemes = zip(map(len, slicing.sizes), slicing.cuts, slicing.sizes, strict=True)
+        yield _table(("slices", "each slice after the first begins at", "rows"), schemes)
+
+
+def _shown(text: str) -> str:
+    """As text and nothing else: no markup, and no character that turns or hides what follows."""
+    return html.escape(printable(brief(text)))
+
+
+def _list(items: Iterable[str], kind: str) -> str:
+    return f'<ul class="{kind}">' + "".join(f"<li>{_shown(item)}</li>" for item in items) + "</ul>"
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_text, value))
+    return f"{value:.6g}" if isinstance(value, float) else clipped(str(value))
+
+
+def _table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+    def line(tag: str, cells: Iterable[Any]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{_shown(_text(c))}</{tag}>" for c in cells) + "</tr>\n"
+
+    body = line("th", header) + "".join(line("td", row) for row in rows)
+    return f'<div class="table"><table>\n{body}</table></div>'
+
+
+def _pictures(drawings: dict[str, Callable[..., Any]]) -> str:
+    images = (_picture(description, draw, (5.6, 3.6)) for description, draw in drawings.items())
+    return '<div class="plots">' + "".join(images) + "</div>"
+
+
+def _picture(description: str, draw: Callable[..., Any], size: tuple[float, float]) -> str:
+    figures = require("matplotlib.figure", "plots", "A report")
+    figure, png = figures.Figure(size, layout="constrained"), io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # The table has the full name.
+        draw(ax=figure.subplots())
+        figure.savefig(png, format="png", dpi=150, metadata={"Software": None})
+    source = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="{_shown(description)}" src="data:image/png;base64,{source}">'

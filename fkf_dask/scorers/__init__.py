@@ -1,0 +1,1 @@
+"""The screening methods. Each one scores a block of columns, in a known amount of memory."""

@@ -1,0 +1,114 @@
+"""The fused Kolmogorov statistic of a block, on either kernel."""
+
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from fkf_dask.base.options import ScoreOptions
+from fkf_dask.kernels import class_reduction, low_cardinality
+from fkf_dask.kernels.arrays import has_missing, is_sparse, missing_counts
+from fkf_dask.kernels.backend import kernel_module
+from fkf_dask.kernels.exact import Ceilings, Gaps, fuse
+from fkf_dask.kernels.genotypes import Packed, count_packed
+from fkf_dask.kernels.layout import Layout
+from fkf_dask.kernels.numpy_kernel import bounds
+from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
+from fkf_dask.scorers.base import BlockScorer
+
+_PANEL_VALUES = 2**22
+REFUSAL = "has missing values. Set missing to 'lowest' or 'omit', or fill them in."
+
+
+class KolmogorovScorer(BlockScorer):
+    def __init__(
+        self, layout: Layout, used: np.ndarray, options: ScoreOptions, kernel: str
+    ) -> None:
+        super().__init__(used, len(layout.edges) if options.per_scheme else 0)
+        self.layout, self.options = layout, options
+        self.kernel, self.takes_packed = kernel, low_cardinality.suits(layout)
+        self._table_bytes = 96 * (layout.n_cells + len(layout.edges))  # For each column.
+        if options.missing == "raise":
+            self.refusal = REFUSAL
+
+    def identity(self) -> tuple[Any, ...]:
+        return ("fkf", self.options.missing, self.layout.cells, *self.layout.edges)
+
+    def panel_width(self, stored_rows: float) -> int:
+        width = min(_PANEL_VALUES // (stored_rows + 1), 2**25 // self._table_bytes)
+        return int(width // 16 * 16 or 16)
+
+    def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
+        values = width * stored_rows
+        copies = values * (2 * itemsize + (16 if stored_rows == self.n_rows else 40))
+        tile = 64 * max(self.n_rows, min(values, numpy_kernel.TILE_VALUES))
+        table = self.layout.n_cells * bounds.bucket_count(self.layout)  # For ceilings.
+        tile = max(tile, 80 * table + 20 * min(width * table, bounds.MOST_ENTRIES) + 2**22)
+        return int(copies + tile + 96 * self.n_rows + width * self._table_bytes + 2**22)
+
+    def score(self, panel: Any, records: np.ndarray, gaps: Gaps | None = None) -> None:
+        """Give the panel's `gaps` if they are known already."""
+        counts = self._counts(panel) if gaps is None else None
+        if counts is not None:
+            gaps = low_cardinality.gaps_from(counts, self.layout, self.options.missing == "omit")
+        elif gaps is None:
+            gaps = self.gaps(panel)
+        records["score"] = fuse(gaps)
+        records["missing"] = missing_counts(panel) if gaps.missing is None else gaps.missing
+        if self.options.per_scheme:
+            records["parts"] = gaps.values().T
+        self._note_ties(panel, counts, records)
+
+    def _note_ties(
+        self, panel: Any, counts: low_cardinality.Counts | None, records: np.ndarray
+    ) -> None:
+        """For a scorer that serves p-values."""
+
+    def sorts(self, panel: Any) -> bool:
+        """Whether the panel is dense, and would be sorted whole."""
+        if not isinstance(panel, np.ndarray) or self._omits(panel):
+            return False
+        counted = low_cardinality.levels_of(panel, self.layout) is not None
+        return not (counted or class_reduction.reduction(self.layout))
+
+    def ceilings(self, panel: Any) -> Ceilings | None:
+        """Only a sort takes long enough to be worth bounding."""
+        return self._kernel().ceilings(panel, self.layout) if self.sorts(panel) else None
+
+    def _omits(self, panel: Any) -> bool:
+        values = panel.data if is_sparse(panel) else panel
+        return self.options.missing == "omit" and has_missing(values)
+
+    def _counts(self, panel: Any) -> low_cardinality.Counts | None:
+        """None unless the panel has so few values that it needs no sort."""
+        if isinstance(panel, Packed):
+            return count_packed(panel, self.layout)
+        return None if is_sparse(panel) else low_cardinality.count_levels(panel, self.layout)
+
+    def gaps(self, panel: Any) -> Gaps:
+        """By the first path that suits a panel of any values."""
+        layout, omit = self.layout, self._omits(panel)
+        sizes = _observed_sizes(panel, layout) if omit else layout.sizes
+        if is_sparse(panel):
+            return self._kernel().sparse_gaps(panel, layout, sizes, omit)
+        if not omit and (reduction := class_reduction.reduction(layout)):
+            few, values = reduction[0], class_reduction.reduced(panel, reduction[1])
+            return self._kernel().dense_gaps(values, few, few.sizes, omit)._replace(missing=None)
+        return self._kernel().dense_gaps(panel, layout, sizes, omit)
+
+    def _kernel(self) -> ModuleType:
+        return kernel_module(self.kernel, self.options.kernel)
+
+
+def _observed_sizes(panel: Any, layout: Layout) -> list[np.ndarray]:
+    """Each slice's number of observed rows in each column."""
+    width = panel.shape[1]
+    if is_sparse(panel):
+        entries = np.flatnonzero(np.isnan(panel.data))
+        rows, columns = panel.indices[entries], np.searchsorted(panel.indptr, entries, "right") - 1
+        slots = layout.cells[rows].astype(np.intp) * width + columns
+        absent = np.bincount(slots, minlength=layout.n_cells * width).reshape(-1, width)
+    else:
+        missing = np.isnan(panel).view(np.uint8)
+        absent = np.array([missing[rows].sum(0, np.int32) for rows in layout.rows_by_cell])
+    return layout.slice_totals(layout.cell_sizes[:, None] - absent)

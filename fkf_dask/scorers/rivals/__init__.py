@@ -1,0 +1,14 @@
+"""The screeners that Mai and Zou (2015) compare with, as block scorers for the same engine."""
+
+import importlib
+
+from fkf_dask.base.options import ScoreOptions
+from fkf_dask.scorers.base import BlockScorer
+from fkf_dask.slicing.response import Response
+from fkf_dask.slicing.schemes import Slicing
+
+
+def scorer_for(options: ScoreOptions, response: Response, slicing: Slicing) -> BlockScorer:
+    """Each method is the class `Scorer` in the module of its name."""
+    module = importlib.import_module(f"{__name__}.{options.method}")
+    return module.Scorer(options, response, slicing)

@@ -1,0 +1,12 @@
+"""Nonparametric independence screening (Fan, Feng and Song 2011): R squared of a spline fit."""
+
+import numpy as np
+
+from fkf_dask.scorers.rivals.base import standardized
+from fkf_dask.scorers.rivals.splines import SplineRival, orthonormal_basis
+
+
+class Scorer(SplineRival):
+    def statistic(self, columns: np.ndarray) -> np.ndarray:
+        coefficients = standardized(self.y) @ orthonormal_basis(columns, self.options.spline_degree)
+        return (coefficients**2).sum(axis=1) / self.n_rows

@@ -1,0 +1,306 @@
+"""Slice the response, once, into the schemes that every column is scored against."""
+
+import bisect
+import heapq
+import math
+import unicodedata
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from fkf_dask.base.errors import InputError, clipped, counted, listed
+from fkf_dask.base.messages import warn
+from fkf_dask.base.options import SliceOptions
+from fkf_dask.kernels.layout import Layout
+from fkf_dask.slicing.response import MOST_CLASSES, Response, as_response
+
+MOST_ROWS = 50_000_000  # Products of two slice sizes stay exact in float64, with room to spare.
+SMALL_SLICE = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Slicing:
+    """How a response was sliced.
+
+    Attributes
+    ----------
+    response_type : "continuous", "categorical" or "count"
+    sizes : rows in each slice, a tuple for each scheme
+    cuts : the lowest response in each slice but the first, a tuple for each scheme; or None
+    classes : the class of each slice, for a categorical response; or None
+    """
+
+    response_type: str
+    sizes: tuple[tuple[int, ...], ...]
+    cuts: tuple[tuple[Any, ...], ...] | None
+    classes: tuple[Any, ...] | None
+    # The cells are the pieces that all the schemes' cuts leave together; -1 marks an unused row.
+    cells: np.ndarray = field(repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In the first release's pickles, `cells` and `layout` have a leading underscore."""
+        vars(self).update({name.lstrip("_"): value for name, value in state.items()})
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows used."""
+        return sum(self.sizes[0])
+
+    @property
+    def used(self) -> np.ndarray:
+        """For each row of the data, whether it was used."""
+        return self.cells >= 0
+
+    def labels(self, scheme: int = 0) -> np.ndarray:
+        """Each row's slice in one scheme, from 0; -1 for an unused row."""
+        return np.searchsorted(self.layout.edges[scheme], self.cells, "right") - 1
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The slicing as the kernels take it."""
+        ends = [np.cumsum((0, *sizes)) for sizes in self.sizes]
+        borders = np.unique(np.concatenate(ends))
+        return Layout(self.cells[self.used], [np.searchsorted(borders, end) for end in ends])
+
+    def __str__(self) -> str:
+        start = f"{self.response_type} response, {counted(self.n_rows, 'row')}"
+        if self.classes is not None:
+            shown = [
+                f"{clipped(str(c), 80)} ({n:,})"
+                for c, n in zip(self.classes[:8], self.sizes[0], strict=False)
+            ]
+            more = ", ..." if len(self.classes) > 8 else ""
+            return f"{start}, {len(self.classes):,} classes: {', '.join(shown)}{more}"
+        if len(self.sizes[0]) == 1:
+            return start
+        counts = ", ".join(str(len(sizes)) for sizes in self.sizes)
+        return f"{start}, {counted(len(self.sizes), 'scheme')} of {counts} slices"
+
+
+def slice_name(slicing: Slicing, scheme: int, label: int) -> str:
+    """Its class, or its range of the response."""
+    if slicing.classes is not None or slicing.cuts is None:
+        return str((slicing.classes or ())[label])
+    cuts = [f"{cut:.6g}" if isinstance(cut, float) else str(cut) for cut in slicing.cuts[scheme]]
+    if label == 0:
+        return f"y < {cuts[0]}"
+    return f"y >= {cuts[-1]}" if label == len(cuts) else f"{cuts[label - 1]} <= y < {cuts[label]}"
+
+
+def slice_response(
+    y: Any,
+    *,
+    response_type: str = "auto",
+    slices: Any = None,
+    cuts: Any = None,
+    min_slice_size: int = 2,
+) -> Slicing:
+    """Slice a response: the driver's step of `screen`, alone.
+
+    Parameters
+    ----------
+    y : array-like of shape (n,)
+        Numbers, labels or dates. Rows where it is missing are left out.
+    response_type : "auto", "continuous", "categorical" or "count"
+    slices : sequence of int, optional
+        The number of slices in each scheme; by default 3 to ``max(3, ceil(ln n))``.
+    cuts : sequence of sequences of numbers, optional
+        The inner cut points of each scheme, in place of `slices`.
+    min_slice_size : int
+        A smaller class is left out; a smaller ordered slice joins its smaller neighbour.
+
+    Examples
+    --------
+    >>> slice_response(range(60), slices=[2, 3]).sizes
+    ((30, 30), (20, 20, 20))
+    """
+    options = SliceOptions(
+        response_type=response_type, slices=slices, cuts=cuts, min_slice_size=min_slice_size
+    )
+    return make_slicing(as_response(y, response_type == "categorical"), options)
+
+
+def make_slicing(
+    response: Response,
+    options: SliceOptions,
+    unmatched: np.ndarray | None = None,
+    fused: bool = True,
+) -> Slicing:
+    """`unmatched` marks the rows whose lack of a response has been reported already.
+
+    Methods that are not `fused` need the response's type and rows only: an ordered one stays whole.
+    """
+    if len(response.values) > MOST_ROWS:
+        raise InputError(
+            f"The data has {len(response.values):,} rows, and the limit is {MOST_ROWS:,}. "
+            "Screen a sample of the rows."
+        )
+    used = ~response.missing
+    if lacking := int(response.missing.sum() - (0 if unmatched is None else unmatched.sum())):
+        warn(f"Left out {counted(lacking, 'row')} with a missing response.")
+    values = response.values[used]
+    ordered = np.sort(values)
+    if len(ordered) == 0:
+        raise InputError("The response has no values. Check that it is the right column.")
+    if ordered[0] == ordered[-1]:
+        raise InputError(
+            f"The response is constant (always {response.label(ordered[0])!r}), so no column can "
+            "depend on it. Check that it is the right column."
+        )
+    # From here on, a slice is a range of positions in the sorted response.
+    runs = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True])
+    kind = _response_type(response, np.diff(runs), options)
+    cells = np.full(len(used), -1, np.int32)
+    sizes: tuple[tuple[int, ...], ...]
+    if kind == "categorical":
+        kept = _large_classes(response, ordered, runs, options.min_slice_size)
+        cells[used] = np.where(kept, kept.cumsum() - 1, -1)[
+            np.searchsorted(ordered[runs[1:-1]], values, "right")
+        ]
+        classes = tuple(map(response.label, ordered[runs[:-1]][kept]))
+        _warn_of_lookalikes(classes)
+        sizes, cuts = (tuple(np.diff(runs)[kept].tolist()),), None
+    else:
+        schemes = _ordered_schemes(ordered, kind, options) if fused else [runs[[0, -1]]]
+        borders = np.unique(np.concatenate(schemes))[1:-1]
+        cells[used] = np.searchsorted(ordered[borders], values, "right")
+        sizes = tuple(tuple(np.diff(scheme).tolist()) for scheme in schemes)
+        cuts = tuple(tuple(map(response.label, ordered[scheme[1:-1]])) for scheme in schemes)
+        classes = None
+    slicing = Slicing(response_type=kind, sizes=sizes, cuts=cuts, classes=classes, cells=cells)
+    if fused and (smallest := min(map(min, slicing.sizes))) < SMALL_SLICE:
+        warn(
+            f"The smallest slice has {counted(smallest, 'row')}, so scores will be noisy. "
+            "Use fewer slices, or raise min_slice_size."
+        )
+    return slicing
+
+
+def _response_type(response: Response, counts: np.ndarray, options: SliceOptions) -> str:
+    kind = options.response_type
+    if kind == "auto":
+        repeated = counts.min() >= SMALL_SLICE or response.was_text
+        few = len(counts) == 2 or (len(counts) <= MOST_CLASSES and repeated)
+        classes = not options.cuts and (few or not response.ordered)
+        kind = "categorical" if classes else "continuous"
+        if classes and options.slices:
+            warn(
+                "The response was taken as categorical, so slices has no effect. "
+                "To slice it, set response_type to 'continuous'."
+            )
+    if kind != "categorical" and not response.ordered:
+        raise InputError(
+            "The response holds labels that have no order, so it cannot be cut into slices. "
+            "Use response_type 'categorical', or pass numbers."
+        )
+    if response.levels is not None and (kind == "count" or options.cuts):
+        raise InputError("Counts and cut points need a response of numbers. Convert it first.")
+    if kind == "count":
+        seen = response.values[~response.missing]
+        if not (seen.min() >= 0 and np.isfinite(seen.max()) and (seen == np.floor(seen)).all()):
+            raise InputError(
+                "A count response must hold whole numbers from 0 up. "
+                "Use response_type 'continuous'."
+            )
+    return kind
+
+
+def are_codes(values: np.ndarray, counts: np.ndarray) -> bool:
+    """Whole numbers from 0 or 1 that nearly all occur, and that do not tail off as counts do."""
+    if not (
+        values[0] in (0, 1) and values[-1] < 1.25 * len(values) + 1 and (values % 1 == 0).all()
+    ):
+        return False
+    last = counts[-4:]
+    dwindles = last[-1] < 2 * SMALL_SLICE or (last[:-1] >= 1.5 * last[1:]).all()
+    tails_off = dwindles and 4 * last[-1] <= counts.max()
+    return len(values) > 2 and np.median(counts) >= 2 and counts[-1] > 1 and not tails_off
+
+
+def _large_classes(
+    response: Response, ordered: np.ndarray, runs: np.ndarray, least: int
+) -> np.ndarray:
+    counts = np.diff(runs)
+    kept = counts >= least
+    if kept.sum() < 2:
+        raise InputError(
+            f"Fewer than two of the response's {len(counts):,} classes have {least} rows or more. "
+            "Check that it is the right column and type, or lower min_slice_size."
+        )
+    if not kept.all():
+        names = listed(map(response.label, ordered[runs[:-1]][~kept]))
+        rows = counted(int(counts[~kept].sum()), "row")
+        warn(f"Left out {rows} in classes of fewer than {least} rows: {names}.")
+    return kept
+
+
+def _warn_of_lookalikes(classes: tuple[Any, ...]) -> None:
+    seen: dict[str, str] = {}
+    for name in (name for name in classes if isinstance(name, str)):
+        plain = unicodedata.normalize("NFKC", name).casefold().strip(" .")
+        if (other := seen.setdefault(plain, name)) != name:
+            warn(f"{other!r} and {name!r} count as two classes. If they are one, spell them alike.")
+            return
+
+
+def _ordered_schemes(ordered: np.ndarray, kind: str, options: SliceOptions) -> list[np.ndarray]:
+    n = len(ordered)
+    counts = options.slices or range(3, max(3, math.ceil(math.log(n))) + 1)
+    if options.cuts:
+        # Python compares integers and floats exactly, where NumPy would round one of them.
+        named = [
+            (f"cuts {list(cuts)}", [bisect.bisect_left(ordered, c, key=_item) for c in cuts])
+            for cuts in options.cuts
+        ]
+    else:
+        rule = _count_starts if kind == "count" else _quantile_starts
+        named = [(f"{count} slices", rule(ordered, count)) for count in counts]
+    schemes = []
+    for name, positions in named:
+        scheme = _merge_small(np.unique([0, *positions, n]), options.min_slice_size)
+        if len(scheme) < 3:
+            raise InputError(
+                f"With {name}, the {kind} response's {counted(n, 'row')} make fewer than two "
+                f"slices of {options.min_slice_size} rows or more. Use another response_type, "
+                "other slices or cuts, or a lower min_slice_size."
+            )
+        schemes.append(scheme)
+    return schemes
+
+
+def _item(value: np.generic) -> Any:
+    return value.item()
+
+
+def _count_starts(ordered: np.ndarray, count: int) -> list[int]:
+    below = np.unique(ordered[ordered < count - 1])
+    return np.searchsorted(ordered, below, "right").tolist()
+
+
+def _quantile_starts(ordered: np.ndarray, count: int) -> list[int]:
+    count = min(count, len(ordered))
+    cuts = ordered[-(-(len(ordered) - 1) * np.arange(count) // count)]
+    shared = cuts[1:][cuts[1:] == cuts[:-1]]  # Each gets a slice of its own.
+    return [*np.searchsorted(ordered, cuts), *np.searchsorted(ordered, shared, "right")]
+
+
+def _merge_small(borders: np.ndarray, least: int) -> np.ndarray:
+    """Join each slice that is too small, smallest first, to its smaller neighbour."""
+    kept = borders.tolist()
+    small = [(b - a, a, b) for a, b in pairwise(kept) if b - a < least]
+    heapq.heapify(small)
+    while small and len(kept) > 2:
+        _, start, stop = heapq.heappop(small)
+        at = bisect.bisect_left(kept, start)
+        if kept[at : at + 2] != [start, stop]:
+            continue
+        left = start - kept[at - 1] if at else math.inf
+        right = kept[at + 2] - stop if at + 2 < len(kept) else math.inf
+        gone = at if left <= right else at + 1
+        del kept[gone]
+        if (size := kept[gone] - kept[gone - 1]) < least:
+            heapq.heappush(small, (size, kept[gone - 1], kept[gone]))
+    return np.array(kept)

@@ -1,0 +1,57 @@
+"""Which way each selected feature goes."""
+
+import html
+
+import numpy as np
+import pytest
+
+import fkf_dask as fkf
+from fkf_dask.slicing.schemes import slice_name
+from tests.support import forked, problem
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+ADDED = ["threshold", "highest_slice", "lowest_slice"]
+
+
+def test_a_rising_a_falling_and_a_constant_feature():
+    y = np.arange(60)
+    X, options = np.c_[y, -y, 0 * y], {"d": 3, "slices": [2]}
+    table = fkf.screen(X, y, directions=True, **options).to_frame()
+    assert list(table) == [*fkf.screen(X, y, **options).to_frame(), *ADDED]
+    assert table[ADDED][:2].to_numpy().tolist() == [
+        [29, "y >= 30", "y < 30"],
+        [-30, "y < 30", "y >= 30"],
+    ]
+    assert np.isnan(table["threshold"][2]) and table["highest_slice"][2] == ""
+
+
+@pytest.mark.parametrize("missing", ["lowest", "omit"])
+@pytest.mark.parametrize("classes", [False, True])
+def test_the_named_slices_are_the_widest_gap_apart_at_the_threshold(missing, classes):
+    X, y = problem(150, 20)
+    X, y = np.where(X > 1.2, np.nan, X.round(1)), y.round().clip(-2, 2) if classes else y
+    result = fkf.screen(X, y, 15, directions=True, per_scheme=True, missing=missing)
+    slicing = result.slicing
+    for row in result.to_frame().itertuples():
+        x, scheme = X[:, row.index], result.scheme_scores[row.index].argmax()
+        names = [slice_name(slicing, scheme, at) for at in range(len(slicing.sizes[scheme]))]
+        above = []
+        for name in (row.highest_slice, row.lowest_slice):
+            own = x[slicing.labels(scheme) == names.index(name)]
+            over = own > np.nan_to_num(row.threshold, nan=-np.inf)
+            above.append(over[~np.isnan(own)].mean() if missing == "omit" else over.mean())
+        assert above[0] - above[1] == pytest.approx(result.scheme_scores[row.index].max())
+    assert result.to_frame(all=True)["highest_slice"][15:].eq("").all()
+
+
+def test_the_report_says_it_without_the_option(tmp_path):
+    X, y = problem()
+    y = np.where(y > 0, "<ill>", "well")
+    fkf.convert(X, tmp_path / "s.zarr", y)
+    flags = ["--save", "r.zarr", "--output", "t.csv"]
+    forked("screen", "s.zarr", "-d", 9, *flags, cwd=tmp_path)
+    assert "threshold" not in (tmp_path / "t.csv").read_text()
+    for result, rows in ((fkf.load_result(tmp_path / "r.zarr"), 9), (fkf.screen(X, y, 9), 4)):
+        fkf.write_report(result, tmp_path / "r.html", force=True)
+        table = (tmp_path / "r.html").read_text().split("Selected features")[1].split("</table>")[0]
+        assert "highest_slice" in table and table.count(html.escape("<ill>")) == rows
