@@ -15,6 +15,8 @@ _concealed: set[str] = set()
 class InputError(ValueError):
     """The data or the options are wrong. Trying again will not help."""
 
+    __module__ = "fkf_dask"
+
     def __init__(self, *arguments: object) -> None:
         super().__init__(*(brief(a) if isinstance(a, str) else a for a in arguments))
 
@@ -22,9 +24,13 @@ class InputError(ValueError):
 class TransientError(RuntimeError):
     """The cluster or the storage failed. Trying again may help."""
 
+    __module__ = "fkf_dask"
+
 
 class ScreeningWarning(UserWarning):
     """The run goes on, but something about the data deserves a look."""
+
+    __module__ = "fkf_dask"
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

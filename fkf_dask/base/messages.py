@@ -22,10 +22,10 @@ _SECONDS_BETWEEN_LINES = 10
 class Messages:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    held: bool = False
+    deferred: bool = False
 
     def release(self) -> None:
-        """Say what was `held_back`."""
+        """Say what was `deferred_messages`."""
         for message in self.notes:
             note(message)
         for message in self.warnings:
@@ -47,9 +47,9 @@ def recorded() -> Iterator[Messages]:
 
 
 @contextmanager
-def held_back() -> Iterator[Messages]:
+def deferred_messages() -> Iterator[Messages]:
     """Keep the messages of an attempt, to be released only if it is the one that counts."""
-    token = _recording.set(messages := Messages(held=True))
+    token = _recording.set(messages := Messages(deferred=True))
     try:
         yield messages
     finally:
@@ -61,7 +61,7 @@ def note(message: str) -> None:
     message = brief(message)
     if messages := _recording.get():
         messages.notes.append(message)
-    if not (messages and messages.held):
+    if not (messages and messages.deferred):
         logger.info(message)
 
 
@@ -70,7 +70,7 @@ def warn(message: str) -> None:
     message = brief(message)
     if messages := _recording.get():
         messages.warnings.append(message)
-    if messages and messages.held:
+    if messages and messages.deferred:
         return
     frame: FrameType | None = sys._getframe()
     level, package = 1, os.path.dirname(os.path.dirname(__file__)) + os.sep

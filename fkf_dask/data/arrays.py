@@ -9,7 +9,7 @@ import numpy as np
 from dask.task_spec import DataNode
 
 from fkf_dask.base.errors import InputError
-from fkf_dask.data.limits import check_held, check_shape
+from fkf_dask.data.limits import check_fits_in_memory, check_shape
 from fkf_dask.data.matrix import (
     CompressedColumns,
     Edges,
@@ -17,7 +17,7 @@ from fkf_dask.data.matrix import (
     chunk_sizes,
 )
 from fkf_dask.storage.digests import digest
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 
 
 def check_array(shape: tuple[int, ...], dtype: np.dtype, what: object = "X") -> None:
@@ -40,14 +40,14 @@ def check_array(shape: tuple[int, ...], dtype: np.dtype, what: object = "X") -> 
 def check_indices(matrix: Any) -> None:
     """SciPy's compiled code trusts a sparse matrix's indices, and crashes on wrong ones."""
     if hasattr(matrix, "check_format"):
-        with explained("the sparse matrix"):
+        with translate_errors("the sparse matrix"):
             if (np.diff(matrix.indptr) < 0).any():  # SciPy's own check skips this, if it ends in 0.
                 raise ValueError("its index goes backwards")
             copy.copy(matrix).check_format(full_check=True)
 
 
 class _Held(Matrix):
-    is_held = True
+    is_in_memory = True
 
     def to_dask(self, rows: Edges, columns: Edges, name: str, remote: bool) -> da.Array:
         """On a cluster, each block is a node of its own, so that it goes to one worker only."""
@@ -82,7 +82,7 @@ class SparseMatrix(_Held, CompressedColumns):
         check_array(matrix.shape, matrix.dtype)
         n, p = matrix.shape[::-1] if turned else matrix.shape
         check_shape(n, p, "The sparse matrix")
-        check_held(32 * p, f"A sparse matrix of {p:,} features")
+        check_fits_in_memory(32 * p, f"A sparse matrix of {p:,} features")
         check_indices(matrix)
         self.matrix = (matrix.T if turned else matrix).tocsc()
         super().__init__(self.matrix.shape, matrix.dtype, self.matrix.indptr, len(self.matrix.data))

@@ -18,10 +18,10 @@ from fkf_dask.data.loci import columns_of
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import (
     TEXT,
+    LazyNames,
     Names,
-    Unheld,
     as_names,
-    held,
+    load_names,
     names_at,
     names_without,
     positions_where,
@@ -72,14 +72,14 @@ class Reading:
         """Whether a table this large may stay in the driver's memory."""
         return 8 * values <= self.memory // 6
 
-    def named(self, names: Unheld) -> Names:
+    def named(self, names: LazyNames) -> Names:
         """The names themselves, unless they are many and only the best features' will be needed."""
         if len(names) > MOST_NAMES:
             raise InputError(
                 f"The data names {len(names):,} features, and the limit is {MOST_NAMES:,}. Screen "
                 "it in parts."
             )
-        return names if self.top_only and len(names) > _MOST_HELD else held(names)
+        return names if self.top_only and len(names) > _MOST_HELD else load_names(names)
 
     def located(self, value: Any) -> Any:
         """A path or URL as a `Location` with the user's settings; anything else as it is."""
@@ -225,7 +225,7 @@ class Dataset:
         return Dataset(
             Transposed(self.matrix),
             feature_names=names,
-            sample_ids=None if self.feature_names is None else held(self.feature_names),
+            sample_ids=None if self.feature_names is None else load_names(self.feature_names),
             skipped=(*self.skipped, *self.sample_columns),
         )
 

@@ -29,7 +29,7 @@ def check_shape(n: int, p: int, source: object, turned: bool = False) -> None:
         )
 
 
-def check_held(size: float, what: str) -> None:
+def check_fits_in_memory(size: float, what: str) -> None:
     """For what the driver must hold whole, whatever the budget."""
     if size > memory_limit():
         raise InputError(
@@ -39,4 +39,4 @@ def check_held(size: float, what: str) -> None:
 
 
 def check_names_held(count: int) -> None:
-    check_held(count * BYTES_FOR_A_NAME, f"Naming {count:,} features")
+    check_fits_in_memory(count * BYTES_FOR_A_NAME, f"Naming {count:,} features")

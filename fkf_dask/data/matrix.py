@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 
 from fkf_dask.base.errors import InputError
-from fkf_dask.data.limits import check_held
+from fkf_dask.data.limits import check_fits_in_memory
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.locations import Location
 
@@ -34,7 +34,7 @@ class Matrix(ABC):
     #: A value that no cell holds, if blocks of integers come with a mask of missing values.
     sentinel: int | None = None
     #: Whether it lies in the driver's memory, so that reading it again costs nothing.
-    is_held: bool = False
+    is_in_memory: bool = False
     #: Whether it is a table that the driver could hold, but leaves where it lies.
     fits_driver: bool = False
     #: The module that parses it. For workers without that or its files, the driver reads instead.
@@ -115,7 +115,7 @@ class Matrix(ABC):
     def columns(self, positions: np.ndarray) -> np.ndarray:
         """A few columns, dense, in the order given. Reads only the chunks that hold them."""
         n, order = self.shape[0], np.argsort(positions)
-        check_held(self.chunk_bytes, "Reading one stored chunk")
+        check_fits_in_memory(self.chunk_bytes, "Reading one stored chunk")
         wanted = np.asarray(positions)[order]
         step = max(1, int(2**24 // self.column_bytes)) if self.chunks[1] > 1 else 1
         out = np.ma.zeros((n, len(wanted)), self.dtype)

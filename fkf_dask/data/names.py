@@ -37,7 +37,7 @@ def joined_names(parts: Iterable[Iterable[Any]]) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Unheld:
+class LazyNames:
     """Names that are read again each time that they are needed."""
 
     count: int
@@ -45,7 +45,7 @@ class Unheld:
     at: Callable[[np.ndarray], np.ndarray] | None = None  # A quicker way to a few, if there is one.
 
     @classmethod
-    def by_position(cls, count: int, at: Callable[[np.ndarray], np.ndarray]) -> "Unheld":
+    def by_position(cls, count: int, at: Callable[[np.ndarray], np.ndarray]) -> "LazyNames":
         starts = range(0, count, BAND)
         return cls(count, lambda: (at(np.arange(s, min(count, s + BAND))) for s in starts), at)
 
@@ -69,10 +69,10 @@ class Unheld:
         return found
 
 
-Names = np.ndarray | Unheld
+Names = np.ndarray | LazyNames
 
 
-def held(names: Names) -> np.ndarray:
+def load_names(names: Names) -> np.ndarray:
     if isinstance(names, np.ndarray):
         return names
     check_names_held(len(names))
@@ -102,7 +102,7 @@ def names_without(names: Names | None, count: int, dropped: np.ndarray) -> Names
     if isinstance(names, np.ndarray):
         return np.delete(names, dropped)
     whole = (
-        Unheld.by_position(count, lambda at: np.strings.add("x", as_names(at)))
+        LazyNames.by_position(count, lambda at: np.strings.add("x", as_names(at)))
         if names is None
         else names
     )
@@ -114,7 +114,7 @@ def names_without(names: Names | None, count: int, dropped: np.ndarray) -> Names
                 band, dropped[(dropped >= start) & (dropped < start + len(band))] - start
             )
 
-    return Unheld(
+    return LazyNames(
         count - len(dropped),
         bands,
         lambda at: whole[at + np.searchsorted(kept_before, at, "right")],

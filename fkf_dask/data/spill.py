@@ -11,7 +11,7 @@ import numpy as np
 
 from fkf_dask.data.matrix import Edges, Matrix, edges_by_weight
 from fkf_dask.kernels.arrays import by_column
-from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.failures import translate_errors, with_retries
 from fkf_dask.storage.locations import Location, fill
 from fkf_dask.storage.scratch import Scratch
 
@@ -37,7 +37,7 @@ def write_tile(path: str, top: int, left: int, block: Any) -> Tile:
         masked = bool(np.ma.is_masked(block))
         parts = [by_column(part) for part in (np.asarray(block), *[np.ma.getmask(block)][:masked])]
         tile = Tile(*corners, block.dtype.str, path, masked=masked)
-    with explained(os.path.dirname(path), "write in"), open(path, "wb") as file:
+    with translate_errors(os.path.dirname(path), "write in"), open(path, "wb") as file:
         for part in parts:
             file.write(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
     return tile
@@ -83,7 +83,7 @@ class SpillMatrix(Matrix):
         overlap = (self._corners[:, 2] < columns.stop) & (self._corners[:, 3] > columns.start)
         tiles = [self._tiles[index] for index in np.flatnonzero(overlap)]
         read = self._dense if self.density is None else self._sparse
-        block = patiently(lambda: read(tiles, columns), f"the temporary copy in {self.location}")
+        block = with_retries(lambda: read(tiles, columns), f"the temporary copy in {self.location}")
         return block if rows.stop - rows.start == self.shape[0] else block[rows]
 
     def _dense(self, tiles: list[Tile], columns: slice) -> np.ndarray:

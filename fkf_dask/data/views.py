@@ -16,7 +16,11 @@ class View(Matrix):
         self.dtype, self.chunks, self.density = base.dtype, base.chunks, base.density
         self.read_copies, self.chunk_bytes = base.read_copies, base.chunk_bytes
         self.resident_bytes, self.location = base.resident_bytes, base.location
-        self.sentinel, self.splittable, self.is_held = base.sentinel, base.splittable, base.is_held
+        self.sentinel, self.splittable, self.is_in_memory = (
+            base.sentinel,
+            base.splittable,
+            base.is_in_memory,
+        )
         self.fits_driver, self.parser = base.fits_driver, base.parser
 
     @property

@@ -26,7 +26,7 @@ from fkf_dask.base.messages import note, warn
 from fkf_dask.base.version import __version__
 from fkf_dask.data.matrix import Edges
 from fkf_dask.execution.collectors import Receiver
-from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.failures import translate_errors, with_retries
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.watching import Watch
 
@@ -53,7 +53,7 @@ class Checkpoint:
                 "and all is scored again."
             )
         if self.root.is_local:
-            with explained(f"the checkpoint {self.root}", "write"):
+            with translate_errors(f"the checkpoint {self.root}", "write"):
                 os.makedirs(self.folder.path, exist_ok=True)
         listing, reached, damaged = self.folder.listing(), 0, 0
         told = {"format": "checkpoint"} | self._receiver.format | {"written_by": __version__}
@@ -124,11 +124,11 @@ class Checkpoint:
     def _write(self, name: str, content: bytes) -> None:
         place = self.folder / name
         if not place.is_local:
-            patiently(lambda: place.fs.pipe_file(place.path, content), place, "write")
+            with_retries(lambda: place.fs.pipe_file(place.path, content), place, "write")
             return
         # No fsync: a block that a crash tears fails its checksum, and is scored again.
         draft = Path(self.folder.path, f".{uuid.uuid4().hex}")
-        with explained(f"the checkpoint {self.root}", "write"):
+        with translate_errors(f"the checkpoint {self.root}", "write"):
             try:
                 draft.write_bytes(content)
                 draft.replace(place.path)

@@ -17,7 +17,7 @@ from fkf_dask.scorers.base import BlockScorer
 _DRIVER_BYTES_PER_COLUMN = 16  # Besides twice its record.
 
 
-class Found(NamedTuple):
+class RoundInfo(NamedTuple):
     """Of a run in several rounds: how many, and each kept column's own, with its score there."""
 
     done: int
@@ -25,14 +25,14 @@ class Found(NamedTuple):
     scores: np.ndarray
 
 
-class Kept(NamedTuple):
+class Selection(NamedTuple):
     """The best columns, best first."""
 
     positions: np.ndarray
     scores: np.ndarray
     tied: int  # How many of all the columns have the last one's score.
     parts: np.ndarray | None = None
-    found: Found | None = None
+    found: RoundInfo | None = None
 
 
 class Receiver(ABC):
@@ -117,7 +117,7 @@ class Collector(ScoreReceiver):
         """Take these records for columns whose blocks' own do not count."""
 
     @abstractmethod
-    def best(self, d: int) -> Kept:
+    def best(self, d: int) -> Selection:
         """Once every block is in."""
 
 
@@ -132,7 +132,7 @@ class EveryScore(EveryRecord, Collector):
         kinds = {name: scorer.dtype[name] for name in scorer.dtype.names or () if name != "missing"}
         each = _DRIVER_BYTES_PER_COLUMN + 2 * sum(kind.itemsize for kind in kinds.values())
         super().__init__(scorer, p, names, each)
-        self.format = {"version": 3 if scorer.further else 1}
+        self.format = {"version": 3 if scorer.extra_fields else 1}
         self.fields = {name: np.empty(p, kind) for name, kind in kinds.items()}
         self.scores, self.parts = self.fields["score"], self.fields.get("parts")
 
@@ -146,17 +146,17 @@ class EveryScore(EveryRecord, Collector):
         for name, values in self.fields.items():
             values[start : start + len(records)] = records[name]
 
-    def best(self, d: int) -> Kept:
+    def best(self, d: int) -> Selection:
         return self._kept(top(self.scores, d))
 
-    def only(self, positions: np.ndarray) -> Kept:
+    def only(self, positions: np.ndarray) -> Selection:
         """These columns, which are given from left to right."""
         return self._kept(positions[top(self.scores[positions], len(positions))])
 
-    def _kept(self, selected: np.ndarray) -> Kept:
+    def _kept(self, selected: np.ndarray) -> Selection:
         scores = self.scores[selected]
         tied = np.count_nonzero(self.scores == scores[-1]) if len(scores) else 0
-        return Kept(
+        return Selection(
             selected, scores, int(tied), None if self.parts is None else self.parts[selected]
         )
 
@@ -194,8 +194,8 @@ class TopScores(Collector):
     def keep(self, start: int, records: np.ndarray) -> None:
         self.found = self.found.merged(Best(start + np.arange(len(records)), records), self.d)
 
-    def best(self, d: int) -> Kept:
+    def best(self, d: int) -> Selection:
         scores = self.found.records["score"].copy()
         tied = int(np.count_nonzero(scores == scores[-1])) + self.found.ties
         parts = self.found.records["parts"].copy() if self.scorer.n_parts else None
-        return Kept(self.found.columns.astype(np.intp), scores, tied, parts)
+        return Selection(self.found.columns.astype(np.intp), scores, tied, parts)

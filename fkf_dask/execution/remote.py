@@ -14,7 +14,7 @@ from dask.tokenize import normalize_token
 
 from fkf_dask.base.errors import InputError, TransientError
 from fkf_dask.base.version import __version__
-from fkf_dask.execution.watchdog import Patience, reaching
+from fkf_dask.execution.watchdog import StallWatchdog, reaching
 from fkf_dask.storage.drafts import put
 from fkf_dask.storage.locations import ZARR_HEADERS, Location
 
@@ -67,7 +67,7 @@ def ready_workers(client: Any, timeout: float) -> list[dict[str, Any]]:
     with reaching(client):
         if not (found := workers(client, timeout)):
             demand = client.submit(int, pure=False)  # An adaptive cluster grows only on demand.
-            patience = Patience(client, timeout)
+            patience = StallWatchdog(client, timeout)
             while not (found := workers(client, timeout)):
                 patience.check()
                 time.sleep(0.1)
@@ -143,7 +143,7 @@ def result(client: Any, collection: Any, timeout: float) -> Any:
         {future.key: future},
         lambda key, value: found.append(value),
         lambda key: "the input",
-        Patience(client, timeout),
+        StallWatchdog(client, timeout),
     )
     return found[0]
 
@@ -171,7 +171,7 @@ def compute(
         pending,
         lambda key, value: receive(blocks[key], value),
         lambda key: describe(blocks[key]),
-        Patience(client, timeout, graph),
+        StallWatchdog(client, timeout, graph),
     )
 
 
@@ -180,7 +180,7 @@ def _collect(
     pending: dict[Any, Any],
     receive: Callable[[Any, Any], None],
     describe: Callable[[Any], str],
-    patience: Patience,
+    patience: StallWatchdog,
 ) -> None:
     """Dask reruns what dead workers held. Here each result is fetched once, and then released."""
     ready: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -222,7 +222,7 @@ def _raise_if_failed(future: Any, describe: Callable[[Any], str]) -> None:
         raise error
 
 
-def _fetch(client: Any, batch: list[Any], patience: Patience) -> list[Any]:
+def _fetch(client: Any, batch: list[Any], patience: StallWatchdog) -> list[Any]:
     async def gather() -> list[Any]:
         return await client.gather(batch, asynchronous=True)
 

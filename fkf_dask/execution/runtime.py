@@ -130,13 +130,13 @@ class Runtime:
 
     @classmethod
     def of(
-        cls, client: Any, options: RunOptions, wait: bool = True, held: bool = False
+        cls, client: Any, options: RunOptions, wait: bool = True, in_memory: bool = False
     ) -> "Runtime":
         """The `client` given, else the active one, else threads. Checks a cluster's workers.
 
-        A cluster's own task scores the data that it has `held` in memory on its own thread.
+        A cluster's own task scores the data that it has `in_memory` in memory on its own thread.
         """
-        at_hand = held and client is None and remote.hosting_worker() is not None
+        at_hand = in_memory and client is None and remote.hosting_worker() is not None
         if at_hand or (client := active_client(client)) is None:
             return cls.local(options)
         workers = remote.ready_workers(client, options.timeout) if wait else remote.workers(client)

@@ -54,7 +54,7 @@ def _workers(client: Any, timeout: float) -> list[_Worker]:
     return [_Worker(*facts) for facts in client.run_on_scheduler(look, callback_timeout=timeout)]
 
 
-class Patience:
+class StallWatchdog:
     """Gives up once the work has stood still for `timeout` seconds.
 
     It moves when one of its tasks ends, when a worker spends processor time on one, or when the

@@ -15,7 +15,7 @@ from fkf_dask.formats.containers.zarr_arrays import locate, open_node
 from fkf_dask.formats.parts import in_natural_order
 from fkf_dask.formats.text.lines import first_text
 from fkf_dask.storage.digests import digest
-from fkf_dask.storage.failures import Absent, patiently
+from fkf_dask.storage.failures import Absent, with_retries
 from fkf_dask.storage.locations import ZARR_HEADERS, Location, is_path
 
 _FIRST_BYTES = 1024
@@ -72,7 +72,7 @@ class Source(ExitStack):
         place = self.location
         if not self.may_be_pattern:
             return []
-        found = patiently(lambda: place.fs.glob(place.path, detail=True), place)
+        found = with_retries(lambda: place.fs.glob(place.path, detail=True), place)
         return [place.at(path) for path, info in found.items() if info["type"] != "directory"]
 
     @cached_property

@@ -13,11 +13,11 @@ from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.levels import Levels, encode
 from fkf_dask.data.limits import check_shape
 from fkf_dask.data.matrix import CompressedColumns, Matrix
-from fkf_dask.data.names import held
+from fkf_dask.data.names import load_names
 from fkf_dask.formats.containers.sealed import HEADER, Sealed, create_array, seal, write_array
 from fkf_dask.formats.source import Source
 from fkf_dask.slicing.response import MOST_CLASSES, numbers_in
-from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.failures import translate_errors, with_retries
 from fkf_dask.storage.locations import fill, in_one_request
 
 CHUNK_BYTES = 2**23
@@ -63,9 +63,9 @@ def finish_store(path: str, dataset: Dataset, **more: Any) -> None:
     """Write all that `dataset` holds besides its matrix, and seal the store."""
     for name, labels in (("feature", dataset.feature_names), ("sample", dataset.sample_ids)):
         if labels is not None:
-            write_array(path, name, held(labels), (name,))
+            write_array(path, name, load_names(labels), (name,))
     if dataset.loci is not None:
-        write_array(path, "locus", held(dataset.loci), ("feature",))
+        write_array(path, "locus", load_names(dataset.loci), ("feature",))
     columns = []
     for index, (name, column) in enumerate(dataset.sample_columns.items()):
         # Stored as labels, numbers held as text would come back as so many classes.
@@ -94,7 +94,7 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, reading: Reading) -> Dataset:
-    with explained(source):
+    with translate_errors(source):
         return _dataset(Sealed(source.location, "store"), reading)
 
 
@@ -148,7 +148,7 @@ class _Chunks:
 
     def _patiently(self, index: int, into: np.ndarray | None) -> np.ndarray:
         key = f"{self.key}{index}"
-        return patiently(lambda: self._load(key, into), f"chunk {key} of {self.location}")
+        return with_retries(lambda: self._load(key, into), f"chunk {key} of {self.location}")
 
     def _load(self, key: str, into: np.ndarray | None) -> np.ndarray:
         if (place := self.location / key).is_local and into is not None:

@@ -11,7 +11,7 @@ import pandas as pd
 from dask.base import is_dask_collection
 
 from fkf_dask.base.errors import InputError, listed
-from fkf_dask.base.messages import Messages, held_back
+from fkf_dask.base.messages import Messages, deferred_messages
 from fkf_dask.base.options import Settings
 from fkf_dask.data.dataset import Dataset, Reading, alike
 from fkf_dask.data.keys import Side
@@ -161,7 +161,7 @@ def columns_from_file(
         first = next(readings := response_files.from_file(location, own))
         data = data or beside(first, own)
         try:
-            with held_back() as said:
+            with deferred_messages() as said:
                 found[name] = (*loading.first_pairing(data, chain([first], readings), own), said)
         except InputError as error:
             found[name] = error

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask.base.errors import InputError, counted, listed
-from fkf_dask.base.messages import held_back, note, warn
+from fkf_dask.base.messages import deferred_messages, note, warn
 from fkf_dask.base.option_types import Values
 from fkf_dask.base.options import ReadOptions
 from fkf_dask.data.dataset import Dataset, Reading, alike
@@ -22,7 +22,7 @@ from fkf_dask.inputs.columns import (
     columns_in_file,
 )
 from fkf_dask.inputs.loading import Paired, open_paired, side_of, trimmed
-from fkf_dask.slicing.covariates import Covariate
+from fkf_dask.slicing.covariates import CompleteRows, Covariate
 from fkf_dask.slicing.response import Response, as_response
 from fkf_dask.slicing.schemes import are_codes
 
@@ -46,10 +46,8 @@ def with_covariates(pairs: Sequence[Paired], reading: Reading) -> list[Paired]:
     return [replace(own, dataset=dataset, covariates=tuple(found)) for own in pairs]
 
 
-def complete_rows(
-    paired: Paired, response: Response, options: ReadOptions
-) -> tuple[Response, list[Covariate], np.ndarray]:
-    """The response, missing wherever a covariate is; those; and the rows accounted for by now."""
+def drop_incomplete_rows(paired: Paired, response: Response, options: ReadOptions) -> CompleteRows:
+    """Leave out the rows that lack a covariate, by marking their response as missing."""
     covariates, lacking = [], {}
     for column in paired.covariates:
         declared = column.name in options.categorical or column.dtype == "category"
@@ -69,8 +67,9 @@ def complete_rows(
         warn(
             f"Left out {counted(dropped.sum(), 'row')} with a missing covariate: {listed(lacking)}."
         )
-    excused = dropped if paired.unmatched is None else dropped | paired.unmatched
-    return replace(response, missing=response.missing | dropped), covariates, excused
+    already_reported = dropped if paired.unmatched is None else dropped | paired.unmatched
+    response = replace(response, missing=response.missing | dropped)
+    return CompleteRows(response, covariates, already_reported)
 
 
 def _warn_of_lone_levels(column: pd.Series) -> None:
@@ -101,7 +100,7 @@ def _as_responses(what: str = "covariates", quietly: bool = False) -> Iterator[N
         return f"For the {what}: {message}".replace("he response", "he covariate")
 
     try:
-        with held_back() as said:
+        with deferred_messages() as said:
             yield
     except InputError as error:
         raise InputError(reworded(error)) from None

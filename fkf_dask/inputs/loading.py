@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask.base.errors import InputError, counted, listed, suggestion
-from fkf_dask.base.messages import held_back, note, warn
+from fkf_dask.base.messages import deferred_messages, note, warn
 from fkf_dask.base.options import ReadOptions
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.keys import Side
@@ -103,7 +103,7 @@ def first_pairing(
                 outside = response_files.fitted_to(
                     data, outside, reading.located(options.response_file), reading
                 )
-            with held_back() as said:
+            with deferred_messages() as said:
                 pairing = pair(data, outside.side, options.match, by_row_numbers)
             break
         except InputError as error:
@@ -130,7 +130,7 @@ def _open_beside(source: Any, outside: Outside, reading: Reading) -> Dataset:
     reading = replace(
         reading, options=replace(reading.options, **spent), response=None, samples=outside.samples()
     )
-    with held_back() as said:
+    with deferred_messages() as said:
         dataset = open_dataset(source, reading)
     if reading.options.features_in_rows or not _ids_are_the_header(dataset, outside.side):
         said.release()

@@ -11,7 +11,7 @@ import pandas as pd
 from dask.base import is_dask_collection
 
 from fkf_dask.base.errors import InputError, suggestion
-from fkf_dask.base.messages import Messages, held_back
+from fkf_dask.base.messages import Messages, deferred_messages
 from fkf_dask.base.options import ReadOptions
 from fkf_dask.data.dataset import (
     Dataset,
@@ -23,7 +23,7 @@ from fkf_dask.data.dataset import (
     without_features,
 )
 from fkf_dask.data.keys import FAMILIES, Side
-from fkf_dask.data.names import held, names_at
+from fkf_dask.data.names import load_names, names_at
 from fkf_dask.formats.omics.plink_tables import with_phenotype
 from fkf_dask.formats.opening import format_of, open_dataset
 from fkf_dask.slicing.response import as_series
@@ -147,10 +147,10 @@ def _read(location: Location, name: str | None, reading: Reading, options: ReadO
         samples=None,
     )
     if name is None:
-        with held_back():
+        with deferred_messages():
             name = _only_column(open_dataset(location, sheet))
         sheet = replace(sheet, response=name)
-    with held_back() as said:
+    with deferred_messages() as said:
         table = open_dataset(location, sheet)
     values = column_of(table, name, str(location))[0]
     named = wanted is not None and wanted != values.name and table.has_column(wanted)
@@ -170,7 +170,7 @@ def names_in(location: Location, reading: Reading) -> list[str]:
     own |= {"header": given.response_header or "auto"} if "header" in takes else {}
     ids = given.response_id_column or given.id_column
     sheet = replace(reading, options=ReadOptions(id_column=ids, **own), only_response=True)
-    with held_back():
+    with deferred_messages():
         table = open_dataset(location, replace(sheet, progress=False))
     names = names_at(
         table.feature_names, np.arange(min(table.matrix.shape[1], _MOST_RESPONSES + 1))
@@ -186,7 +186,7 @@ def _only_column(table: Dataset) -> str | None:
     """The name of the one column that is no id, if there is just one."""
     if table.default_response or table.feature_names is None:
         return table.default_response or ("x0" if table.matrix.shape[1] == 1 else None)
-    names = held(table.feature_names).tolist()
+    names = load_names(table.feature_names).tolist()
     if 1 < len(names) <= 3:
         keys = [key.feature for key in Side(table, named=False).feature_keys(Side(table, True))]
         if all(re.fullmatch(r"x\d", name) for name in names) and len(names) - 2 in keys:

@@ -72,7 +72,7 @@ class Marks:
         """Of the rows that are true. The others' must be 0."""
         return replace(self, by_slice=self.by_slice[:, np.r_[rows, True]])
 
-    def among(self, rows: np.ndarray) -> "Marks":
+    def expand_rows(self, rows: np.ndarray) -> "Marks":
         """The reverse."""
         table = np.zeros((len(self.by_slice), len(rows) + 1))
         table[:, np.r_[rows, True]] = self.by_slice

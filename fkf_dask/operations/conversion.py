@@ -79,7 +79,7 @@ def _runtime_for(matrix: Matrix, target: Location, client: Any, options: RunOpti
 
     if client is not None:
         return checked(active_client(client))
-    if not matrix.is_held and (client := active_client()) is not None:
+    if not matrix.is_in_memory and (client := active_client()) is not None:
         with suppress(InputError, TransientError):
             if remote.workers(client):
                 runtime = checked(client)

@@ -8,7 +8,7 @@ import numpy as np
 from fkf_dask.base.errors import counted, listed, size_text
 from fkf_dask.base.options import Settings
 from fkf_dask.data.dataset import Dataset
-from fkf_dask.data.names import held
+from fkf_dask.data.names import load_names
 from fkf_dask.execution.plan import plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime, reading_for
 from fkf_dask.formats import store
@@ -77,7 +77,7 @@ def _candidates(dataset: Dataset) -> str:
     if dataset.default_response:
         parts.append(f"by default {dataset.default_response!r}")
     if dataset.feature_names is not None:
-        names = held(dataset.feature_names)
+        names = load_names(dataset.feature_names)
         ends = [*names[:2], *(names[at] for at in list(dataset.levels)[:5]), *names[-3:]]
         parts.append(f"any feature, such as {listed(dict.fromkeys(ends), 10)}")
     return "; ".join(parts) or "none: give a response file"

@@ -8,7 +8,14 @@ import numpy as np
 from fkf_dask.formats.containers.sealed import Sealed, write_array
 from fkf_dask.kernels.qvalues import qvalues_of
 from fkf_dask.kernels.ranking import top
-from fkf_dask.result.single import DETAILS, More, ScreeningResult, Top, described, read_slicing
+from fkf_dask.result.single import (
+    DETAILS,
+    ExtraColumns,
+    ScreeningResult,
+    TopOnly,
+    described,
+    read_slicing,
+)
 from fkf_dask.scorers.groups import DESCRIPTIONS
 from fkf_dask.slicing.groups import sides_of
 from fkf_dask.slicing.schemes import Slicing
@@ -24,6 +31,8 @@ class GroupTable:
     by row of the table instead, beside `index`, the groups' `starts` among those, and `tied`.
     `values` are those of the features `valued`, for plots.
     """
+
+    __module__ = "fkf_dask._pickles"
 
     slicing: Slicing  # Of every class.
     reference: int | None  # Its place among the classes.
@@ -47,8 +56,12 @@ class GroupTable:
         scores, pvalues, qvalues = arrays["score"][rows].copy(), None, None
         if "starts" in arrays:
             selected, tied = arrays["index"][rows], int(arrays["tied"][group])
-            best = Top(self.n_features, tied, arrays["name"][rows], scores, None)
-            own: dict[str, Any] = {"scores": None, "_top": best, "_more": More({}, more, listed)}
+            best = TopOnly(self.n_features, tied, arrays["name"][rows], scores, None)
+            own: dict[str, Any] = {
+                "scores": None,
+                "_top": best,
+                "_more": ExtraColumns({}, more, listed),
+            }
         else:
             if "pvalue" in arrays:
                 qvalues = qvalues_of(pvalues := arrays["pvalue"][rows].copy())
@@ -58,7 +71,7 @@ class GroupTable:
                 passed = np.flatnonzero(qvalues <= options["fdr"])
                 selected = passed[top(scores[passed], len(passed))]
             own = {"scores": scores, "feature_names": arrays.get("name")}
-            own |= {"pvalues": pvalues, "qvalues": qvalues, "_more": More(more, {}, listed)}
+            own |= {"pvalues": pvalues, "qvalues": qvalues, "_more": ExtraColumns(more, {}, listed)}
         if "values" in arrays and len(shown := selected[: options["keep_top"]]):
             own["top_values"] = arrays["values"][:, np.searchsorted(arrays["valued"], shown)]
         return ScreeningResult(

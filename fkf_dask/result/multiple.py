@@ -31,7 +31,7 @@ from fkf_dask.result.single import (
     write_arrays,
 )
 from fkf_dask.storage.atomic import staged
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.locations import Location, StorageOptions
 
 
@@ -44,6 +44,8 @@ class ScreeningResults(Mapping[Any, ScreeningResult]):
     kind : "group" or "response"
     options, versions, run, warnings, notes : as in a `ScreeningResult`, for the whole run
     """
+
+    __module__ = "fkf_dask"
 
     _keys: tuple[Any, ...]
     _results: GroupTable | list[ScreeningResult]
@@ -198,7 +200,7 @@ def load_result(path: str | os.PathLike[str], *, storage_options: StorageOptions
 
     That may have been in any release so far.
     """
-    with explained(place := Location.of(path, storage_options)):
+    with translate_errors(place := Location.of(path, storage_options)):
         header = (store := Sealed(place, "result")).header
         if header["version"] < 3:
             return read_result(store, header)

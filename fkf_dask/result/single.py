@@ -37,7 +37,7 @@ REPORTED_FEATURES = 200
 Rows = dict[str, np.ndarray]  # A part of the table.
 
 
-class Top(NamedTuple):
+class TopOnly(NamedTuple):
     """What a `top_only` result has in place of the arrays of every feature. Its own are by rank."""
 
     n_features: int
@@ -47,12 +47,15 @@ class Top(NamedTuple):
     scheme_scores: np.ndarray | None
 
 
-class More(NamedTuple):
+class ExtraColumns(NamedTuple):
     """Further columns: some of every feature, and some of the first selected ones only."""
 
     by_feature: dict[str, np.ndarray]
     by_rank: dict[str, np.ndarray]
     listed: tuple[str, ...]  # Those that the table has. The others serve the report.
+
+
+TopOnly.__module__ = ExtraColumns.__module__ = "fkf_dask._pickles"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,6 +76,8 @@ class ScreeningResult:
     warnings, notes : what the run said
     """
 
+    __module__ = "fkf_dask"
+
     scores: Any  # An array, or None.
     selected: np.ndarray
     slicing: Slicing
@@ -86,8 +91,8 @@ class ScreeningResult:
     run: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    _top: Top | None = None
-    _more: More | None = None
+    _top: TopOnly | None = None
+    _more: ExtraColumns | None = None
 
     @property
     def n_features(self) -> int:
@@ -203,8 +208,8 @@ def row_values(
     return columns
 
 
-def more_of(result: ScreeningResult) -> More:
-    return result._more or More({}, {}, ())
+def more_of(result: ScreeningResult) -> ExtraColumns:
+    return result._more or ExtraColumns({}, {}, ())
 
 
 def _places(result: ScreeningResult, positions: np.ndarray) -> np.ndarray:
@@ -213,7 +218,7 @@ def _places(result: ScreeningResult, positions: np.ndarray) -> np.ndarray:
 
 
 def further_column(result: ScreeningResult, name: str, positions: np.ndarray) -> np.ndarray:
-    """One of `More`, with a missing value where a feature has none."""
+    """One of `ExtraColumns`, with a missing value where a feature has none."""
     if name in (more := more_of(result)).by_feature:
         return more.by_feature[name][positions]
     values, at = more.by_rank[name], _places(result, positions)
@@ -305,10 +310,10 @@ def read_result(store: Sealed, header: dict[str, Any], prefix: str = "") -> Scre
     arrays = {name: read(name) for name in _ARRAYS}
     if header.get("version") == 2:
         kept = (read(f"selected_{name}") for name in _TOP_ARRAYS)
-        arrays["_top"] = Top(header["features"], header["tied_at_cutoff"], *kept)
+        arrays["_top"] = TopOnly(header["features"], header["tied_at_cutoff"], *kept)
     if more := header.get("more"):
         by_feature, by_rank = ({n: read(f"more_{n}") for n in names} for names in more[:2])
-        arrays["_more"] = More(by_feature, by_rank, tuple(more[2]))
+        arrays["_more"] = ExtraColumns(by_feature, by_rank, tuple(more[2]))
     slicing = read_slicing(header["slicing"], read("cells"))
     return ScreeningResult(slicing=slicing, **arrays, **{key: header[key] for key in DETAILS})
 

@@ -39,7 +39,7 @@ class BlockScorer(ABC):
     #: The part of its `workspace` that it holds all the time.
     resident_bytes = 0
     #: More fields of a record, as NumPy describes them.
-    further: tuple[tuple[Any, ...], ...] = ()
+    extra_fields: tuple[tuple[Any, ...], ...] = ()
 
     def __init__(self, used: np.ndarray, parts: int = 0, outcomes: int = 0) -> None:
         self.rows = None if used.all() else np.flatnonzero(used).astype(np.int32)
@@ -47,7 +47,7 @@ class BlockScorer(ABC):
         self.version = __version__
         fields: list[Any] = [("score", "<f8"), ("missing", "<u4")]
         fields += [("parts", "<f8", (parts,))] if parts else []
-        record = np.dtype([*fields, *self.further])
+        record = np.dtype([*fields, *self.extra_fields])
         self.dtype = np.dtype((record, (outcomes,))) if outcomes else record
 
     def __call__(self, block: Any) -> np.ndarray:

@@ -18,7 +18,7 @@ DESCRIPTIONS = ("direction", "threshold", "mean", "mean_other", "nonzero", "nonz
 class GroupScorer(BlockScorer):
     """Gives a record for each column and group."""
 
-    further: tuple[tuple[Any, ...], ...] = tuple(
+    extra_fields: tuple[tuple[Any, ...], ...] = tuple(
         (name, "i1" if name == "direction" else "<f8") for name in DESCRIPTIONS
     )
 

@@ -20,7 +20,7 @@ class ManyScorer(BlockScorer):
     """Gives a record for each column and response, with every field that any scorer has."""
 
     def __init__(self, scorers: Sequence[BlockScorer], n: int) -> None:
-        self.further = tuple(sorted({field for own in scorers for field in own.further}))
+        self.extra_fields = tuple(sorted({field for own in scorers for field in own.extra_fields}))
         super().__init__(np.ones(n, bool), max(own.n_parts for own in scorers), len(scorers))
         self.scorers, self.kernel, self.refusal = scorers, scorers[0].kernel, scorers[0].refusal
         self.takes_packed = all(own.takes_packed for own in scorers)
@@ -51,7 +51,7 @@ class ManyScorer(BlockScorer):
             for at, own in enumerate(scorers):
                 if at in shared and isinstance(own, KolmogorovScorer):
                     # The gaps are known, so the values matter only for their NaNs and ties.
-                    needed = own.further or shared[at].missing is None
+                    needed = own.extra_fields or shared[at].missing is None
                     found = np.zeros(len(records), own.dtype)
                     own.score(own.used_rows(panel) if needed else panel, found, shared[at])
                 else:

@@ -14,7 +14,7 @@ class ResidualScorer(BlockScorer):
     """A record also has the `first` round's, of which the driver may have kept only the best."""
 
     def __init__(self, fit: Fit, inner: BlockScorer, first: BlockScorer, used: np.ndarray) -> None:
-        self.further = (("first", first.dtype),)
+        self.extra_fields = (("first", first.dtype),)
         super().__init__(used)
         self.fit, self.inner, self.first, self.kernel = fit, inner, first, inner.kernel
         self.resident_bytes = inner.resident_bytes + first.resident_bytes + self._held()

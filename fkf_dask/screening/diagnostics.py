@@ -14,7 +14,7 @@ from fkf_dask.base.messages import note, warn
 from fkf_dask.base.options import Settings
 from fkf_dask.data.dataset import Dataset
 from fkf_dask.data.names import names_at
-from fkf_dask.execution.collectors import Collector, Kept
+from fkf_dask.execution.collectors import Collector, Selection
 from fkf_dask.inputs.loading import Paired
 from fkf_dask.scorers.base import BlockScorer
 from fkf_dask.screening import target_encoding
@@ -81,7 +81,7 @@ def about_ranking(
     paired: Paired,
     slicing: Slicing,
     found: Collector,
-    kept: Kept,
+    kept: Selection,
     settings: Settings,
 ) -> None:
     about_missing(found.missing_values, found.missing_columns, settings)
@@ -111,11 +111,11 @@ def about_missing(values: int, columns: int, settings: Settings) -> None:
 
 
 def _response_among_features(
-    paired: Paired, slicing: Slicing, kept: Kept, fused: bool
+    paired: Paired, slicing: Slicing, kept: Selection, fused: bool
 ) -> Iterator[str]:
     # The response's own score is the highest possible, so most runs read nothing here.
     best = kept.scores[0]
-    if best < len(slicing.sizes) if fused else not paired.dataset.matrix.is_held:
+    if best < len(slicing.sizes) if fused else not paired.dataset.matrix.is_in_memory:
         return
     positions = kept.positions[kept.scores == best][:_MOST_LOOKED_AT]
     wanted = paired.response[slicing.used]
@@ -136,7 +136,7 @@ def _same_values(first: pd.Series, second: pd.Series) -> bool:
     return np.allclose(ours, theirs, rtol=1e-6, atol=0)  # The matrix may hold them as float32.
 
 
-def _rare_slice(slicing: Slicing, p: int, kept: Kept) -> list[str]:
+def _rare_slice(slicing: Slicing, p: int, kept: Selection) -> list[str]:
     """A small slice's distribution function strays far by chance, in some of many columns."""
     sizes = min((sorted(sizes) for sizes in slicing.sizes), key=min)
     rare = [size for size in sizes if size < min(_RARE_SLICE, sizes[-2] / 10)]
@@ -153,7 +153,7 @@ def _rare_slice(slicing: Slicing, p: int, kept: Kept) -> list[str]:
     ]
 
 
-def _large_tie(slicing: Slicing, best: Kept) -> list[str]:
+def _large_tie(slicing: Slicing, best: Selection) -> list[str]:
     selected, cutoff = best.positions, best.scores[-1]
     tied, kept = best.tied, np.count_nonzero(best.scores == cutoff)
     saturated = cutoff == len(slicing.sizes)

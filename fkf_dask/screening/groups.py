@@ -9,12 +9,12 @@ from dask.system import CPU_COUNT
 from fkf_dask.base.messages import recorded
 from fkf_dask.base.options import GroupOptions, Settings
 from fkf_dask.data.dataset import Dataset, Reading
-from fkf_dask.data.limits import check_held
-from fkf_dask.data.names import as_names, held, names_at
+from fkf_dask.data.limits import check_fits_in_memory
+from fkf_dask.data.names import as_names, load_names, names_at
 from fkf_dask.execution.engine import gather_scores
 from fkf_dask.execution.outcomes import EveryOutcome, TopOfEach
 from fkf_dask.execution.runtime import Runtime, reading_for
-from fkf_dask.inputs.covariates import complete_rows, open_adjusted
+from fkf_dask.inputs.covariates import drop_incomplete_rows, open_adjusted
 from fkf_dask.inputs.loading import Paired
 from fkf_dask.kernels.arrays import as_numbers
 from fkf_dask.kernels.backend import choose_for_groups
@@ -74,11 +74,13 @@ def groups_of_paired(
     matrix, (n, p), names = dataset.matrix, dataset.matrix.shape, dataset.feature_names
     with recording(paired, settings) as record:
         response = as_response(paired.response, classes=True)
-        response, covariates, excused = complete_rows(paired, response, settings.read)
-        grouping = make_grouping(response, settings.slice, groups.reference, excused)
+        response, covariates, already_reported = drop_incomplete_rows(
+            paired, response, settings.read
+        )
+        grouping = make_grouping(response, settings.slice, groups.reference, already_reported)
         tests, kind = GroupTests(grouping, p, settings), None
         if covariates:
-            check_held(8 * n * len(grouping.classes), "Adjusting this many groups")
+            check_fits_in_memory(8 * n * len(grouping.classes), "Adjusting this many groups")
             kind = partial(AdjustedGroupScorer, marks_of_groups(grouping, covariates))
         scorer = (kind or tests.scorer)(
             grouping.groups,
@@ -95,7 +97,7 @@ def groups_of_paired(
             if select.top_only
             else EveryOutcome(scorer, p, names, copies=1)
         )
-        runtime = Runtime.of(client, settings.run, held=matrix.is_held)
+        runtime = Runtime.of(client, settings.run, in_memory=matrix.is_in_memory)
         work = gather_scores(matrix, found, runtime, reading.scratch, reading.inputs)
         arrays, missing = _arrays(found, dataset, settings)
         method = tests.run(arrays, scorer, runtime)
@@ -121,7 +123,7 @@ def _arrays(
     names = dataset.feature_names
     if isinstance(found, EveryOutcome):
         records, missing, selected = found.records, found.missing, np.empty(0, int)
-        arrays = {} if names is None else {"name": held(names)}
+        arrays = {} if names is None else {"name": load_names(names)}
     else:
         best = found.best
         records, missing, selected = best.records, best.missing, best.columns

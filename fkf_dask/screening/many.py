@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.base.errors import InputError, listed
-from fkf_dask.base.messages import Messages, held_back, note, recorded, warn
+from fkf_dask.base.messages import Messages, deferred_messages, note, recorded, warn
 from fkf_dask.base.options import Settings
 from fkf_dask.data.dataset import Reading
-from fkf_dask.data.names import held
+from fkf_dask.data.names import load_names
 from fkf_dask.execution.engine import gather_scores
 from fkf_dask.execution.outcomes import EveryOutcome, TopOfEach
 from fkf_dask.execution.runtime import Runtime, reading_for
@@ -64,7 +64,7 @@ def many_of_paired(
 ) -> ScreeningResults:
     dataset = next(iter(responses.pairs.values())).dataset
     if dataset.feature_names is not None and not settings.select.top_only:  # Once for all.
-        dataset = replace(dataset, feature_names=held(dataset.feature_names))
+        dataset = replace(dataset, feature_names=load_names(dataset.feature_names))
     pairs = [replace(paired, dataset=dataset) for paired in responses.pairs.values()]
     matrix, (n, p), names = dataset.matrix, dataset.matrix.shape, dataset.feature_names
     with recording(pairs[0], settings) as whole, recorded() as shared:
@@ -83,7 +83,7 @@ def many_of_paired(
             if settings.select.top_only
             else EveryOutcome(scorer, p, names, copies=3)
         )
-        runtime = Runtime.of(client, settings.run, held=matrix.is_held)
+        runtime = Runtime.of(client, settings.run, in_memory=matrix.is_in_memory)
         work = gather_scores(
             as_scored(matrix, scorer), every, runtime, reading.scratch, reading.inputs
         )
@@ -123,7 +123,7 @@ class _Voices:
 
     @contextmanager
     def of(self, at: int) -> Iterator[None]:
-        with held_back() as new:
+        with deferred_messages() as new:
             yield
         self._said[at].warnings += new.warnings
         self._said[at].notes += new.notes

@@ -15,7 +15,7 @@ from fkf_dask.execution.engine import gather_scores
 from fkf_dask.execution.graph import lazy_scores
 from fkf_dask.execution.runtime import Runtime, new_reading, reading_for
 from fkf_dask.execution.staging import within_reach
-from fkf_dask.inputs.covariates import complete_rows, open_adjusted
+from fkf_dask.inputs.covariates import drop_incomplete_rows, open_adjusted
 from fkf_dask.inputs.loading import Paired, open_features
 from fkf_dask.kernels.backend import choose_kernel
 from fkf_dask.kernels.ranking import default_d
@@ -144,7 +144,7 @@ def screen_paired(
 
         # Score each block of columns, and gather the scores.
         found = collector_for(dataset, scorer, d, settings)
-        runtime = Runtime.of(client, settings.run, held=matrix.is_held)
+        runtime = Runtime.of(client, settings.run, in_memory=matrix.is_in_memory)
         rounds = Rounds(paired, scorer, settings, runtime)
         work = gather_scores(
             as_scored(matrix, scorer), found, runtime, reading.scratch, reading.inputs
@@ -177,8 +177,10 @@ def prepare(paired: Paired, settings: Settings, peers: int = 1) -> Prepared:
     matrix, fused = paired.dataset.matrix, settings.score.method == "fkf"
     response = as_response(paired.response, settings.slice.response_type == "categorical")
     if paired.covariates:
-        response, covariates, excused = complete_rows(paired, response, settings.read)
-        slicing, marks = adjusted_slicing(response, covariates, settings.slice, excused)
+        response, covariates, already_reported = drop_incomplete_rows(
+            paired, response, settings.read
+        )
+        slicing, marks = adjusted_slicing(response, covariates, settings.slice, already_reported)
     else:
         slicing = make_slicing(response, settings.slice, paired.unmatched, fused)
     diagnostics.about_response(response, slicing, settings)

@@ -17,14 +17,20 @@ from fkf_dask.base.options import FILES, Settings
 from fkf_dask.base.version import __version__
 from fkf_dask.data.dataset import Dataset
 from fkf_dask.data.loci import columns_of
-from fkf_dask.data.names import as_names, held, names_at
-from fkf_dask.execution.collectors import Collector, EveryScore, Kept
+from fkf_dask.data.names import as_names, load_names, names_at
+from fkf_dask.execution.collectors import Collector, EveryScore, Selection
 from fkf_dask.execution.engine import Work
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.inputs.loading import Paired
 from fkf_dask.kernels.arrays import as_numbers
 from fkf_dask.result.directions import DIRECTIONS, directions_of
-from fkf_dask.result.single import OF_ROUNDS, REPORTED_FEATURES, More, ScreeningResult, Top
+from fkf_dask.result.single import (
+    OF_ROUNDS,
+    REPORTED_FEATURES,
+    ExtraColumns,
+    ScreeningResult,
+    TopOnly,
+)
 from fkf_dask.scorers.base import BlockScorer
 from fkf_dask.screening.target_encoding import reordered, text_features
 from fkf_dask.significance.discoveries import Significance
@@ -69,7 +75,7 @@ class Record:
         }
 
     def result(
-        self, slicing: Slicing, found: Collector, kept: Kept, significance: Significance
+        self, slicing: Slicing, found: Collector, kept: Selection, significance: Significance
     ) -> ScreeningResult:
         if kept.found is not None:
             self._run |= {"rounds": kept.found.done, "tied_at_cutoff": kept.tied}
@@ -84,7 +90,7 @@ class Record:
             **self.details(significance.method, significance.permutations),
         )
 
-    def _more(self, slicing: Slicing, kept: Kept) -> More | None:
+    def _more(self, slicing: Slicing, kept: Selection) -> ExtraColumns | None:
         selected = kept.positions
         dataset, settings, select = self._dataset, self._settings, self._settings.select
         loci = loci_of(dataset, selected, settings)
@@ -100,15 +106,15 @@ class Record:
             parts = (shown[at : at + step] for at in range(0, len(shown), step))
             columns = (x for part in parts for x in _values(dataset, part, slicing, settings).T)
             by_rank |= directions_of(columns, slicing, settings.score.missing == "omit")
-        return More(by_feature, by_rank, listed) if by_feature or by_rank else None
+        return ExtraColumns(by_feature, by_rank, listed) if by_feature or by_rank else None
 
-    def _scores(self, found: Collector, kept: Kept) -> dict[str, Any]:
+    def _scores(self, found: Collector, kept: Selection) -> dict[str, Any]:
         names = self._dataset.feature_names
         if isinstance(found, EveryScore):
-            every = None if names is None else held(names)
+            every = None if names is None else load_names(names)
             return {"scores": found.scores, "feature_names": every, "scheme_scores": found.parts}
         best = as_names(names_at(names, kept.positions))
-        return {"scores": None, "_top": Top(found.p, kept.tied, best, kept.scores, kept.parts)}
+        return {"scores": None, "_top": TopOnly(found.p, kept.tied, best, kept.scores, kept.parts)}
 
 
 @contextmanager
@@ -137,7 +143,7 @@ def _top_values(
 ) -> np.ndarray | None:
     count = settings.select.keep_top
     if count is None:  # Unless asked, keep them only where reading them again costs little.
-        count = PLOTTED_FEATURES if dataset.matrix.is_held or dataset.matrix.fits_driver else 0
+        count = PLOTTED_FEATURES if dataset.matrix.is_in_memory or dataset.matrix.fits_driver else 0
     return (
         _values(dataset, selected[:count], slicing, settings) if count and len(selected) else None
     )

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fkf_dask.base.errors import InputError, counted
-from fkf_dask.base.messages import held_back, note, warn
+from fkf_dask.base.messages import deferred_messages, note, warn
 from fkf_dask.base.options import Settings
 from fkf_dask.data.dataset import Reading
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import names_at
-from fkf_dask.execution.collectors import Found, Kept, TopScores
+from fkf_dask.execution.collectors import RoundInfo, Selection, TopScores
 from fkf_dask.execution.engine import Work, check_budget, gather_scores
 from fkf_dask.execution.runtime import Runtime
-from fkf_dask.inputs.covariates import complete_rows
+from fkf_dask.inputs.covariates import drop_incomplete_rows
 from fkf_dask.inputs.loading import Paired
 from fkf_dask.kernels.arrays import as_numbers, order_keys
 from fkf_dask.kernels.residuals import Fit
@@ -58,7 +58,7 @@ class Rounds:
             if trial is not None:
                 check_budget(paired.dataset.matrix, trial, runtime)
 
-    def run(self, best: Kept, work: Work, reading: Reading) -> tuple[Kept, Work]:
+    def run(self, best: Selection, work: Work, reading: Reading) -> tuple[Selection, Work]:
         """From the first round's `best` and its `work`, to those of all."""
         if self._wanted == 1:
             return best, work
@@ -95,12 +95,14 @@ class Rounds:
     def _scorer(self, chosen: np.ndarray, names: list[str]) -> tuple[ResidualScorer, float]:
         """And the share of the response that the `chosen` explain, as an adjusted R²."""
         settings = self._settings
-        with held_back():  # The first round has said it all.
+        with deferred_messages():  # The first round has said it all.
             declared = settings.slice.response_type == "categorical"
             response = as_response(self._paired.response, declared)
-            response, given, excused = complete_rows(self._paired, response, settings.read)
+            response, given, already_reported = drop_incomplete_rows(
+                self._paired, response, settings.read
+            )
             both = given + [Covariate(*own, False) for own in zip(names, chosen.T, strict=True)]
-            slicing, marks = adjusted_slicing(response, both, settings.slice, excused)
+            slicing, marks = adjusted_slicing(response, both, settings.slice, already_reported)
         left = variance_left(response, both, slicing) / variance_left(response, given, slicing)
         options, used = replace(settings.score, per_scheme=False), slicing.used
         inner = MarksScorer(slicing.layout, marks, used, options, self._first.kernel)
@@ -113,7 +115,7 @@ def _keys(matrix: Matrix, positions: list[int]) -> list[np.ndarray]:
     return [order_keys(column).astype(np.int64) for column in columns]
 
 
-def _picks(best: Kept, round: int, first_scores: np.ndarray, first_parts: Any) -> list[Pick]:
+def _picks(best: Selection, round: int, first_scores: np.ndarray, first_parts: Any) -> list[Pick]:
     _, places, counts = np.unique(best.scores, return_inverse=True, return_counts=True)
     counts[0] = best.tied
     parts = [None] * len(places) if first_parts is None else first_parts
@@ -135,12 +137,12 @@ def _selection(
     return list(islice(found.values(), d))
 
 
-def _as_kept(picks: list[Pick], done: int) -> Kept:
+def _as_kept(picks: list[Pick], done: int) -> Selection:
     positions, rounds, scores, tied, first_scores, parts = map(np.array, zip(*picks, strict=True))
-    return Kept(
+    return Selection(
         positions.astype(np.intp),
         first_scores,
         int(tied[-1]),
         None if picks[0].first_parts is None else parts,
-        Found(done, rounds, scores),
+        RoundInfo(done, rounds, scores),
     )

@@ -48,6 +48,9 @@ def fused_kolmogorov(X: Any, y: Any, **options: Any) -> Any:
     return (result.scores, result.pvalues) if options.get("pvalues") else result.scores
 
 
+fused_kolmogorov.__module__ = "fkf_dask"  # A pickled SelectKBest names its score function.
+
+
 def _screened(
     X: Any, y: Any, by_row_numbers: bool = True, client: Any = None, **options: Any
 ) -> tuple[ScreeningResult, Dataset]:
@@ -108,6 +111,8 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
     >>> FusedKolmogorovFilter(d=1).fit(X, X[:, 7] ** 2).get_feature_names_out()
     array(['x7'], dtype=object)
     """
+
+    __module__ = "fkf_dask"
 
     # For selectors that were pickled before these existed.
     label_order = "sorted"

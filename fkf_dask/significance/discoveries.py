@@ -6,7 +6,7 @@ from operator import itemgetter
 import numpy as np
 
 from fkf_dask.base.options import Settings
-from fkf_dask.execution.collectors import Collector, EveryScore, Kept
+from fkf_dask.execution.collectors import Collector, EveryScore, Selection
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.qvalues import qvalues_of
@@ -29,7 +29,7 @@ class Significance:
     method: str | None = None
     permutations: int = 0
     #: The columns that pass the false discovery rate, if one was given.
-    discoveries: Kept | None = None
+    discoveries: Selection | None = None
 
 
 class Tests:

@@ -13,7 +13,7 @@ from fkf_dask.scorers.groups import GroupScorer
 from fkf_dask.scorers.kolmogorov import KolmogorovScorer
 from fkf_dask.significance.patterns import signatures
 from fkf_dask.significance.ties import Ties, counted_ties, ties_of
-from fkf_dask.significance.two_groups import TwoGroups
+from fkf_dask.significance.two_groups import TwoSampleKSTest
 
 _VALUES_AT_ONCE, _RUNS_AT_ONCE = 2**18, 2**16
 
@@ -50,7 +50,7 @@ class _WithTies(KolmogorovScorer):
 
 
 class PatternScorer(_WithTies):
-    further = (("ties", "<u8"),)
+    extra_fields = (("ties", "<u8"),)
 
     def _note(self, ties: Ties, records: np.ndarray) -> None:
         records["ties"] = signatures(ties)
@@ -59,11 +59,11 @@ class PatternScorer(_WithTies):
 class TwoGroupScorer(_WithTies):
     """Every scheme then makes the same cut."""
 
-    further = (("pvalue", "<f8"),)
+    extra_fields = (("pvalue", "<f8"),)
 
     @cached_property
-    def _test(self) -> TwoGroups:
-        return TwoGroups(self.n_rows)
+    def _test(self) -> TwoSampleKSTest:
+        return TwoSampleKSTest(self.n_rows)
 
     def _note(self, ties: Ties, records: np.ndarray) -> None:
         statistics = records["score"][:, None] / len(self.layout.edges)
@@ -71,14 +71,14 @@ class TwoGroupScorer(_WithTies):
 
 
 class TestedGroupScorer(GroupScorer):
-    further = (*GroupScorer.further, ("pvalue", "<f8"))
+    extra_fields = (*GroupScorer.extra_fields, ("pvalue", "<f8"))
 
     @cached_property
-    def _tests(self) -> dict[int, TwoGroups]:
+    def _tests(self) -> dict[int, TwoSampleKSTest]:
         """By the rows of both sides together."""
         totals = {int(self.sizes.sum())} if self.rest else set(self.sizes[:-1] + self.sizes[-1])
         side = {"up": -1, "both": 0, "down": 1}[self.direction]
-        return {n: TwoGroups(int(n), side, len(totals)) for n in totals}
+        return {n: TwoSampleKSTest(int(n), side, len(totals)) for n in totals}
 
     def panel_width(self, stored_rows: float) -> int:
         """Wide, since a test costs much for each call."""

@@ -14,7 +14,7 @@ _ROWS_FOR_A_JUMP = 20  # A step over a run costs about as much as this many over
 _MOST_REMEMBERED, _ENDS_AT_ONCE = 2**18, 2**17
 
 
-class TwoGroups:
+class TwoSampleKSTest:
     """One serves all of a process's tasks, so columns with the same ties share the work."""
 
     def __init__(self, n: int, side: int = 0, peers: int = 1) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask.base.errors import InputError, counted, listed
-from fkf_dask.base.messages import held_back
+from fkf_dask.base.messages import deferred_messages
 from fkf_dask.base.options import SliceOptions
 from fkf_dask.kernels.marks import Marks
 from fkf_dask.kernels.residuals import normal_quantiles
@@ -25,6 +25,15 @@ class Covariate(NamedTuple):
     name: str
     values: np.ndarray  # Numbers in its order, or codes of its levels.
     categorical: bool
+
+
+class CompleteRows(NamedTuple):
+    """A response and its covariates, with the rows that lack any of them marked as missing."""
+
+    response: Response
+    covariates: list[Covariate]
+    #: The rows that a warning has counted already, so that slicing need not count them again.
+    already_reported: np.ndarray
 
 
 def normal_scores(columns: Sequence[np.ndarray]) -> np.ndarray:
@@ -95,13 +104,16 @@ class Basis:
 
 
 def adjusted_slicing(
-    response: Response, covariates: Sequence[Covariate], options: SliceOptions, excused: np.ndarray
+    response: Response,
+    covariates: Sequence[Covariate],
+    options: SliceOptions,
+    already_reported: np.ndarray,
 ) -> tuple[Slicing, Marks]:
     """Classes stay as they are, and an ordered response gives way to its residual.
 
-    `excused` marks the rows whose lack of a response or a covariate has been reported already.
+    `already_reported` marks the rows without a response or a covariate that a warning has counted.
     """
-    with held_back():
+    with deferred_messages():
         ordered = make_slicing(response, options, fused=False).classes is None
     if ordered:
         basis = Basis(covariates, ~response.missing)
@@ -110,9 +122,9 @@ def adjusted_slicing(
         values = np.zeros(len(basis.used))
         values[basis.used] = _tied(residuals)
         continuous = replace(options, response_type="continuous")
-        slicing = make_slicing(Response(values, response.missing), continuous, excused)
+        slicing = make_slicing(Response(values, response.missing), continuous, already_reported)
     else:
-        slicing = make_slicing(response, options, excused)
+        slicing = make_slicing(response, options, already_reported)
         basis = Basis(covariates, slicing.used)
     schemes = [slicing.labels(at)[basis.used] for at in range(len(slicing.sizes))]
     return slicing, basis.marks(schemes)
@@ -135,7 +147,7 @@ def marks_of_groups(grouping: Grouping, covariates: Sequence[Covariate]) -> list
         used = (sides := grouping.sides(at)) >= 0
         if basis is None or grouping.reference is not None:
             basis = Basis(covariates, used)
-        found.append(basis.marks([sides[used]], f"the group {key!r}").among(used))
+        found.append(basis.marks([sides[used]], f"the group {key!r}").expand_rows(used))
     return found
 
 

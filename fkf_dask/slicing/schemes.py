@@ -33,6 +33,8 @@ class Slicing:
     classes : the class of each slice, for a categorical response; or None
     """
 
+    __module__ = "fkf_dask"
+
     response_type: str
     sizes: tuple[tuple[int, ...], ...]
     cuts: tuple[tuple[Any, ...], ...] | None
@@ -40,9 +42,14 @@ class Slicing:
     # The cells are the pieces that all the schemes' cuts leave together; -1 marks an unused row.
     cells: np.ndarray = field(repr=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Return what a pickle holds: all but the cached `layout`, which is made again."""
+        return {name: value for name, value in vars(self).items() if name != "layout"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """In the first release's pickles, `cells` and `layout` have a leading underscore."""
+        """Load any release's pickle. In the first release's, private names begin with `_`."""
         vars(self).update({name.lstrip("_"): value for name, value in state.items()})
+        vars(self).pop("layout", None)
 
     @property
     def n_rows(self) -> int:

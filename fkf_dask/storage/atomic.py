@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 from fkf_dask.base.errors import InputError
 from fkf_dask.storage.drafts import Draft
-from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.failures import translate_errors, with_retries
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.locks import output_lock, take_lock
 from fkf_dask.storage.scratch import Scratch
@@ -27,8 +27,8 @@ def check_target(target: Location, force: bool, folder: bool = False) -> None:
             scratch.check_room(1)
     else:
         probe = target.beside(f".{target.name}.{uuid.uuid4().hex}")
-        patiently(lambda: probe.fs.pipe_file(probe.path, b""), target, "write")
-        patiently(lambda: probe.fs.rm_file(probe.path), target, "write")
+        with_retries(lambda: probe.fs.pipe_file(probe.path, b""), target, "write")
+        with_retries(lambda: probe.fs.rm_file(probe.path), target, "write")
 
 
 def check_apart(outputs: list[Location], inputs: list[Location]) -> None:
@@ -80,7 +80,7 @@ def staged(
     with _scratch_beside(target) if target.is_local else Scratch(temp_dir) as scratch:
         scratch.check_room(size)
         draft = f"{scratch.path}/draft"
-        with explained(target, "write"):
+        with translate_errors(target, "write"):
             yield draft
             if target.is_local:
                 _flush(draft)
@@ -92,7 +92,7 @@ def staged(
                 _upload_folder(draft, target, force, more)
             else:
                 _check_free(target, force, folder)
-                patiently(lambda: target.fs.put_file(draft, target.path), target, "write")
+                with_retries(lambda: target.fs.put_file(draft, target.path), target, "write")
 
 
 def _flush(draft: str) -> None:
@@ -135,7 +135,9 @@ def _upload_folder(draft: str, target: Location, force: bool, more: Draft | None
     names = sorted(Location.of(draft).listing(), key=lambda name: name == MARKER)
     ours = uploaded = [(aside / name).path for name in names]
     try:
-        patiently(lambda: fs.put([f"{draft}/{name}" for name in names], uploaded), target, "write")
+        with_retries(
+            lambda: fs.put([f"{draft}/{name}" for name in names], uploaded), target, "write"
+        )
         _check_free(target, force, folder=True)
         take_lock(lock := output_lock(target), _LOCK_SECONDS)
         ours = [*uploaded, lock.path]
@@ -151,9 +153,9 @@ def _upload_folder(draft: str, target: Location, force: bool, more: Draft | None
     stale, final = ([(target / name).path for name in some] for some in (target.listing(), names))
     for paths in ([final[-1]] if final[-1] in stale else [], [p for p in stale if p != final[-1]]):
         if paths:
-            patiently(lambda paths=paths: fs.rm(paths), target, "write")  # type: ignore[misc]
-    patiently(lambda: fs.copy(uploaded[:-1], final[:-1]), target, "write")
-    patiently(lambda: fs.cp_file(uploaded[-1], final[-1]), target, "write")
+            with_retries(lambda paths=paths: fs.rm(paths), target, "write")  # type: ignore[misc]
+    with_retries(lambda: fs.copy(uploaded[:-1], final[:-1]), target, "write")
+    with_retries(lambda: fs.cp_file(uploaded[-1], final[-1]), target, "write")
     if more is not None:
         more.discard()
     fs.rm(ours)

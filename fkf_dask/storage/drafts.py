@@ -13,7 +13,7 @@ import locket
 
 from fkf_dask.base.errors import InputError, TransientError
 from fkf_dask.base.messages import note
-from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.failures import translate_errors, with_retries
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.locks import output_lock, take_lock
 from fkf_dask.storage.scratch import check_room, locked
@@ -37,7 +37,7 @@ def put(root: Location, name: str, *parts: Any) -> None:
             os.fsync(file.fileno())
         os.replace(aside, place.path)
 
-    patiently(attempt, place, "write")
+    with_retries(attempt, place, "write")
 
 
 class Draft:
@@ -58,7 +58,7 @@ class Draft:
         self.expected: dict[str, int] = {}
 
     def __enter__(self) -> "Draft":
-        with explained(self.target, "write"):
+        with translate_errors(self.target, "write"):
             if self.root.is_local:
                 os.makedirs(self.root.path, exist_ok=True)
                 try:
@@ -82,7 +82,7 @@ class Draft:
             check_room(self.root.parent.path, size - held)
 
     def make_folders(self, names: Iterable[str]) -> None:
-        with explained(self.target, "write"):
+        with translate_errors(self.target, "write"):
             for name in names if self.root.is_local else ():
                 os.makedirs((self.root / name).path, exist_ok=True)
 

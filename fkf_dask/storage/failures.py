@@ -81,7 +81,7 @@ def _tells_secrets(error: BaseException | None) -> bool:
 
 
 @contextmanager
-def explained(where: object, action: str = "read") -> Iterator[None]:
+def translate_errors(where: object, action: str = "read") -> Iterator[None]:
     try:
         yield
     except (InputError, TransientError, MemoryError, Warning):
@@ -91,13 +91,13 @@ def explained(where: object, action: str = "read") -> Iterator[None]:
         raise ours from (None if _tells_secrets(error) else error)  # A traceback gets logged too.
 
 
-def patiently(attempt: Callable[[], T], where: object, action: str = "read") -> T:
+def with_retries(attempt: Callable[[], T], where: object, action: str = "read") -> T:
     """Call `attempt`, and again after a pause if the storage fails in a way that may pass."""
     for pause in PAUSES:
         try:
-            with explained(where, action):
+            with translate_errors(where, action):
                 return attempt()
         except TransientError:
             time.sleep(pause)
-    with explained(where, action):
+    with translate_errors(where, action):
         return attempt()

@@ -14,7 +14,7 @@ from fsspec.implementations.local import LocalFileSystem
 from fkf_dask.base.errors import InputError, cause_of, conceal, redacted, require
 from fkf_dask.base.options import RunOptions
 from fkf_dask.storage.digests import digest
-from fkf_dask.storage.failures import Absent, Denied, patiently
+from fkf_dask.storage.failures import Absent, Denied, with_retries
 from fkf_dask.storage.urls import is_url, links_of, options_for, protocol_of, unsigned
 
 Listing = dict[str, tuple[str, ...]]
@@ -172,13 +172,13 @@ class Location:
         return int(told) if told.isdecimal() else None
 
     def _info(self) -> dict[str, Any]:
-        return patiently(lambda: self.fs.info(self.path), self)
+        return with_retries(lambda: self.fs.info(self.path), self)
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
-        return patiently(lambda: self.fs.cat_file(self.path, start=start, end=stop), self)
+        return with_retries(lambda: self.fs.cat_file(self.path, start=start, end=stop), self)
 
     def open(self) -> Any:
-        return patiently(lambda: self.fs.open(self.path, "rb"), self)
+        return with_retries(lambda: self.fs.open(self.path, "rb"), self)
 
     def listing(self, is_folder: bool = False) -> Listing:
         """Every file at or under here, by relative name, with its size and time stamps.
@@ -196,14 +196,14 @@ class Location:
         if not is_folder and self.kind() == "file":
             return {"": _stamps(self._info())}
         try:
-            found = patiently(lambda: self.fs.find(self.path, detail=True), self)
+            found = with_retries(lambda: self.fs.find(self.path, detail=True), self)
         except InputError:
             found = {}
         return {name[len(self.path) :].lstrip("/"): _stamps(info) for name, info in found.items()}
 
     def walk(self) -> list[tuple[str, os.stat_result]]:
         """Every local file and folder at or under here, by relative name."""
-        return patiently(lambda: list(_walk(self.path, "")), self)
+        return with_retries(lambda: list(_walk(self.path, "")), self)
 
     def version(self) -> str:
         """A digest of which object it is. It changes when a file is rewritten, added or removed."""
@@ -258,7 +258,7 @@ def _opened(url: str, settings: dict[str, Any]) -> Location:
             ) from None
         return Location(fs, path.rstrip("/"))
 
-    return patiently(attempt, redacted(url))
+    return with_retries(attempt, redacted(url))
 
 
 def _canonical(place: Location) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from fkf_dask.base.errors import TransientError
-from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.failures import translate_errors, with_retries
 from fkf_dask.storage.locations import Location
 
 _EXPIRY = 900
@@ -19,7 +19,7 @@ NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
 def exclusive(target: Location, timeout: float) -> Iterator[None]:
     """The system's lock if there is one, as that ends with the process. Leaves no file behind."""
     lock = target.beside(f".{target.name}.publishing")
-    with explained(target, "write"):
+    with translate_errors(target, "write"):
         descriptor = _flocked(lock, timeout) if lock.is_local else None
         if descriptor is None:
             lock = target.beside(f"{lock.name}.lock") if lock.is_local else lock
@@ -27,7 +27,7 @@ def exclusive(target: Location, timeout: float) -> Iterator[None]:
     try:
         yield
     finally:
-        patiently(lambda: _remove(lock), lock, "write")
+        with_retries(lambda: _remove(lock), lock, "write")
         if descriptor is not None:
             os.close(descriptor)
 

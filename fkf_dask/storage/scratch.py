@@ -12,7 +12,7 @@ from typing import Any
 import locket
 
 from fkf_dask.base.errors import TransientError, size_text
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.locks import NO_LOCKS
 
 
@@ -29,7 +29,7 @@ class Scratch:
     @property
     def path(self) -> str:
         if self._path is None:
-            with explained(self._parent, "write in"):
+            with translate_errors(self._parent, "write in"):
                 os.makedirs(self._parent, exist_ok=True)
                 self._clear_abandoned()
                 self._path = tempfile.mkdtemp(prefix=self._prefix, dir=self._parent)

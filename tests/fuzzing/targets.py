@@ -81,7 +81,7 @@ def job(data, folder):
 def checkpoint(data, folder):
     """Each line is a file's name, a space and its content. An odd length gets a right checksum."""
     scorer = SimpleNamespace(
-        dtype=np.dtype([("score", "u1"), ("missing", "u1")]), n_parts=0, further=()
+        dtype=np.dtype([("score", "u1"), ("missing", "u1")]), n_parts=0, extra_fields=()
     )
     top = len(data) % 2
     collector = TopScores(scorer, 20, None, 2, []) if top else EveryScore(scorer, 20)

@@ -1,7 +1,10 @@
 """What release 0.2.0 pickled and stored opens whole, and equals what the same run gives today."""
 
 import pickle
+import pickletools
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -38,6 +41,20 @@ def test_a_pickled_result_works_and_can_be_stored_again(name, tmp_path):
     old.save(tmp_path / "again.zarr")
     assert_same(fkf.load_result(tmp_path / "again.zarr"), new)
     assert_same(pickle.loads(pickle.dumps(old)), new)
+
+
+@pytest.mark.parametrize("name", [*samples.RESULTS, "selector"])
+def test_a_new_pickle_names_no_inner_module(name):
+    stored = pickle.dumps(samples.RESULTS.get(name, samples.fitted_selector)())
+    texts = {text for _, text, _ in pickletools.genops(stored) if isinstance(text, str)}
+    modules = {text for text in texts if text.startswith("fkf_dask")}
+    assert modules in ({"fkf_dask"}, {"fkf_dask", "fkf_dask._pickles"})
+
+
+def test_a_pickle_loads_before_the_package_is_imported():
+    script = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb'))))"
+    arguments = [sys.executable, "-c", script, RELEASE / "groups.pickle"]
+    assert subprocess.check_output(arguments, text=True) == "3\n"
 
 
 @pytest.mark.parametrize("name", ["rounds", "adjusted", "top-many"])

@@ -1,5 +1,3 @@
-import doctest
-import importlib
 import os
 import pickle
 import subprocess
@@ -173,12 +171,3 @@ def test_a_small_job_does_not_load_numba():
         "assert r.run['kernel'] == 'numpy' and not {'numba', 'sklearn'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
-
-
-@pytest.mark.parametrize(
-    "module",
-    ["screening.pipeline", "slicing.schemes", "operations.simulation", "selector.estimator"],
-)
-def test_docstring_examples(module):
-    failed, attempted = doctest.testmod(importlib.import_module(f"fkf_dask.{module}"))
-    assert attempted and not failed

@@ -6,7 +6,7 @@ from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.containers import groups
 from fkf_dask.formats.containers.hdf5_arrays import Hdf5Array, is_netcdf
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 
 _NO_COORDINATE = "This is a netCDF dimension but not a netCDF variable"
 
@@ -26,7 +26,7 @@ def read(source: Source, reading: Reading) -> Dataset:
         if hasattr(member, "shape") and _NO_COORDINATE not in str(member.attrs.get("NAME")):
             variables[name] = Hdf5Array(member, source.location)
 
-    with explained(source):
+    with translate_errors(source):
         if hasattr(node, "shape"):
             return groups.read({"X": Hdf5Array(node, source.location)}, reading, source, "X")
         node.visititems(collect)

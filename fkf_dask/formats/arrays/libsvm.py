@@ -9,7 +9,7 @@ from fkf_dask.data.arrays import SparseMatrix
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.lines import whole_text
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 
 # A label, and two pairs of index and value that are no times of day.
 _ROW = re.compile(r"(?m)^[-+.\deE,]+( +qid:\d+)?([ \t]+\d+:(?![0-5]\d\s)[-+.\deE]+){2}")
@@ -25,7 +25,7 @@ def read(source: Source, reading: Reading) -> Dataset:
     """A feature is named by its index in the file, whether those count from 0 or from 1."""
     from sklearn.datasets import load_svmlight_file
 
-    with explained(source):
+    with translate_errors(source):
         text = io.BytesIO(whole_text(source.location, reading.options.encoding).encode())
         values, labels = load_svmlight_file(text, zero_based=True)
     columns = {"label": pd.Series(labels)}

@@ -7,25 +7,25 @@ import numpy as np
 
 from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix, check_array
 from fkf_dask.data.dataset import Dataset, Reading
-from fkf_dask.data.limits import check_held
+from fkf_dask.data.limits import check_fits_in_memory
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.formats.containers import groups
 from fkf_dask.formats.containers.hdf5_arrays import Hdf5Array, opened
 from fkf_dask.formats.containers.sparse_groups import sparse_matrix
 from fkf_dask.formats.containers.variables import Variable
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.locations import Location
 
 
 def read(source: Source, reading: Reading) -> Dataset:
     from scipy.io import loadmat, whosmat
 
-    with source.location.open() as file, explained(source):
+    with source.location.open() as file, translate_errors(source):
         sizes = [
             shape[-1] if kind == "sparse" else math.prod(shape) for _, shape, kind in whosmat(file)
         ]
-        check_held(sum(sizes), f"Loading {source}")
+        check_fits_in_memory(sum(sizes), f"Loading {source}")
         contents = loadmat(file)
         arrays = {name: _plain(value) for name, value in contents.items() if name[:2] != "__"}
     variables = {name: _Loaded(values) for name, values in arrays.items() if values is not None}
@@ -58,7 +58,7 @@ class _Loaded(Variable):
 
 
 def read_hdf5(source: Source, reading: Reading) -> Dataset:
-    with opened(source.location) as root, explained(source):
+    with opened(source.location) as root, translate_errors(source):
         variables = {
             name: _InHdf5(node, source.location)
             for name, node in root.items()

@@ -9,11 +9,11 @@ import pandas as pd
 from fkf_dask.base.errors import InputError, listed
 from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix
 from fkf_dask.data.dataset import Dataset, Reading, names_from
-from fkf_dask.data.limits import check_held, check_shape
+from fkf_dask.data.limits import check_fits_in_memory, check_shape
 from fkf_dask.data.names import as_names
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.lines import decompressed
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.locations import Location
 
 _MATRIX = re.compile(r"(.*)matrix\.mtx(\.gz)?")
@@ -58,10 +58,10 @@ def read(source: Source, reading: Reading) -> Dataset:
             "Keep the three files together."
         )
     turned = bool(labels) or reading.options.features_in_rows
-    with places[0].open() as file, explained(places[0]):
+    with places[0].open() as file, translate_errors(places[0]):
         n, p, entries = mminfo(io.BytesIO(decompressed(file, places[0]).read(2**22)))[:3]
         check_shape(n, p, places[0], turned)
-        check_held(32 * entries, f"{places[0]}, with {entries:,} values,")
+        check_fits_in_memory(32 * entries, f"{places[0]}, with {entries:,} values,")
         file.seek(0)
         values = mmread(decompressed(file, places[0]))
     values = values.T if turned else values
@@ -83,7 +83,7 @@ def read(source: Source, reading: Reading) -> Dataset:
 
 
 def _table(place: Location) -> Any:
-    with place.open() as file, explained(place):
+    with place.open() as file, translate_errors(place):
         return pd.read_csv(
             decompressed(file, place), sep="\t", header=None, dtype=str, na_filter=False
         )

@@ -11,7 +11,7 @@ from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.containers import groups
 from fkf_dask.formats.containers.variables import Box, Stored, run_of
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.failures import translate_errors, with_retries
 from fkf_dask.storage.locations import Location
 
 _ATTRIBUTES = (
@@ -30,7 +30,7 @@ _MAPPED_AT_ONCE = 2**24
 
 
 def read(source: Source, reading: Reading) -> Dataset:
-    with explained(source):
+    with translate_errors(source):
         with _opened(source.location) as file:
             variables = {name: _Variable(file, name, source.location) for name in file.variables}
         return groups.read(variables, reading, source)
@@ -70,7 +70,7 @@ class _Variable(Stored):
         for top in range(0, len(values), step):
             band = values[top : top + step]
             start = box[0].start + top
-            patiently(
+            with_retries(
                 partial(self._fill, band, (slice(start, start + len(band)), *box[1:])),
                 self.location,
             )

@@ -16,7 +16,7 @@ from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.views import Transposed
 from fkf_dask.formats.source import Source
 from fkf_dask.slicing.response import as_series
-from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.failures import translate_errors, with_retries
 from fkf_dask.storage.locations import Location, fill
 
 _WORTH_A_SEEK = {True: 2**13, False: 2**22}  # Bytes, on a local disk and over a network.
@@ -34,7 +34,7 @@ class RowMajorFile(Matrix):
         self.read_copies = 1 if location.is_local else 2
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
-        return patiently(lambda: self._read(rows, columns), self.location)
+        return with_retries(lambda: self._read(rows, columns), self.location)
 
     def _read(self, rows: slice, columns: slice) -> np.ndarray:
         block = np.empty((rows.stop - rows.start, columns.stop - columns.start), self.dtype)
@@ -82,7 +82,7 @@ def read_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 def read(source: Source, reading: Reading) -> Dataset:
     location = source.location
-    with location.open() as file, explained(location):
+    with location.open() as file, translate_errors(location):
         shape, fortran, dtype = read_header(file)
         refuse_objects(dtype, location)
         offset = file.tell()

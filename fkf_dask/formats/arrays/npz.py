@@ -10,14 +10,14 @@ from fkf_dask.base.errors import require
 from fkf_dask.data.arrays import SparseMatrix, check_array
 from fkf_dask.data.building import TableBuilder
 from fkf_dask.data.dataset import Dataset, Reading
-from fkf_dask.data.limits import check_held
+from fkf_dask.data.limits import check_fits_in_memory
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.formats.arrays.npy import read_header, refuse_objects
 from fkf_dask.formats.containers import groups
 from fkf_dask.formats.containers.variables import Variable
 from fkf_dask.formats.source import Source
 from fkf_dask.storage.digests import digest
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.locations import Location, fill
 
 _BYTES_AT_ONCE = 2**23
@@ -30,11 +30,11 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, reading: Reading) -> Dataset:
-    with source.location.open() as file, explained(source), zipfile.ZipFile(file) as archive:
+    with source.location.open() as file, translate_errors(source), zipfile.ZipFile(file) as archive:
         names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
         if {"format", "shape", "data"} <= set(names):
             for part in names:
-                _Member(archive, part, source.location, reading).check_held()
+                _Member(archive, part, source.location, reading).check_fits_in_memory()
             file.seek(0)
             values = require("scipy.sparse", "sparse", "Reading a sparse .npz").load_npz(file)
             return Dataset(SparseMatrix(values, turned=reading.options.features_in_rows))
@@ -57,11 +57,11 @@ class _Member(Variable):
         if self._bytes > archive.getinfo(f"{name}.npy").file_size and not self.dtype.hasobject:
             raise EOFError(f"{name} ends early")
 
-    def check_held(self) -> None:
-        check_held(self._bytes, f"An array in {self._place}")
+    def check_fits_in_memory(self) -> None:
+        check_fits_in_memory(self._bytes, f"An array in {self._place}")
 
     def load(self) -> np.ndarray:
-        self.check_held()
+        self.check_fits_in_memory()
         with self._open() as file:
             return np.load(file, allow_pickle=False)
 
@@ -69,7 +69,7 @@ class _Member(Variable):
         """An archive cannot be read in part, so the array is streamed through once."""
         check_array(self.shape, self.dtype)
         lines, width = self.shape[::-1] if self._fortran else self.shape
-        check_held(2 * width * self.dtype.itemsize, f"One line of {self._place}")
+        check_fits_in_memory(2 * width * self.dtype.itemsize, f"One line of {self._place}")
         builder = TableBuilder(self._reading, dtype=self.dtype.newbyteorder("="))
         step = max(1, _BYTES_AT_ONCE // max(1, width * self.dtype.itemsize))
         with self._open() as file:

@@ -4,7 +4,7 @@ from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.containers import groups
 from fkf_dask.formats.containers.zarr_arrays import ZarrArray
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 
 
 def recognises(source: Source) -> bool:
@@ -13,7 +13,7 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source, reading: Reading) -> Dataset:
     node = source.zarr
-    with explained(source):
+    with translate_errors(source):
         if hasattr(node, "shape"):
             return groups.read({"X": ZarrArray(node)}, reading, source, "X")
         members = dict(node.members(max_depth=None))

@@ -13,8 +13,13 @@ from fkf_dask.base.errors import InputError, listed, suggestion
 from fkf_dask.base.messages import note, warn
 from fkf_dask.data.dataset import Dataset, Reading, alike, as_ids, without_features
 from fkf_dask.data.keys import Key
-from fkf_dask.data.limits import BYTES_FOR_A_NAME, check_held, check_names_held, check_shape
-from fkf_dask.data.names import Names, Unheld, as_names, held
+from fkf_dask.data.limits import (
+    BYTES_FOR_A_NAME,
+    check_fits_in_memory,
+    check_names_held,
+    check_shape,
+)
+from fkf_dask.data.names import LazyNames, Names, as_names, load_names
 from fkf_dask.formats.containers.conventions import as_times
 from fkf_dask.formats.containers.variables import Variable, flattened
 
@@ -76,7 +81,7 @@ def _only_vectors(variables: Variables, response: str | None, source: object) ->
 
 
 def vector(variable: Variable, times: bool = True) -> pd.Series:
-    check_held(
+    check_fits_in_memory(
         (variable.length or 0) * max(BYTES_FOR_A_NAME, variable.dtype.itemsize),
         f"A vector of {variable.length or 0:,} labels",
     )
@@ -240,7 +245,7 @@ def _feature_names(
         parts.append(
             np.strings.add(
                 f"{dims[at]}=",
-                as_names(np.arange(array.shape[at])) if found is None else held(found),
+                as_names(np.arange(array.shape[at])) if found is None else load_names(found),
             )
         )
     shape = [len(part) for part in parts]
@@ -251,7 +256,7 @@ def _feature_names(
         )
         return reduce(lambda a, b: np.strings.add(np.strings.add(a, ", "), b), words)
 
-    return reading.named(Unheld.by_position(math.prod(shape), joined))
+    return reading.named(LazyNames.by_position(math.prod(shape), joined))
 
 
 def _as_labels(variable: Variable, reading: Reading) -> Names:

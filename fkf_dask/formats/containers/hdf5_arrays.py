@@ -11,7 +11,7 @@ import numpy as np
 
 from fkf_dask.base.errors import InputError
 from fkf_dask.formats.containers.variables import Box, Stored, run_of
-from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.failures import translate_errors, with_retries
 from fkf_dask.storage.locations import Location
 
 _BOOKKEEPING = ("DIMENSION_LIST", "REFERENCE_LIST")
@@ -24,7 +24,7 @@ def opened(location: Location) -> Iterator[Any]:
     with suppress(ImportError):
         importlib.import_module("hdf5plugin")  # That registers its filters.
     with ExitStack() as stack:
-        with explained(location):
+        with translate_errors(location):
             source = location.path if location.is_local else stack.enter_context(location.open())
             file = stack.enter_context(h5py.File(source, "r"))
         yield file
@@ -61,7 +61,7 @@ class Hdf5Array(Stored):
         return (self.name, *(source.version() for source in self.sources))
 
     def check(self) -> None:
-        with opened(self.location) as file, explained(self.location):
+        with opened(self.location) as file, translate_errors(self.location):
             self._check_filters(file[self.name])
             self.sources = _virtual_sources(file[self.name], self.location)
 
@@ -87,7 +87,7 @@ class Hdf5Array(Stored):
                     self._check_filters(dataset)
                     raise
 
-        return patiently(attempt, self.location)
+        return with_retries(attempt, self.location)
 
 
 def _virtual_sources(dataset: Any, location: Location) -> list[Location]:

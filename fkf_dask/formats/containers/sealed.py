@@ -11,10 +11,10 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from fkf_dask.base.errors import InputError
 from fkf_dask.base.version import __version__
-from fkf_dask.data.limits import check_held
-from fkf_dask.data.names import TEXT, Unheld
+from fkf_dask.data.limits import check_fits_in_memory
+from fkf_dask.data.names import TEXT, LazyNames
 from fkf_dask.formats.containers.zarr_arrays import absent_chunks, open_node
-from fkf_dask.storage.failures import patiently
+from fkf_dask.storage.failures import with_retries
 from fkf_dask.storage.locations import Location
 
 HEADER = "fkf_dask"
@@ -93,7 +93,7 @@ class Sealed:
         """An array's values, or None if the store has none by this name."""
         if (array := self.arrays.get(name)) is None:
             return None
-        check_held(
+        check_fits_in_memory(
             math.prod(array.shape) * max(1, array.dtype.itemsize), f"{name} in {self.location}"
         )
         values = np.empty(array.shape, TEXT if array.dtype.kind in "TO" else array.dtype)
@@ -101,9 +101,9 @@ class Sealed:
             values[index * array.chunks[0] :][: len(part)] = part
         return values
 
-    def names(self, name: str) -> Unheld | None:
+    def names(self, name: str) -> LazyNames | None:
         return (
-            Unheld(self.arrays[name].shape[0], lambda: self._chunks(name))
+            LazyNames(self.arrays[name].shape[0], lambda: self._chunks(name))
             if name in self.arrays
             else None
         )
@@ -114,4 +114,4 @@ class Sealed:
             rows = slice(start, start + array.chunks[0])
             key = f"{name}/c/{index}{'/0' * (array.ndim - 1)}"
             self._require(key, (self.location / key).kind() is not None)
-            yield patiently(partial(array.__getitem__, rows), f"chunk {key} of {self.location}")
+            yield with_retries(partial(array.__getitem__, rows), f"chunk {key} of {self.location}")

@@ -13,7 +13,7 @@ from fkf_dask.formats.containers.hdf5_arrays import Hdf5Array
 from fkf_dask.formats.containers.variables import Stored
 from fkf_dask.formats.containers.zarr_arrays import ZarrArray, locate
 from fkf_dask.storage.digests import digest
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.locations import Location
 
 
@@ -32,7 +32,7 @@ def sparse_matrix(
     """`by_rows` is CSR. Then the planner streams the matrix once into column order."""
     require("scipy.sparse", "sparse", "Reading a sparse matrix")
     check_shape(*shape, place := file or locate(group) or "X")
-    with explained(place):
+    with translate_errors(place):
         matrix = _StoredColumns(group, file, shape[::-1] if by_rows else shape, names)
     return Transposed(matrix) if by_rows else matrix
 

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.data.arrays import check_array
-from fkf_dask.data.limits import check_held
+from fkf_dask.data.limits import check_fits_in_memory
 from fkf_dask.data.matrix import Matrix
-from fkf_dask.data.names import BAND, Unheld, as_names
+from fkf_dask.data.names import BAND, LazyNames, as_names
 from fkf_dask.data.views import Transposed
 from fkf_dask.formats.containers.conventions import Conventions
 from fkf_dask.storage.digests import digest
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.locations import Location
 
 Box = tuple[slice, ...]  # Each slice has a start and a stop.
@@ -41,9 +41,9 @@ class Variable(ABC):
         """What `load` gives, a bounded part of the first axis at a time."""
         yield self.load()
 
-    def names(self) -> Unheld:
+    def names(self) -> LazyNames:
         """A vector of text, without the spaces around each."""
-        return Unheld(
+        return LazyNames(
             self.length or 0,
             lambda: (np.strings.strip(as_names(flattened(band))) for band in self.bands()),
         )
@@ -86,11 +86,11 @@ class Stored(Variable):
 
     @cached_property
     def conventions(self) -> Conventions:
-        with explained(self.location or "the array"):
+        with translate_errors(self.location or "the array"):
             return Conventions(self.attributes, self.dtype, self.is_netcdf)
 
     def load(self) -> np.ndarray:
-        check_held(
+        check_fits_in_memory(
             math.prod(self.shape) * self.dtype.itemsize + self.overhead,
             f"An array in {self.location or 'X'}",
         )
@@ -98,7 +98,7 @@ class Stored(Variable):
         return self.conventions.apply(self.get(tuple(slice(0, size) for size in self.shape)))
 
     def bands(self) -> Iterator[np.ndarray]:
-        check_held(self.overhead, f"A chunk in {self.location or 'X'}")
+        check_fits_in_memory(self.overhead, f"A chunk in {self.location or 'X'}")
         self.check()
         step, rest = max(BAND, self.chunks[0]), [slice(0, size) for size in self.shape[1:]]
         for top in range(0, self.shape[0], step):

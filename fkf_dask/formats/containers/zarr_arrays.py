@@ -17,7 +17,7 @@ from zarr.storage import FsspecStore, LocalStore
 from fkf_dask.base.errors import conceal, counted
 from fkf_dask.base.messages import warn
 from fkf_dask.formats.containers.variables import Box, Stored
-from fkf_dask.storage.failures import Denied, explained, patiently
+from fkf_dask.storage.failures import Denied, translate_errors, with_retries
 from fkf_dask.storage.locations import ZARR_HEADERS, Location, in_one_request
 
 METADATA = (*ZARR_HEADERS, ".zattrs", ".zmetadata")
@@ -54,7 +54,7 @@ class _RemoteStore(FsspecStore):
             return headers[place.path]
         probing = self.location.is_web and place.name in METADATA
         absent = [KeyError] if self.location.holder else []  # As older releases of fsspec say it.
-        with suppress(*[Denied] * probing), explained(place), suppress(*absent):
+        with suppress(*[Denied] * probing), translate_errors(place), suppress(*absent):
             found = await super().get(key, prototype, byte_range)
             if place.name in METADATA and found is not None and place.recalled():
                 headers[place.path] = found
@@ -77,7 +77,7 @@ def open_node(location: Location) -> Any:
             )
             return zarr.open_group(store, mode="r", use_consolidated=None if unlisted else False)
 
-    return patiently(attempt, location)
+    return with_retries(attempt, location)
 
 
 def locate(node: Any) -> Location | None:
@@ -173,7 +173,9 @@ class ZarrArray(Stored):
 
     def _part(self, box: Box) -> np.ndarray:
         span = ", ".join(f"{part.start}:{part.stop}" for part in box)
-        return patiently(lambda: self.array[box], f"{self.location or 'the Zarr array'} [{span}]")
+        return with_retries(
+            lambda: self.array[box], f"{self.location or 'the Zarr array'} [{span}]"
+        )
 
 
 def _spans(whole: slice, step: int) -> list[slice]:

@@ -10,11 +10,11 @@ from fkf_dask.base.errors import InputError, suggestion
 from fkf_dask.data.dataset import Dataset, Reading, counts_rows, names_from
 from fkf_dask.data.limits import check_names_held, check_shape
 from fkf_dask.data.matrix import Matrix
-from fkf_dask.data.names import Names, Unheld, as_names
+from fkf_dask.data.names import LazyNames, Names, as_names
 from fkf_dask.formats.arrays.in_memory import matrix_of
 from fkf_dask.formats.containers.sparse_groups import sparse_matrix, stored
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.locations import Location
 
 
@@ -37,7 +37,7 @@ def _is_table(node: Any) -> bool:
 def read(source: Source, reading: Reading) -> Dataset:
     if source.node is None:
         return _from_object(source.value, reading)
-    with explained(source):
+    with translate_errors(source):
         return _from_node(source.node, source.file, reading)
 
 
@@ -75,7 +75,7 @@ def _from_node(root: Any, file: Location | None, reading: Reading) -> Dataset:
     if getattr(index, "attrs", {}).get("encoding-type") == "nullable-string-array":
         index = index["values"]
     if hasattr(index, "shape") and reading.options.name_column is None:
-        names = reading.named(Unheld(index.shape[0], stored(index, file).bands))
+        names = reading.named(LazyNames(index.shape[0], stored(index, file).bands))
     else:
         check_names_held(matrix.shape[1])
         names = _names(_frame(root, f"{start}var"), reading)

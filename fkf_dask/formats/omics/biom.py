@@ -6,7 +6,7 @@ from fkf_dask.formats.containers.groups import vector
 from fkf_dask.formats.containers.hdf5_arrays import Hdf5Array
 from fkf_dask.formats.containers.sparse_groups import sparse_matrix
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 
 
 def recognises(source: Source) -> bool:
@@ -15,7 +15,7 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source, reading: Reading) -> Dataset:
     root, file = source.hdf5, source.location
-    with explained(source):
+    with translate_errors(source):
         names, ids = (as_names(root[f"{axis}/ids"][...]) for axis in ("observation", "sample"))
         metadata = root.get("sample/metadata", {})
         return Dataset(

@@ -8,7 +8,7 @@ from fkf_dask.base.errors import InputError
 from fkf_dask.data.dataset import Dataset, Reading, without_features
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.lines import whole_text
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 
 
 def recognises(source: Source) -> bool:
@@ -25,7 +25,7 @@ def read(source: Source, reading: Reading) -> Dataset:
     lines = [
         line.strip() for line in whole_text(source.location, reading.options.encoding).split("\n")
     ]
-    with explained(source):
+    with translate_errors(source):
         first, *rest = filter(None, lines)
         if first == "#numeric":
             named = zip(rest[::2], rest[1::2], strict=True)

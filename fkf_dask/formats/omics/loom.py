@@ -8,7 +8,7 @@ from fkf_dask.data.limits import check_shape
 from fkf_dask.formats.containers.groups import vector
 from fkf_dask.formats.containers.hdf5_arrays import Hdf5Array
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 
 _NAMES = ("Gene", "var_names", "gene_names", "Accession")
 _IDS = ("CellID", "obs_names", "cell_names")
@@ -23,7 +23,7 @@ def read(source: Source, reading: Reading) -> Dataset:
     layers = list(root.get("layers", ()))
     if layer is not None and layer not in layers:
         raise InputError(f"{source} has no layer {layer!r}. {suggestion(layer, layers)}")
-    with explained(source):
+    with translate_errors(source):
         p, n = root["matrix"].shape
         check_shape(n, p, source)
         genes, cells = (

@@ -11,12 +11,12 @@ from fkf_dask.base.errors import InputError
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.loci import as_loci
 from fkf_dask.data.matrix import Matrix
-from fkf_dask.data.names import Names, Unheld, as_names, joined_names
+from fkf_dask.data.names import LazyNames, Names, as_names, joined_names
 from fkf_dask.formats.omics.plink_tables import phenotype, sex_of
 from fkf_dask.formats.source import Source
 from fkf_dask.kernels.genotypes import Packed
 from fkf_dask.storage.digests import digest
-from fkf_dask.storage.failures import explained, patiently
+from fkf_dask.storage.failures import translate_errors, with_retries
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.scratch import Scratch
 
@@ -41,7 +41,7 @@ class BedMatrix(Matrix):
         self.dtype = np.dtype(np.int8)
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
-        calls = patiently(lambda: self._calls(rows, columns), self.location)
+        calls = with_retries(lambda: self._calls(rows, columns), self.location)
         return np.ma.array(calls, mask=calls == _MISSING) if calls.min() < 0 else calls
 
     def _calls(self, rows: slice, columns: slice) -> np.ndarray:
@@ -84,7 +84,7 @@ class _PackedBed(Matrix):
 
     def read(self, rows: slice, columns: slice) -> Packed:
         start, stop = (len(_MAGIC) + at * self.stored_rows for at in (columns.start, columns.stop))
-        with explained(self.location):
+        with translate_errors(self.location):
             codes = np.frombuffer(self.location.read(start, stop), np.uint8)
             codes = codes.reshape(columns.stop - columns.start, self.stored_rows)
         return Packed(codes, np.arange(rows.start, rows.stop))
@@ -125,7 +125,7 @@ def read(source: Source, reading: Reading) -> Dataset:
     return Dataset(
         matrix,
         feature_names=names,
-        loci=Unheld(
+        loci=LazyNames(
             len(names), lambda: (as_loci(part[0], part[3]) for part in _parts(bim, [0, 3]))
         ),
         sample_ids=as_names(ids),
@@ -143,7 +143,7 @@ def _variants(bim: Location, reading: Reading) -> Names:
     return (
         joined_names(bands())
         if small or not reading.top_only
-        else Unheld(sum(map(len, bands())), bands)
+        else LazyNames(sum(map(len, bands())), bands)
     )
 
 
@@ -152,7 +152,7 @@ def _parts(place: Location, positions: list[int]) -> Iterator[pd.DataFrame]:
     tabs = (
         place.read(0, 2**12).partition(b"\n")[0].count(b"\t") >= 5
     )  # Then a name may hold spaces.
-    with place.open() as file, explained(place):
+    with place.open() as file, translate_errors(place):
         yield from pd.read_csv(
             file,
             sep="\t" if tabs else r"\s+",

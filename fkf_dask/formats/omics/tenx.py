@@ -8,7 +8,7 @@ from fkf_dask.data.limits import check_names_held, check_shape
 from fkf_dask.data.names import as_names
 from fkf_dask.formats.containers.sparse_groups import sparse_matrix
 from fkf_dask.formats.source import Source
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 
 
 def _matrices(root: Any) -> list[str]:
@@ -29,7 +29,7 @@ def read(source: Source, reading: Reading) -> Dataset:
         )
     if key is not None and key not in found:
         raise InputError(f"{source} has no genome {key!r}. {suggestion(key, found)}")
-    with explained(source):
+    with translate_errors(source):
         group = source.hdf5[key or found[0]]
         p, n = map(int, group["shape"][...])
         check_shape(n, p, source)

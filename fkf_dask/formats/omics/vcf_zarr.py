@@ -8,12 +8,12 @@ from fkf_dask.data.dataset import Dataset, Reading, as_ids
 from fkf_dask.data.limits import check_shape
 from fkf_dask.data.loci import as_loci
 from fkf_dask.data.matrix import Matrix
-from fkf_dask.data.names import Unheld, as_names
+from fkf_dask.data.names import LazyNames, as_names
 from fkf_dask.formats.containers.groups import vector
 from fkf_dask.formats.containers.zarr_arrays import ZarrArray
 from fkf_dask.formats.source import Source
 from fkf_dask.storage.digests import digest
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 
 _MISSING, _NO_ALLELE = -1, -2  # The second pads a call of lower ploidy.
 _AT_ONCE = 2**18
@@ -25,7 +25,7 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source, reading: Reading) -> Dataset:
     root = source.zarr
-    with explained(source):
+    with translate_errors(source):
         arrays = {name: ZarrArray(array) for name, array in sorted(root.arrays())}
         p, n = arrays["call_genotype"].shape[:2]
         check_shape(n, p, source)
@@ -35,8 +35,8 @@ def read(source: Source, reading: Reading) -> Dataset:
         bands = [slice(at, at + _AT_ONCE) for at in range(0, p, _AT_ONCE)]
         return Dataset(
             _Dosages(arrays["call_genotype"]),
-            feature_names=reading.named(Unheld(p, lambda: map(partial(_names, source), bands))),
-            loci=Unheld(p, lambda: (as_loci(*_places(source, some)) for some in bands)),
+            feature_names=reading.named(LazyNames(p, lambda: map(partial(_names, source), bands))),
+            loci=LazyNames(p, lambda: (as_loci(*_places(source, some)) for some in bands)),
             sample_ids=as_ids(vector(arrays["sample_id"])),
             id_name="sample_id",
             sample_columns=columns,
@@ -45,7 +45,7 @@ def read(source: Source, reading: Reading) -> Dataset:
 
 def _places(source: Source, some: slice) -> tuple[np.ndarray, np.ndarray]:
     """These variants' contigs and positions."""
-    with explained(source):
+    with translate_errors(source):
         root = source.zarr
         contigs = as_names(root["contig_id"][...] if "contig_id" in root else root.attrs["contigs"])
         return contigs[root["variant_contig"][some]], root["variant_position"][some]

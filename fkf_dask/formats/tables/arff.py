@@ -10,7 +10,7 @@ from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.tables.frames import from_frame
 from fkf_dask.formats.text.lines import whole_text
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 
 
 def recognises(source: Source) -> bool:
@@ -29,7 +29,7 @@ def read(source: Source, reading: Reading) -> Dataset:
             "pandas.DataFrame(a['data'], columns=[name for name, _ in "
             "a['attributes']]).to_parquet('data.parquet')"
         )
-    with explained(source):
+    with translate_errors(source):
         # Spaces around a value mean nothing, but SciPy would keep them.
         head, marker, rows = re.split(r"(?im)^(\s*@data)", text, maxsplit=1)
         rows = rows if "'" in rows or '"' in rows else re.sub(r"[ \t]*,[ \t]*", ",", rows)

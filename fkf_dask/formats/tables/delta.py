@@ -9,7 +9,7 @@ from fkf_dask.base.errors import InputError, redacted
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.source import Source, is_visible
 from fkf_dask.formats.tables.arrow_tables import read_columns
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.scratch import Scratch
 
@@ -46,7 +46,7 @@ def read(source: Source, reading: Reading) -> Dataset:
 
     place = source.location
     files = fs.LocalFileSystem() if place.is_local else fs.PyFileSystem(fs.FSSpecHandler(place.fs))
-    with explained(source):
+    with translate_errors(source):
         try:
             log = DeltaTable(place.path if place.is_local else _local_log(place, reading.scratch))
             table = log.to_pyarrow_dataset(filesystem=fs.SubTreeFileSystem(place.path, files))

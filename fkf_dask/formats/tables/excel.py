@@ -12,12 +12,12 @@ from typing import Any
 
 from fkf_dask.base.errors import InputError, listed, size_text, suggestion
 from fkf_dask.data.dataset import Dataset, Reading
-from fkf_dask.data.limits import check_held
+from fkf_dask.data.limits import check_fits_in_memory
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.columns import Hints
 from fkf_dask.formats.text.parsing import StrayField
 from fkf_dask.formats.text.table import read_table
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.locations import Location
 
 _MOST_ROWS = 2**20  # Excel's own limit.
@@ -32,7 +32,7 @@ def read(source: Source, reading: Reading) -> Dataset:
     unsaved: dict[str, str] = {}  # The formulas that lack a value, and where each first is.
 
     def pieces() -> Generator[bytes, None, None]:
-        with ExitStack() as stack, explained(location):
+        with ExitStack() as stack, translate_errors(location):
             text = io.StringIO()
             writer = csv.writer(text, lineterminator="\n")
             for row in _rows(location, reading.options.key, stack, unsaved):
@@ -62,10 +62,10 @@ def read(source: Source, reading: Reading) -> Dataset:
 
 def _check_sizes(location: Location) -> None:
     """openpyxl holds each cell whole, and makes every row up to the number that one claims."""
-    with location.open() as file, explained(location), zipfile.ZipFile(file) as archive:
+    with location.open() as file, translate_errors(location), zipfile.ZipFile(file) as archive:
         for member in (m for m in archive.infolist() if _PARSED.search(m.filename)):
             if "worksheets/" not in member.filename:
-                check_held(4 * member.file_size, f"{member.filename} in {location}")
+                check_fits_in_memory(4 * member.file_size, f"{member.filename} in {location}")
             with archive.open(member) as stream:
                 unbroken, last = 0, b""
                 while piece := stream.read(2**20):

@@ -7,7 +7,7 @@ from typing import Any
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.tables.arrow_tables import read_columns
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 
 
 def recognises(source: Source) -> bool:
@@ -18,14 +18,14 @@ def read(source: Source, reading: Reading) -> Dataset:
     from pyarrow import default_memory_pool, feather, ipc
 
     if source.start.startswith(b"FEA1"):  # Version 1 cannot be read in part.
-        with source.location.open() as file, explained(source):
+        with source.location.open() as file, translate_errors(source):
             table = feather.read_table(file)
         return read_columns(table.schema, len(table), table.select, source, reading)
 
     @contextmanager
     def opened(positions: list[int]) -> Iterator[Any]:
         start = ipc.open_file if source.start.startswith(b"ARROW1") else ipc.open_stream
-        with source.location.open() as file, explained(source):
+        with source.location.open() as file, translate_errors(source):
             yield start(
                 file, options=ipc.IpcReadOptions(included_fields=positions, use_threads=False)
             )

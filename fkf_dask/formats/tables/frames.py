@@ -67,7 +67,7 @@ def labelled(
     if not reading.options.features_in_rows:
         return dataset
     dataset = dataset.transposed()
-    if matrix.is_held and matrix.density is None:
+    if matrix.is_in_memory and matrix.density is None:
         return replace(dataset, matrix=ArrayMatrix(dataset.matrix.whole()))
     return dataset
 

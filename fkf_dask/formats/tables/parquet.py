@@ -15,7 +15,7 @@ from fkf_dask.formats.source import Source
 from fkf_dask.formats.tables.arrow_tables import InPlace, features_of, read_columns
 from fkf_dask.formats.tables.parquet_numbers import NOT_PLAIN, ParquetNumbers, ranks_in
 from fkf_dask.formats.tables.parquet_parts import Part
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.overlapping import overlapped
 
 MOST_READ_AT_ONCE = 2**20  # Values. So small a table costs less to read than to plan for.
@@ -50,7 +50,7 @@ def read(source: Source, reading: Reading) -> Dataset:
                 lambda at: parts[at].read(leaves[at][positions].tolist()), range(len(parts)), ahead
             )
         )
-        with explained(source):
+        with translate_errors(source):
             tables = _in_one_unit(tables)
             same = all(table.schema == tables[0].schema for table in tables)
             return pyarrow.concat_tables(tables, promote_options="none" if same else "permissive")
@@ -92,7 +92,7 @@ def _surveyed(parts: list[Part], schema: Any, rank: bool) -> tuple[list[np.ndarr
         types, found = first if own.equals(schema) else _layout(part, own, parts[0], schema)
         leaves.append(found)
         if rank:
-            with explained(part.location):
+            with translate_errors(part.location):
                 np.maximum(ranks, ranks_in(part, types, found), out=ranks)
     return leaves, ranks
 

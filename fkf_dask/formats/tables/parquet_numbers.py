@@ -9,7 +9,7 @@ import numpy as np
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.formats.tables.parquet_parts import Part
 from fkf_dask.storage.digests import digest
-from fkf_dask.storage.failures import patiently
+from fkf_dask.storage.failures import with_retries
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.overlapping import overlapped
 
@@ -113,7 +113,7 @@ class ParquetNumbers(Matrix):
             if part.rows and len(lines):
                 leaves = self._leaves[at][features]
                 step = max(1, self._at_once // max(part.rows, _LEAST_ROWS))
-                patiently(lambda: _fill(part, leaves, target, lines, step), part.location)
+                with_retries(lambda: _fill(part, leaves, target, lines, step), part.location)
 
         list(overlapped(fill, range(len(self._parts)), self._ahead))
         return (out if np.array_equal(wanted, positions) else out[places]).T

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.watching import Changed
 
@@ -56,7 +56,7 @@ class Part:
         from pyarrow import parquet
 
         place, reader = self.location, parquet.ParquetReader()
-        with explained(place), self._file() as file:
+        with translate_errors(place), self._file() as file:
             reader.open(
                 file, metadata=metadata, pre_buffer=not place.is_local, **_OPTIONS, **options
             )

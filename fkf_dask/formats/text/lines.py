@@ -16,9 +16,9 @@ import numpy as np
 from fkf_dask.base.errors import InputError, size_text
 from fkf_dask.base.messages import warn
 from fkf_dask.data.building import MOST_TABLE_COLUMNS
-from fkf_dask.data.limits import check_held
+from fkf_dask.data.limits import check_fits_in_memory
 from fkf_dask.slicing.schemes import MOST_ROWS
-from fkf_dask.storage.failures import explained
+from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.locations import Location
 
 LONGEST_LINE = 2**27
@@ -44,7 +44,7 @@ def read_pieces(
     location: Location, encoding: str | None, size: int, advance: Callable[[int], object]
 ) -> Generator[bytes, None, None]:
     """The file's bytes, decompressed, and recoded if its encoding is declared or wide."""
-    with location.open() as raw, explained(location):
+    with location.open() as raw, translate_errors(location):
         file, position = decompressed(raw, location), 0
         piece = file.read(size)
         encoding = _encoding(piece, encoding)
@@ -120,7 +120,7 @@ def whole_text(location: Location, encoding: str | None) -> str:
     texts, size = [], 0
     for batch in batches_of(limited_pieces(location, encoding, 2**21, id, MOST_ROWS), location):
         texts.append(batch.text)
-        check_held(4 * (size := size + len(batch.text)), f"Loading {location}")
+        check_fits_in_memory(4 * (size := size + len(batch.text)), f"Loading {location}")
     return b"".join(texts).decode()
 
 

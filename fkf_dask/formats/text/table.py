@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.base.errors import InputError, listed, size_text
-from fkf_dask.base.messages import held_back, progress
+from fkf_dask.base.messages import deferred_messages, progress
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.limits import BYTES_FOR_A_NAME, check_shape, memory_limit
 from fkf_dask.formats.parts import folder_keys, order_is_ours
@@ -65,7 +65,7 @@ def read_table(parts: Sequence[Part], source: Source, reading: Reading, hints: H
     reading = replace(reading, options=replace(reading.options, **hints.options))
     strays: dict[int, StrayField] = {}  # The columns that turned out to hold more than numbers.
     while True:
-        with held_back() as said, closing(_bodies(parts, reading, hints)) as bodies:
+        with deferred_messages() as said, closing(_bodies(parts, reading, hints)) as bodies:
             first = next(bodies)
             place, dialect, _ = first
             _check_budget(dialect.width, reading.memory, place)
