@@ -18,9 +18,8 @@ if TYPE_CHECKING:
     from fkf_dask.plots.report import write_report
     from fkf_dask.result.multiple import ScreeningResults, load_result
     from fkf_dask.result.single import ScreeningResult
-    from fkf_dask.screening.groups import screen_groups
-    from fkf_dask.screening.many import screen_many
-    from fkf_dask.screening.pipeline import fused_scores, screen
+    from fkf_dask.screening.api import screen, screen_groups, screen_many
+    from fkf_dask.screening.lazy import fused_scores
     from fkf_dask.selector.estimator import FusedKolmogorovFilter, fused_kolmogorov
     from fkf_dask.slicing.schemes import Slicing, slice_response
 
@@ -31,11 +30,11 @@ _HOMES = {
     "Slicing": "slicing.schemes",
     "convert": "operations.conversion",
     "fused_kolmogorov": "selector.estimator",
-    "fused_scores": "screening.pipeline",
+    "fused_scores": "screening.lazy",
     "load_result": "result.multiple",
-    "screen": "screening.pipeline",
-    "screen_groups": "screening.groups",
-    "screen_many": "screening.many",
+    "screen": "screening.api",
+    "screen_groups": "screening.api",
+    "screen_many": "screening.api",
     "simulate": "operations.simulation",
     "slice_response": "slicing.schemes",
     "subset": "operations.subsetting",

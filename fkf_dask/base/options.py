@@ -4,8 +4,8 @@ This module imports nothing heavy, so that `--help` is quick.
 """
 
 from collections.abc import Iterable
-from dataclasses import Field, dataclass, field, fields
-from typing import Any
+from dataclasses import Field, dataclass, field, fields, replace
+from typing import Any, Self
 
 from fkf_dask.base.errors import InputError, suggestion
 from fkf_dask.base.option_types import (
@@ -27,22 +27,44 @@ from fkf_dask.base.option_types import (
     text,
     whole,
 )
+from fkf_dask.base.refusals import check_combinations
 
-METHODS = ("fkf", "sis", "rcs", "dcs", "nis", "qa", "els")
+#: Each value of `method`, and what a report calls it. `scorers.methods` has their scorers.
+METHODS = {
+    "fkf": "the fused Kolmogorov filter",
+    "sis": "sure independence screening",
+    "rcs": "rank correlation screening",
+    "dcs": "distance correlation screening",
+    "nis": "nonparametric independence screening",
+    "qa": "quantile-adaptive screening",
+    "els": "empirical likelihood screening",
+}
+
+
+def _check_method(name: Any) -> str:
+    """Return a known method's name. `METHODS` is consulted each time, since it can grow."""
+    return choice(*METHODS).check(name)
 
 
 def option(default: Any, kind: Kind, help: str, added: bool = False) -> Any:
-    """An option `added` after the first release must not change the digests that it stored."""
+    """Declare an option: a dataclass field with its kind of value and its line of `--help`.
+
+    Set `added` for one that the first release lacked, so that it leaves stored digests alone.
+    """
     return field(default=default, metadata={"kind": kind, "help": help, "added": added})
 
 
 @dataclass(frozen=True)
 class Options:
-    """A group of options. `None` is allowed wherever it is the default."""
+    """A group of related options, each of which is checked and normalised on creation.
+
+    `None` is allowed wherever it is the default. Combinations are checked in `refusals`.
+    """
 
     def __post_init__(self) -> None:
         for spec in fields(self):
-            value, kind = getattr(self, spec.name), spec.metadata["kind"]
+            value = getattr(self, spec.name)
+            kind = spec.metadata["kind"]
             if value is None and spec.default in (None, ()):
                 value = spec.default
             else:
@@ -53,12 +75,19 @@ class Options:
             object.__setattr__(self, spec.name, value)
 
     def changed(self) -> list[str]:
-        """The names of the options that differ from their defaults."""
+        """Return the names of the options that differ from their defaults."""
         return [spec.name for spec in fields(self) if getattr(self, spec.name) != spec.default]
+
+    @classmethod
+    def take_from(cls, keywords: dict[str, Any]) -> Self:
+        """Make this group from the keywords that are its options, and remove those keywords."""
+        return cls(**{name: keywords.pop(name) for name in specs(cls) if name in keywords})
 
 
 @dataclass(frozen=True)
 class ReadOptions(Options):
+    """How to read the data and the response, and how to pair their rows."""
+
     response_file: str | None = option(
         None, location("FILE"), "Take the response from this table or .npy file."
     )
@@ -111,6 +140,8 @@ class ReadOptions(Options):
 
 @dataclass(frozen=True)
 class AdjustOptions(Options):
+    """Which covariates to adjust for."""
+
     adjust_for: tuple[str, ...] | Values = option(
         (), COVARIATES, "Adjust for this column of the data or of a file. Repeatable.", added=True
     )
@@ -121,18 +152,16 @@ class AdjustOptions(Options):
         added=True,
     )
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if isinstance(self.adjust_for, Values) and self.covariate_file:
-            raise InputError("Covariates are given as values and as covariate_file. Give one.")
-
     @property
     def names(self) -> tuple[str, ...]:
+        """The covariates' names; none if they were given as values."""
         return () if isinstance(self.adjust_for, Values) else self.adjust_for
 
 
 @dataclass(frozen=True)
 class SliceOptions(Options):
+    """How to cut the response into slices."""
+
     response_type: str = option(
         "auto", choice("auto", "continuous", "categorical", "count"), "How to slice the response."
     )
@@ -144,17 +173,16 @@ class SliceOptions(Options):
     )
     min_slice_size: int = option(2, whole(1), "Drop smaller classes, and merge smaller slices.")
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.cuts and self.slices:
-            raise InputError("cuts and slices both define the schemes. Give one of them.")
-        if self.response_type == "categorical" and (self.cuts or self.slices):
-            raise InputError("A categorical response has a slice a class. Drop slices and cuts.")
-
 
 @dataclass(frozen=True)
 class ScoreOptions(Options):
-    method: str = option("fkf", choice(*METHODS), "The fused Kolmogorov filter, or a rival.")
+    """How a feature is scored."""
+
+    method: str = option(
+        "fkf",
+        replace(choice(*METHODS), check=_check_method),
+        "The fused Kolmogorov filter, or a rival.",
+    )
     missing: str = option(
         "lowest", choice("lowest", "omit", "raise"), "What a missing value in a feature means."
     )
@@ -174,6 +202,8 @@ class ScoreOptions(Options):
 
 @dataclass(frozen=True)
 class SelectOptions(Options):
+    """Which features are selected, and what the result says about them."""
+
     d: int | None = option(None, whole(1), "Number of features to keep. Default: ceil(n / ln n).")
     top_only: bool = option(
         False,
@@ -203,51 +233,30 @@ class SelectOptions(Options):
         added=True,
     )
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.d is not None and self.fdr is not None:
-            raise InputError("Give d or fdr, not both. For p-values beside d, use pvalues.")
-        if self.top_only and self.tests:
-            raise InputError(
-                "fdr and pvalues need every score, which top_only drops. Give one of them."
-            )
-        if self.rounds > 1 and self.tests:
-            raise InputError(
-                "fdr and pvalues do not hold with rounds, since later rounds depend on what the "
-                "earlier ones selected. Give one of them."
-            )
-        if self.permutations and not self.tests:
-            raise InputError("permutations has no effect without fdr or pvalues. Add one of them.")
-
     @property
-    def tests(self) -> bool:
+    def needs_pvalues(self) -> bool:
+        """Whether p-values are to be found, for the table or for the false discovery rate."""
         return self.pvalues or self.fdr is not None
 
 
 @dataclass(frozen=True)
 class GroupOptions(Options):
+    """What `screen_groups` compares each group with."""
+
     reference: Any = option(None, LABEL, "Compare each group with this one, and not with the rest.")
     direction: str = option(
         "both", choice("both", "up", "down"), "Look for higher values in a group, lower, or both."
     )
 
     def digest_fields(self) -> tuple[str, dict[str, Any]]:
+        """Return these options as a receipt's digest spells them."""
         return "GroupOptions", {"reference": self.reference, "direction": self.direction}
-
-    def check_beside(self, settings: "Settings") -> None:
-        for name in [
-            *settings.slice.changed(),
-            *settings.score.changed(),
-            *settings.select.changed(),
-        ]:
-            if name in NOT_FOR_GROUPS and settings.defining()[name] != "categorical":
-                raise InputError(f"{name} does not apply to the screening of groups. Drop it.")
-        if settings.select.permutations and self.direction != "both":
-            raise InputError("permutations are two-sided. Drop them, and the p-values are exact.")
 
 
 @dataclass(frozen=True)
 class RunOptions(Options):
+    """The resources of a run. None of these changes its result."""
+
     memory: int | None = option(
         None,
         Kind("a size such as '2GiB' or '500MB'", as_bytes, "SIZE"),
@@ -273,6 +282,8 @@ class RunOptions(Options):
 
 @dataclass(frozen=True)
 class SimulationOptions(Options):
+    """The size and type of simulated data."""
+
     n: int = option(200, whole(2), "Rows.")
     p: int = option(5000, whole(1), "Columns.")
     seed: int = option(0, whole(0), "Seed of the random numbers.")
@@ -285,19 +296,17 @@ PAIRING = ("response_file", "match", "response_id_column", "response_header")
 FILES = ("response_file", "covariate_file")
 #: The options that any reading takes, besides `ReadOptions` and `memory`.
 PLACES = ("temp_dir", "storage_options")
-#: The options of `screen` that mean nothing to `screen_groups`.
-NOT_FOR_GROUPS = (
-    *("response_type", "slices", "cuts", "directions", "rounds"),
-    *("method", "per_scheme", "label_order", "quantile", "spline_degree"),
-)
+#: The groups of options that every way of screening takes.
 GROUPS = (ReadOptions, AdjustOptions, SliceOptions, ScoreOptions, SelectOptions, RunOptions)
 
 
 def specs(*groups: type[Options]) -> dict[str, Field[Any]]:
+    """Return the declaration of each option in these groups, by the option's name."""
     return {spec.name: spec for group in groups for spec in fields(group)}
 
 
 def check_names(given: Iterable[Any], known: Iterable[str], what: str = "option") -> None:
+    """Raise an `InputError`, with a suggestion, for the first given name that is not known."""
     known = list(known)
     for name in given:
         if name not in known:
@@ -306,7 +315,7 @@ def check_names(given: Iterable[Any], known: Iterable[str], what: str = "option"
 
 @dataclass(frozen=True)
 class Settings:
-    """All the options of one run."""
+    """All the options of one run. A combination that `refusals` lists cannot be made."""
 
     read: ReadOptions
     adjust: AdjustOptions
@@ -314,69 +323,35 @@ class Settings:
     score: ScoreOptions
     select: SelectOptions
     run: RunOptions
+    groups: GroupOptions
+    #: The public function that the options were given to, or that the command stands for.
+    function: str
 
     @classmethod
-    def of(cls, **keywords: Any) -> "Settings":
-        check_names(keywords, specs(*GROUPS))
-        groups: list[Any] = [
-            group(**{name: keywords[name] for name in specs(group) if name in keywords})
-            for group in GROUPS
-        ]
-        return cls(*groups)
+    def of(cls, function: str = "screen", /, **keywords: Any) -> "Settings":
+        """Sort keywords into their groups of options, and check them."""
+        check_names(keywords, specs(*GROUPS, GroupOptions))
+        groups: list[Any] = [group.take_from(keywords) for group in (*GROUPS, GroupOptions)]
+        return cls(*groups, function=function)  # type: ignore[misc]
 
     def __post_init__(self) -> None:
-        method, missing = self.score.method, self.score.missing
-        if self.select.tests and missing == "omit":
-            raise InputError(
-                "p-values need every column to have the same slice sizes, which missing='omit' "
-                "breaks. Use missing='lowest', or drop fdr and pvalues."
-            )
-        if self.select.tests and self.score.label_order == "response":
-            raise InputError(
-                "p-values do not hold for labels that the response has put in order. "
-                "Drop label_order, or fdr and pvalues."
-            )
-        if self.score.quantile is not None and method != "qa":
-            raise InputError(f"quantile belongs to method 'qa', not {method!r}. Drop it.")
-        if "spline_degree" in self.score.changed() and method not in ("nis", "qa"):
-            raise InputError(f"spline_degree belongs to 'nis' and 'qa', not {method!r}. Drop it.")
-        unadjustable: dict[str, Any] = {
-            "cuts": self.slice.cuts,
-            "directions": self.select.directions,
-            "missing='omit'": missing == "omit",
-            "label_order='response'": self.score.label_order == "response",
-            f"method {method!r}": method != "fkf",
-        }
-        for name, given in unadjustable.items():
-            if given and (self.adjust.changed() or self.select.rounds > 1):
-                what = "Adjusting for covariates" if self.adjust.changed() else "Going in rounds"
-                raise InputError(f"{what} does not work with {name}. Drop one.")
-        beyond_rivals: dict[str, Any] = {
-            "slices": self.slice.slices,
-            "cuts": self.slice.cuts,
-            "per_scheme": self.score.per_scheme,
-            "directions": self.select.directions,
-            "kernel='numba'": self.score.kernel == "numba",
-            "missing='omit'": missing == "omit",
-            "fdr or pvalues": self.select.tests,
-        }
-        for name, given in beyond_rivals.items():
-            if given and method != "fkf":
-                raise InputError(f"Method {method!r} cannot honour {name}. Drop it, or use 'fkf'.")
+        check_combinations(self.for_refusals())
 
-    def check_for_many(self) -> None:
-        if self.select.rounds > 1:
-            raise InputError(
-                "With rounds, each response needs passes of its own. Screen them one at a time."
-            )
+    def for_refusals(self, **facts: Any) -> dict[str, Any]:
+        """Return what the table of refusals looks at: the options, the function and any `facts`."""
+        return self.defining() | vars(self.groups) | {"function": self.function} | facts
 
     def defining(self) -> dict[str, Any]:
-        """The options that bear on the result, as opposed to how it is computed."""
+        """Return the options in `GROUPS` that bear on the result, and not on how it is computed."""
         groups = (self.read, self.adjust, self.slice, self.score, self.select)
         return {name: value for group in groups for name, value in vars(group).items()}
 
     def fingerprinted(self) -> list[tuple[str, Any]]:
-        """`defining`, less the added options that are at their defaults."""
+        """Return the sorted options that a receipt's digest takes in.
+
+        They are the `defining` ones, less those that came after the first release and are at their
+        defaults.
+        """
         known = specs(*GROUPS)
         return sorted(
             (name, value)

@@ -43,9 +43,10 @@ class ByTopic(click.Command):
 
     def format_options(self, context: click.Context, formatter: click.HelpFormatter) -> None:
         flags = [flag for flag in self.get_params(context) if isinstance(flag, click.Option)]
-        left = {flag.name: flag.get_help_record(context) for flag in flags}
-        for heading, names in (_TOPICS | {"Other": list(left)}).items():
-            if records := [record for name in names if (record := left.pop(name, None))]:
+        unlisted = {flag.name: flag.get_help_record(context) for flag in flags}
+        for heading, names in (_TOPICS | {"Other": list(unlisted)}).items():
+            records = list(filter(None, (unlisted.pop(name, None) for name in names)))
+            if records:
                 with formatter.section(heading):
                     formatter.write_dl(records)
 
@@ -55,7 +56,10 @@ class ByTopic(click.Command):
 
 
 def _flag(spec: Field[Any]) -> Any:
-    kind, name, help = spec.metadata["kind"], spec.name, spec.metadata["help"]
+    """Return the click decorator that gives a command one option as a flag."""
+    name = spec.name
+    kind = spec.metadata["kind"]
+    help = spec.metadata["help"]
     spellings = [f"-{name}", f"--{name}"] if len(name) == 1 else [f"--{name.replace('_', '-')}"]
     if name == "progress":
         return click.option("--progress/--no-progress", default=True, help=help)
@@ -76,6 +80,8 @@ def _flag(spec: Field[Any]) -> Any:
 
 
 def with_flags(names: Iterable[str], known: dict[str, Field[Any]] = EVERY) -> Callable[[Any], Any]:
+    """Return a decorator that gives a command a flag for each of these options."""
+
     def decorate(function: Any) -> Any:
         for name in reversed(list(names)):
             function = _flag(known[name])(function)
@@ -85,4 +91,5 @@ def with_flags(names: Iterable[str], known: dict[str, Field[Any]] = EVERY) -> Ca
 
 
 def given(flags: dict[str, Any]) -> dict[str, Any]:
+    """Return the flags that have a value, so that the others take their options' defaults."""
     return {name: value for name, value in flags.items() if value not in (None, ())}

@@ -3,15 +3,17 @@
 from dataclasses import dataclass
 from typing import Any
 
-from fkf_dask.base.errors import InputError
 from fkf_dask.base.option_types import FLAG, location, text, whole
-from fkf_dask.base.options import GroupOptions, Options, Settings, option, specs
+from fkf_dask.base.options import Options, Settings, option
+from fkf_dask.base.refusals import check_combinations
 
 COMMANDS = ("screen", "screen-groups", "screen-many")
 
 
 @dataclass(frozen=True)
 class ClusterOptions(Options):
+    """Which cluster a command runs on. With none of these, it uses Dask's threads."""
+
     workers: int | None = option(None, whole(1), "Start a local cluster of this many processes.")
     scheduler: str | None = option(None, text("ADDRESS"), "Join the cluster at this address.")
     scheduler_file: str | None = option(
@@ -23,14 +25,13 @@ class ClusterOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if len(self.changed()) > 1:
-            raise InputError(
-                f"{' and '.join(self.changed())} each name a cluster. Give one of them."
-            )
+        check_combinations(vars(self))
 
 
 @dataclass(frozen=True)
 class OutputOptions(Options):
+    """Which files a command writes."""
+
     output: str | None = option(
         None, location("FILE"), "Write the table: .csv, .tsv, .parquet or .json."
     )
@@ -44,33 +45,28 @@ class OutputOptions(Options):
 
     @property
     def keep_every_score(self) -> bool:
+        """Whether any output needs the scores of all features, and not only of the best."""
         return bool(self.all or self.save or self.report)
 
 
 @dataclass(frozen=True)
 class Job:
+    """One screening that a command or a job file asks for, with all its options checked."""
+
     data: str
     command: str
     response: str | tuple[str, ...] | None  # Several for screen-many.
     settings: Settings
-    groups: GroupOptions
     cluster: ClusterOptions
     outputs: OutputOptions
 
     def __post_init__(self) -> None:
-        if self.outputs.all and self.settings.select.top_only:
-            raise InputError("all needs every score, which top_only drops. Give one of them.")
-        if self.command == "screen-many":
-            self.settings.check_for_many()
-        if self.command == "screen-groups":
-            self.groups.check_beside(self.settings)
-        elif changed := self.groups.changed():
-            raise InputError(f"{changed[0]} belongs to the command screen-groups. Drop it.")
+        check_combinations(self.settings.for_refusals(all=self.outputs.all))
 
     @classmethod
     def of(cls, data: str, response: Any, command: str = "screen", **keywords: Any) -> "Job":
-        def take(group: type[Options]) -> Any:
-            return group(**{name: keywords.pop(name) for name in specs(group) if name in keywords})
-
-        groups, cluster, outputs = take(GroupOptions), take(ClusterOptions), take(OutputOptions)
-        return cls(data, command, response, Settings.of(**keywords), groups, cluster, outputs)
+        """Make a job from its options, given as the keywords that Python would use."""
+        cluster = ClusterOptions.take_from(keywords)
+        outputs = OutputOptions.take_from(keywords)
+        settings = Settings.of(command.replace("-", "_"), **keywords)
+        return cls(data, command, response, settings, cluster, outputs)

@@ -9,7 +9,6 @@ import click
 from fkf_dask.base.errors import redacted
 from fkf_dask.base.messages import logger, printable
 from fkf_dask.base.options import (
-    NOT_FOR_GROUPS,
     PAIRING,
     PLACES,
     GroupOptions,
@@ -25,6 +24,7 @@ from fkf_dask.cli.process import heavy_imports, run_process
 
 _READING = [*specs(ReadOptions), "memory", *PLACES]
 _PLAIN = [name for name in EVERY if name not in specs(GroupOptions)]
+_NOT_FOR_GROUPS = ("response_type", "slices", "cuts", "per_scheme")
 _EXAMPLES = """
     # The ten columns of a table that say most about its column "fat".
     fkf-dask screen meat.csv --response fat -d 10
@@ -58,7 +58,8 @@ def cli(context: click.Context) -> None:
         click.echo(context.get_help())
 
 
-def _screened(job: Job, as_json: bool) -> dict[str, Any]:
+def _run_screening(job: Job, as_json: bool) -> dict[str, Any]:
+    """Run a screening command's job, and return its summary for `--json`."""
     with heavy_imports():
         from fkf_dask.cli.running import run_job
 
@@ -72,17 +73,17 @@ def _screened(job: Job, as_json: bool) -> dict[str, Any]:
 @_json
 def screen(data: str, response: str | None, as_json: bool, **flags: Any) -> dict[str, Any]:
     """Rank the features of DATA, a path or URL, against a response."""
-    return _screened(Job.of(data, response, **given(flags)), as_json)
+    return _run_screening(Job.of(data, response, **given(flags)), as_json)
 
 
 @cli.command("screen-groups", cls=ByTopic)
 @click.argument("data")
 @_response
-@with_flags([name for name in EVERY if name not in NOT_FOR_GROUPS])
+@with_flags([name for name in EVERY if name not in _NOT_FOR_GROUPS])
 @_json
 def screen_groups(data: str, response: str | None, as_json: bool, **flags: Any) -> dict[str, Any]:
     """Find the markers of each class of a response, in one pass over DATA."""
-    return _screened(Job.of(data, response, "screen-groups", **given(flags)), as_json)
+    return _run_screening(Job.of(data, response, "screen-groups", **given(flags)), as_json)
 
 
 @cli.command("screen-many", cls=ByTopic)
@@ -93,11 +94,11 @@ def screen_groups(data: str, response: str | None, as_json: bool, **flags: Any) 
     multiple=True,
     help="A response's column. Repeatable. Default: all of --response-file but its ids.",
 )
-@with_flags([name for name in _PLAIN if name != "rounds"])
+@with_flags(_PLAIN)
 @_json
 def screen_many(data: str, response: Any, as_json: bool, **flags: Any) -> dict[str, Any]:
     """Rank the features of DATA against each of several responses, in one pass."""
-    return _screened(Job.of(data, response or None, "screen-many", **given(flags)), as_json)
+    return _run_screening(Job.of(data, response or None, "screen-many", **given(flags)), as_json)
 
 
 @cli.command()
@@ -126,7 +127,7 @@ def convert(source: str, store: str, response: str | None, **flags: Any) -> None
 
     An interrupted conversion resumes when it is run again.
     """
-    cluster = ClusterOptions(**{name: flags.pop(name) for name in specs(ClusterOptions)})
+    cluster = ClusterOptions.take_from(flags)
     with heavy_imports():
         from fkf_dask.cli.running import run_conversion
 
@@ -144,8 +145,10 @@ def inspect(path: str, as_json: bool, **flags: Any) -> dict[str, Any]:
         from fkf_dask.operations import inspection
 
     facts = inspection.inspect(path, Settings.of(progress=True, **given(flags)))
-    for name, value in () if as_json else facts.items():
-        print(f"{name + ':':21}{printable(f'{value:,}' if isinstance(value, int) else value)}")
+    if not as_json:
+        for name, value in facts.items():
+            shown = f"{value:,}" if isinstance(value, int) else printable(value)
+            print(f"{name + ':':21}{shown}")
     return {name.replace(" ", "_"): value for name, value in facts.items()}
 
 
@@ -195,4 +198,5 @@ def report(result: str, output: str | None, storage_options: Any, force: bool) -
 
 
 def main() -> None:
+    """Run the command that the arguments name, and exit with its status."""
     run_process(lambda: cli.main(prog_name="fkf-dask", standalone_mode=False), "--json" in sys.argv)

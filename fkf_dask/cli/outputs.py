@@ -19,7 +19,7 @@ from fkf_dask.operations.subsetting import SUBSET_FORMATS, check_table_fits, wri
 from fkf_dask.operations.tables import output_format, write_table
 from fkf_dask.plots.report import write_page
 from fkf_dask.result.multiple import Either, ScreeningResults, long_table, write_results
-from fkf_dask.result.single import ScreeningResult, joined_rows, table_rows, write_result
+from fkf_dask.result.single import ScreeningResult, join_rows, table_rows, write_result
 from fkf_dask.storage.atomic import check_apart, check_target, staged
 from fkf_dask.storage.digests import Unquoted, digest
 from fkf_dask.storage.locations import Location
@@ -30,22 +30,28 @@ _RECEIPT_VERSION = 1
 
 
 def table_parts(result: Either, every: bool) -> Iterator[pd.DataFrame]:
+    """Return the table of the selection, or of `every` feature, as data frames of bounded size."""
     if isinstance(result, ScreeningResults):
-        return map(joined_rows, long_table(result, every))
-    return (joined_rows([rows]) for rows in table_rows(result, every))
+        return map(join_rows, long_table(result, every))
+    return (join_rows([rows]) for rows in table_rows(result, every))
 
 
 def _selected(result: Either) -> np.ndarray:
-    """Of several results, each feature that any of them selected."""
+    """Return the selected features' positions: of several results, those that any selected."""
     if isinstance(result, ScreeningResult):
         return result.selected
-    return pd.unique(np.concatenate([own.selected for own in result.values()]))
+    return pd.unique(np.concatenate([each.selected for each in result.values()]))
 
 
 class Outputs:
+    """The files that a job writes from these `inputs`, and the rules for replacing them.
+
+    A `repeatable` job leaves a receipt beside its first output, to know itself again by.
+    """
+
     def __init__(self, job: Job, inputs: list[Location], repeatable: bool) -> None:
-        """A `repeatable` job leaves a receipt beside its first output, to know itself again by."""
-        self.job, run = job, job.settings.run
+        self.job = job
+        run = job.settings.run
         places = {
             name: getattr(job.outputs, name) for name in ("output", "save", "subset", "report")
         }
@@ -67,23 +73,25 @@ class Outputs:
                 place.check_versioned()
             first = next(iter(self.targets.values()))
             self.receipt = first.beside(f".{first.name}.receipt.json")
-            asked = (
-                job.response,
-                [
-                    (name, unsigned(value) if name in FILES and value else value)
-                    for name, value in job.settings.fingerprinted()
-                ],
-                job.outputs.all,
-                {name: Unquoted(place) for name, place in self.targets.items()},
-                *([] if job.command == "screen" else [job.command, job.groups]),
-            )
+            request = self._request()
             versions = [place.version() for place in inputs]
             self.fingerprint, *self._earlier = (
-                digest(release, asked, versions) for release in (__version__, *EARLIER)
+                digest(release, request, versions) for release in (__version__, *EARLIER)
             )
 
+    def _request(self) -> tuple[Any, ...]:
+        """Return all that the job asks for, in the form that a receipt's digest takes in."""
+        job = self.job
+        options = [
+            (name, unsigned(value) if name in FILES and value else value)
+            for name, value in job.settings.fingerprinted()
+        ]
+        targets = {name: Unquoted(place) for name, place in self.targets.items()}
+        request = (job.response, options, job.outputs.all, targets)
+        return request if job.command == "screen" else (*request, job.command, job.settings.groups)
+
     def _read_receipt(self) -> dict[str, Any]:
-        """What an earlier run of this very job, on these very inputs, left."""
+        """Return the receipt of an earlier run of this job on these inputs; empty if none."""
         if self.receipt is None or self.receipt.kind() != "file":
             return {}
         try:
@@ -98,34 +106,37 @@ class Outputs:
                 json.dump({"version": _RECEIPT_VERSION, "job": self.fingerprint, **contents}, file)
 
     def _versions(self) -> dict[str, str]:
+        """Return a digest of the current version of each output that exists."""
         return {name: place.version() for name, place in self.targets.items() if place.kind()}
 
     def finished(self) -> dict[str, Any] | None:
-        """The summary of an earlier run whose outputs all still stand as it wrote them.
+        """Return the summary of an earlier run whose outputs are all as it wrote them; else None.
 
-        Not of an earlier release's, since this one may correct its results.
+        A run of an earlier release does not count, since this one may correct its results.
         """
         receipt = self._read_receipt()
-        current = receipt and receipt["job"] == self.fingerprint
-        return (
-            receipt["summary"] if current and receipt.get("outputs") == self._versions() else None
-        )
+        is_current = receipt and receipt["job"] == self.fingerprint
+        if is_current and receipt.get("outputs") == self._versions():
+            return receipt["summary"]
+        return None
 
     def _may_replace(self, name: str) -> bool:
-        """An output of this same job may be written again, unless someone has changed it since."""
+        """Return whether an output may be overwritten: by force, or as this job's own, unedited."""
         if self.job.outputs.force:
             return True
-        receipt = self._read_receipt()
-        untouched = (
-            receipt.get("outputs", {}).get(name) == self._versions().get(name) if receipt else False
-        )
-        return bool(receipt) and ("outputs" not in receipt or untouched)
+        if not (receipt := self._read_receipt()):
+            return False
+        if "outputs" not in receipt:  # That run was killed while it published.
+            return True
+        return receipt["outputs"].get(name) == self._versions().get(name)
 
     def check(self) -> None:
+        """Raise an `InputError` if any output exists and may not be replaced."""
         for name, target in self.targets.items():
             check_target(target, self._may_replace(name), self.endings[name] == ".zarr")
 
     def check_sizes(self, paired: Paired, reading: Reading) -> None:
+        """Raise an `InputError`, before any scoring, if the subset would not fit the budget."""
         n, p = paired.dataset.matrix.shape
         select = self.job.settings.select
         if self.endings.get("subset", ".zarr") != ".zarr" and select.fdr is None:
@@ -139,6 +150,7 @@ class Outputs:
         summary: dict[str, Any],
         again: bool,
     ) -> None:
+        """Write every output aside, then move them all into place and write the receipt."""
         with ExitStack() as locks:
             for target in sorted(self.targets.values(), key=str):
                 locks.enter_context(exclusive(target, self.job.settings.run.timeout))

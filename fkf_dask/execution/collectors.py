@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,192 +10,319 @@ import numpy as np
 from fkf_dask.base.errors import InputError, size_text
 from fkf_dask.data.limits import memory_limit
 from fkf_dask.data.names import Names, names_at
-from fkf_dask.execution.top_k import Best, BestOfBlock
+from fkf_dask.execution.top_k import NO_COLUMN, Best, BestOfBlock, Candidates, MissingTally, TopK
 from fkf_dask.kernels.ranking import top
-from fkf_dask.scorers.base import BlockScorer
+from fkf_dask.scorers.base import BlockScorer, by_target, copy_fields
 
-_DRIVER_BYTES_PER_COLUMN = 16  # Besides twice its record.
-
-
-class RoundInfo(NamedTuple):
-    """Of a run in several rounds: how many, and each kept column's own, with its score there."""
-
-    done: int
-    rounds: np.ndarray
-    scores: np.ndarray
+_DRIVER_BYTES_PER_COLUMN = 16  # Besides the copies of its record.
+_TARGETS_AT_ONCE = 64
+_SCORES_AT_ONCE = 2**21
 
 
 class Selection(NamedTuple):
-    """The best columns, best first."""
+    """The columns that are kept for one target, in the order of their ranks."""
 
     positions: np.ndarray
     scores: np.ndarray
     tied: int  # How many of all the columns have the last one's score.
-    parts: np.ndarray | None = None
-    found: RoundInfo | None = None
+    #: Their whole records, if the driver does not hold those of every column.
+    records: np.ndarray | None = None
+
+    @classmethod
+    def among(cls, scores: np.ndarray, positions: np.ndarray) -> "Selection":
+        """Return the selection of these `positions`, given the `scores` of every column."""
+        kept = scores[positions]
+        return cls(positions, kept, int(np.count_nonzero(scores == kept[-1])) if len(kept) else 0)
 
 
 class Receiver(ABC):
-    """Takes what `task` gives for each block, once and in any order."""
+    """A job for the engine: a task to run on each block, and what to do with the results.
 
-    #: Runs where the block is, on the block and the position of its first column.
+    Each block's result arrives once, in any order, from a worker or from a checkpoint.
+
+    Attributes
+    ----------
+    task : callable
+        Runs where the block is. It takes the block and the position of its first column.
+    format : dict
+        The `version` of the checkpoint format, and whatever else `format.json` must record.
+    p : int
+        The number of columns in all.
+    unit : str
+        What the columns are called in messages.
+    """
+
     task: Callable[[Any, int], Any]
-    #: The version of the checkpoint format, and what else that must record.
     format: dict[str, int]
     p: int
-    #: What the `p` are called in messages.
     unit = "columns"
 
     @abstractmethod
-    def add(self, start: int, found: Any) -> None:
-        """`start` is the position of the block's first column."""
+    def add(self, start: int, result: Any) -> None:
+        """Take one block's result, on the driver.
+
+        Parameters
+        ----------
+        start : int
+            The position of the block's first column.
+        result : object
+            What `task` or `decode` returned.
+
+        Raises
+        ------
+        InputError
+            If the result shows that the run cannot go on.
+        """
 
     @abstractmethod
-    def encode(self, found: Any) -> bytes:
-        """For a checkpoint."""
+    def encode(self, result: Any) -> bytes:
+        """Turn one block's result into the bytes that a checkpoint stores.
+
+        Parameters
+        ----------
+        result : object
+            What `task` returned.
+
+        Returns
+        -------
+        stored : bytes
+            At most `most_bytes` of them.
+        """
 
     @abstractmethod
     def decode(self, stored: bytes, start: int, stop: int) -> Any:
-        """The reverse; None if these bytes cannot be those of these columns."""
+        """Turn a checkpoint's bytes back into one block's result.
+
+        Parameters
+        ----------
+        stored : bytes
+        start, stop : int
+            The block's range of columns.
+
+        Returns
+        -------
+        result : object
+            As `task` returns it; or None, if the bytes cannot be those of these columns.
+        """
 
     @abstractmethod
     def most_bytes(self, width: int) -> int:
-        """That `encode` may give for a block this wide."""
+        """Return the most bytes that `encode` may give for a block of `width` columns."""
 
 
-class ScoreReceiver(Receiver):
+class Collector(Receiver):
+    """A receiver of scores, for one target or for several.
+
+    Parameters
+    ----------
+    scorer : BlockScorer
+    p : int
+        The number of columns.
+    names : array of shape (p,), or None
+        The columns' names, for errors.
+    """
+
     #: What settles the result of `task`, besides the format, the data and the scorer.
     identity: tuple[Any, ...] = ()
 
     def __init__(self, scorer: BlockScorer, p: int, names: Names | None) -> None:
-        self.scorer, self.p, self._names = scorer, p, names
+        self.scorer = scorer
+        self.p = p
+        self._names = names
+        #: A scorer of one target gives plain records, whose checkpoints have their own versions.
+        self._has_target_axis = bool(scorer.dtype.shape)
+        self.n_targets = scorer.dtype.shape[0] if self._has_target_axis else 1
+        self.missing = MissingTally.none(self.n_targets)
 
-    def _refuse(self, first_missing: int) -> None:
-        if self.scorer.refusal:
-            (name,) = names_at(self._names, np.array([first_missing]))
-            raise InputError(f"Column {name!r} (position {first_missing}) {self.scorer.refusal}")
+    def _set_missing(self, missing: MissingTally) -> None:
+        """Keep the tally of missing values so far, or raise if the scorer refuses any."""
+        self.missing = missing
+        if self.scorer.refusal and missing.columns.any():
+            position = missing.first.min(keepdims=True)
+            (name,) = names_at(self._names, position)
+            raise InputError(f"Column {name!r} (position {position[0]}) {self.scorer.refusal}")
 
     def most_bytes(self, width: int) -> int:
-        return 32 + width * (8 + self.scorer.dtype.itemsize)
+        return self.n_targets * (40 + 16 * width) + width * self.scorer.dtype.itemsize
+
+    @abstractmethod
+    def replace(self, target: int, positions: np.ndarray, records: np.ndarray) -> None:
+        """Take records that were made on the driver, in place of those from the blocks.
+
+        Parameters
+        ----------
+        target : int
+        positions : int array of shape (m,)
+            The columns.
+        records : structured array of shape (m,)
+            Their records for this target alone.
+        """
+
+    @abstractmethod
+    def best(self, target: int, d: int) -> Selection:
+        """Return a target's best columns, once every block is in.
+
+        Parameters
+        ----------
+        target : int
+        d : int
+            How many to return.
+
+        Returns
+        -------
+        Selection
+            Higher scores come first, and the lower position among equals.
+        """
 
 
-class EveryRecord(ScoreReceiver):
-    """A block sends back all its records."""
+def _score_block(scorer: BlockScorer, block: Any, start: int) -> np.ndarray:
+    return scorer(block)
 
-    def __init__(self, scorer: BlockScorer, p: int, names: Names | None, each: int) -> None:
-        """The driver needs `each` bytes for a column."""
+
+class EveryScore(Collector):
+    """Keeps every column's record. `fields` has each field's values, by column and target.
+
+    Its user will hold so many `copies` of the records in all, and they must fit the driver.
+    """
+
+    def __init__(
+        self, scorer: BlockScorer, p: int, names: Names | None = None, copies: int = 2
+    ) -> None:
         super().__init__(scorer, p, names)
-        self.task = partial(_records_of, scorer)
-        if p * each > memory_limit():
+        self.task = partial(_score_block, scorer)
+        record = scorer.dtype.base
+        kinds = {name: record[name] for name in record.names or () if name != "missing"}
+        if self._has_target_axis:
+            self._check_fits(2 * _DRIVER_BYTES_PER_COLUMN + copies * scorer.dtype.itemsize)
+            self.format = {"version": 4}
+            self._records = np.empty(p, scorer.dtype)
+            self.fields = {name: self._records[name] for name in kinds}
+        else:  # Each field gets an array of its own, which the result can take over.
+            record_bytes = sum(kind.itemsize for kind in kinds.values())
+            self._check_fits(_DRIVER_BYTES_PER_COLUMN + copies * record_bytes)
+            self.format = {"version": 3 if scorer.extra_fields else 1}
+            self.fields = {name: np.empty((p, 1), kind) for name, kind in kinds.items()}
+        self._copied_targets = range(0)
+        self._copied_scores = np.empty((0, p))
+
+    def _check_fits(self, bytes_per_column: int) -> None:
+        needed = self.p * bytes_per_column
+        if needed > memory_limit():
             raise InputError(
-                f"Ranking {p:,} columns needs {size_text(p * each)} on the driver, whose limit is "
-                f"{size_text(memory_limit())}. Use top_only, a larger driver, or fused_scores, "
+                f"Ranking {self.p:,} columns needs {size_text(needed)} on the driver, whose limit "
+                f"is {size_text(memory_limit())}. Use top_only, a larger driver, or fused_scores, "
                 "which stays lazy."
             )
 
-    def encode(self, found: np.ndarray) -> bytes:
-        return found.tobytes()
+    def add(self, start: int, result: np.ndarray) -> None:
+        self._set_missing(self.missing.plus_counts(by_target(result)["missing"], start))
+        columns = slice(start, start + len(result))
+        if self._has_target_axis:  # As bytes, since NumPy copies records a field at a time.
+            self._records[columns].view(np.uint8)[:] = result.view(np.uint8)
+        else:
+            for name, values in self.fields.items():
+                values[columns, 0] = result[name]
+
+    def encode(self, result: np.ndarray) -> bytes:
+        return result.tobytes()
 
     def decode(self, stored: bytes, start: int, stop: int) -> np.ndarray | None:
         fits = len(stored) == (stop - start) * self.scorer.dtype.itemsize
         return np.frombuffer(stored, self.scorer.dtype) if fits else None
 
-
-class Collector(ScoreReceiver):
-    """A receiver of one response's scores."""
-
-    missing_values = missing_columns = 0
-
-    def _count_missing(self, values: int, columns: int, first: int) -> None:
-        if columns:
-            self._refuse(first)
-        self.missing_values += values
-        self.missing_columns += columns
-
-    @abstractmethod
-    def keep(self, start: int, records: np.ndarray) -> None:
-        """Take these records for columns whose blocks' own do not count."""
-
-    @abstractmethod
-    def best(self, d: int) -> Selection:
-        """Once every block is in."""
-
-
-def _records_of(scorer: BlockScorer, block: Any, start: int) -> np.ndarray:
-    return scorer(block)
-
-
-class EveryScore(EveryRecord, Collector):
-    """Each column's score, and whatever else the scorer records of it."""
-
-    def __init__(self, scorer: BlockScorer, p: int, names: Names | None = None) -> None:
-        kinds = {name: scorer.dtype[name] for name in scorer.dtype.names or () if name != "missing"}
-        each = _DRIVER_BYTES_PER_COLUMN + 2 * sum(kind.itemsize for kind in kinds.values())
-        super().__init__(scorer, p, names, each)
-        self.format = {"version": 3 if scorer.extra_fields else 1}
-        self.fields = {name: np.empty(p, kind) for name, kind in kinds.items()}
-        self.scores, self.parts = self.fields["score"], self.fields.get("parts")
-
-    def add(self, start: int, found: np.ndarray) -> None:
-        if len(lacking := np.flatnonzero(found["missing"])):
-            total = int(found["missing"].sum(dtype=np.int64))
-            self._count_missing(total, len(lacking), start + int(lacking[0]))
-        self.keep(start, found)
-
-    def keep(self, start: int, records: np.ndarray) -> None:
+    def replace(self, target: int, positions: np.ndarray, records: np.ndarray) -> None:
+        widened = np.zeros(len(records), self.scorer.dtype.base)
+        copy_fields(records, widened)
         for name, values in self.fields.items():
-            values[start : start + len(records)] = records[name]
+            values[positions, target] = widened[name]
+        self._copied_targets = range(0)
 
-    def best(self, d: int) -> Selection:
-        return self._kept(top(self.scores, d))
+    def scores_of(self, target: int) -> np.ndarray:
+        """Return every column's score for one target, as a contiguous array."""
+        if not self._has_target_axis:
+            return self.fields["score"][:, 0]
+        if target not in self._copied_targets:
+            # A target's scores lie far apart, so fetch those of the next targets with them.
+            count = max(1, min(_TARGETS_AT_ONCE, _SCORES_AT_ONCE // self.p))
+            self._copied_targets = range(target, target + count)
+            self._copied_scores = self.fields["score"][:, target : target + count].copy().T.copy()
+        return self._copied_scores[target - self._copied_targets.start]
 
-    def only(self, positions: np.ndarray) -> Selection:
-        """These columns, which are given from left to right."""
-        return self._kept(positions[top(self.scores[positions], len(positions))])
-
-    def _kept(self, selected: np.ndarray) -> Selection:
-        scores = self.scores[selected]
-        tied = np.count_nonzero(self.scores == scores[-1]) if len(scores) else 0
-        return Selection(
-            selected, scores, int(tied), None if self.parts is None else self.parts[selected]
-        )
+    def best(self, target: int, d: int) -> Selection:
+        scores = self.scores_of(target)
+        return Selection.among(scores, top(scores, d))
 
 
 class TopScores(Collector):
-    """The best `d` columns, and nothing for each of the others."""
+    """Keeps each target's best `d` columns, and nothing for the others.
+
+    The columns `excluded` are passed over, as in `BestOfBlock`, unless `replace` adds them.
+    """
 
     def __init__(
-        self, scorer: BlockScorer, p: int, names: Names | None, d: int, apart: np.ndarray
+        self, scorer: BlockScorer, p: int, names: Names | None, d: Any, excluded: np.ndarray
     ) -> None:
-        """The columns `apart` are passed over, and get their records through `keep`."""
         super().__init__(scorer, p, names)
-        self.task = self._finder = BestOfBlock(scorer, d, apart)
-        self.identity = (apart,)
-        self.d, self.format, self.found = d, {"version": 2, "d": d}, Best.none(scorer.dtype)
+        self._d = np.full(self.n_targets, d)
+        self.task = BestOfBlock(scorer, self._d, np.asarray(excluded))
+        self._floors = self.task.floors
+        self._top = TopK(self._floors, scorer.dtype.base)
+        self.identity = (excluded, self._d) if self._has_target_axis else (excluded,)
+        self.format = {"version": 4 if self._has_target_axis else 2, "d": int(self._d.max())}
 
-    def add(self, start: int, found: Best) -> None:
-        self._count_missing(found.missing_values, found.missing_columns, found.first_missing)
-        if len(found.columns):
-            self.found = self.found.merged(found, self.d)
-            self._finder.learn(found.columns, found.records["score"])  # News, if it was resumed.
+    def add(self, start: int, result: Best) -> None:
+        self._top.add_best(result)
+        self._set_missing(self._top.missing)
 
-    def encode(self, found: Best) -> bytes:
-        return np.r_[found[2:], found.columns].astype("<i8").tobytes() + found.records.tobytes()
+    def encode(self, result: Best) -> bytes:
+        (targets, columns, records), cutoffs, ties, missing = result
+        if self._has_target_axis:
+            numbers = [cutoffs.astype("<f8").view("<i8"), ties, *missing, targets, columns]
+        else:
+            first = np.where(missing.columns > 0, missing.first, -1)
+            numbers = [ties, missing.values, missing.columns, first, columns]
+        return np.concatenate(numbers).astype("<i8").tobytes() + records.tobytes()
 
     def decode(self, stored: bytes, start: int, stop: int) -> Best | None:
-        count, odd = divmod(len(stored) - 32, 8 + self.scorer.dtype.itemsize)
-        if odd or count < 0:
+        record = self.scorer.dtype.base
+        n_tallies, n_indexes = (5, 2) if self._has_target_axis else (4, 1)
+        head = n_tallies * self.n_targets
+        count, excess = divmod(len(stored) - 8 * head, 8 * n_indexes + record.itemsize)
+        if excess or count < 0:
             return None
-        numbers = np.frombuffer(stored, "<i8", 4 + count)
-        records = np.frombuffer(stored, self.scorer.dtype, count, numbers.nbytes)
-        inside = ((numbers[4:] >= start) & (numbers[4:] < stop)).all() and numbers[3] < stop
-        return Best(numbers[4:], records, *numbers[:4].tolist()) if inside else None
+        numbers = np.frombuffer(stored, "<i8", head + n_indexes * count)
+        records = np.frombuffer(stored, record, count, numbers.nbytes)
+        tallies = numbers[:head].reshape(n_tallies, self.n_targets)
+        ties, n_values, n_columns, first = tallies[-4:]
+        columns = numbers[len(numbers) - count :]
+        if self._has_target_axis:
+            cutoffs = tallies[0].view("<f8")
+            targets = numbers[head : head + count]
+        else:
+            cutoffs = np.array([records["score"][-1] if count == self._d[0] else -np.inf])
+            targets = np.zeros(count, np.int64)
+        named = np.concatenate([columns, first[n_columns > 0]])
+        if ((named < start) | (named >= stop)).any():
+            return None
+        if ((targets < 0) | (targets >= self.n_targets)).any():
+            return None
+        candidates = Candidates(targets, columns, records)
+        self._floors.learn(candidates)  # So that the blocks still to do have this one's floors.
+        missing = MissingTally(n_values, n_columns, np.where(n_columns > 0, first, NO_COLUMN))
+        return Best(candidates, cutoffs, ties, missing)
 
-    def keep(self, start: int, records: np.ndarray) -> None:
-        self.found = self.found.merged(Best(start + np.arange(len(records)), records), self.d)
+    def replace(self, target: int, positions: np.ndarray, records: np.ndarray) -> None:
+        widened = np.zeros(len(records), self.scorer.dtype.base)
+        copy_fields(records, widened)
+        self._top.add(Candidates(np.full(len(positions), target), positions, widened))
 
-    def best(self, d: int) -> Selection:
-        scores = self.found.records["score"].copy()
-        tied = int(np.count_nonzero(scores == scores[-1])) + self.found.ties
-        parts = self.found.records["parts"].copy() if self.scorer.n_parts else None
-        return Selection(self.found.columns.astype(np.intp), scores, tied, parts)
+    @cached_property
+    def _final(self) -> Best:
+        return self._top.result()
+
+    def best(self, target: int, d: int) -> Selection:
+        targets, columns, records = self._final.candidates
+        start, stop = np.searchsorted(targets, [target, target + 1])
+        scores = records["score"][start:stop].copy()
+        tied = int(np.count_nonzero(scores == scores[-1])) + int(self._final.ties[target])
+        return Selection(columns[start:stop].astype(np.intp), scores, tied, records[start:stop])

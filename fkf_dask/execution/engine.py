@@ -10,7 +10,7 @@ from fkf_dask.base.errors import counted
 from fkf_dask.base.messages import note, progress
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.execution.checkpoint import Checkpoint, remaining
-from fkf_dask.execution.collectors import Receiver, ScoreReceiver
+from fkf_dask.execution.collectors import Collector, Receiver
 from fkf_dask.execution.graph import score_blocks
 from fkf_dask.execution.plan import BlockPlan, plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime
@@ -28,6 +28,8 @@ Spans = list[tuple[int, int]]  # Ranges of columns, left to right.
 
 @dataclass(frozen=True)
 class Work:
+    """How many blocks a pass over the data scored, and how many it took from a checkpoint."""
+
     blocks_scored: int
     blocks_reused: int
     #: The temporary copy that was read in place of the matrix, if one was.
@@ -42,21 +44,23 @@ class Work:
 
 
 def check_budget(matrix: Matrix, scorer: BlockScorer, runtime: Runtime) -> None:
+    """Raise an `InputError` if this scorer cannot score this matrix within the memory budget."""
     plan_blocks(matrix, scoring_workspace(matrix, scorer), runtime)
 
 
 def gather_scores(
     matrix: Matrix,
-    collector: ScoreReceiver,
+    collector: Collector,
     runtime: Runtime,
     scratch: Scratch,
     inputs: Watch,
     label: str = "Screening",
     copy: Matrix | None = None,
 ) -> Work:
-    """Hand `collector` what each block gives, from the checkpoint or by scoring it.
+    """Give `collector` the result of every block of a matrix, from the checkpoint or by scoring it.
 
-    The caller checks `inputs` once it has read all that it needs. Looks here only end a run early.
+    The caller must check `inputs` for changes once it has read all that it needs. The checks here
+    only end a doomed run early.
     An earlier pass's `copy` is read in place of the matrix.
     """
     check_budget(matrix, collector.scorer, runtime)
@@ -81,45 +85,49 @@ def run_blocks(
     inputs: Watch,
     label: str,
 ) -> Work:
-    """`planned` may have to copy the matrix, so it is called only if there is work left."""
+    """Run a receiver's task on each block that the checkpoint lacks, and pass on every result.
+
+    `planned` returns the matrix and its blocks. It may have to copy the matrix, so it is called
+    only if there is work left.
+    """
     done = _resume(checkpoint, receiver)
-    left = receiver.p - sum(stop - start for start, stop in done)
+    n_left = receiver.p - sum(stop - start for start, stop in done)
     if done:
         reused = counted(len(done), "block")
-        note(f"Reused {reused} from the checkpoint; {left:,} {receiver.unit} remain.")
-    if not left:
+        note(f"Reused {reused} from the checkpoint; {n_left:,} {receiver.unit} remain.")
+    if not n_left:
         return Work(blocks_scored=0, blocks_reused=len(done))
     matrix, plan = planned()
     edges, blocks = remaining(plan.edges, done)
     with (
-        progress(label, left, receiver.unit, runtime.options.progress) as advance,
+        progress(label, n_left, receiver.unit, runtime.options.progress) as advance,
         checkpoint.saving(inputs) if checkpoint else nullcontext() as save,
     ):
 
-        def receive(at: int, result: np.ndarray) -> None:
-            start, stop = edges[at : at + 2].tolist()
-            found, result[0, 0] = result[0, 0], None  # Dask's threads keep `result` to the end.
-            receiver.add(start, found)
+        def receive(block: int, boxed: np.ndarray) -> None:
+            start, stop = edges[block : block + 2].tolist()
+            result = boxed[0, 0]
+            boxed[0, 0] = None  # Dask's threads keep the box to the end.
+            receiver.add(start, result)
             if save is not None:
-                save((start, stop, found))
+                save((start, stop, result))
             elif inputs.is_due:
                 inputs.check()
             advance(stop - start)
 
-        runtime.compute(
-            score_blocks(matrix, receiver.task, replace(plan, edges=edges), runtime),
-            blocks,
-            plan.concurrency,
-            receive,
-            describe=lambda at: (
-                f"block {at} ({receiver.unit} {edges[at]:,} to {edges[at + 1] - 1:,})"
-            ),
-        )
+        def describe(block: int) -> str:
+            return f"block {block} ({receiver.unit} {edges[block]:,} to {edges[block + 1] - 1:,})"
+
+        results = score_blocks(matrix, receiver.task, replace(plan, edges=edges), runtime)
+        runtime.compute(results, blocks, plan.concurrency, receive, describe)
     return Work(blocks_scored=len(blocks), blocks_reused=len(done))
 
 
 def opened_version(matrix: Matrix, inputs: Watch) -> str:
-    """Raises if a change to the matrix would not change this."""
+    """Return a digest of the version of the matrix that this run opened.
+
+    It raises an `InputError` for storage in which a change would go unnoticed.
+    """
     if matrix.location is not None and not matrix.location.is_local:
         matrix.location.check_versioned()
     version = matrix.version()
@@ -128,19 +136,23 @@ def opened_version(matrix: Matrix, inputs: Watch) -> str:
 
 
 def _checkpoint_of(
-    matrix: Matrix, collector: ScoreReceiver, runtime: Runtime, inputs: Watch
+    matrix: Matrix, collector: Collector, runtime: Runtime, inputs: Watch
 ) -> Checkpoint | None:
+    """Return the checkpoint for these scores of this matrix; None if the run keeps none."""
     if (root := runtime.checkpoint) is None:
         return None
-    version, scorer = opened_version(matrix, inputs), collector.scorer
+    version = opened_version(matrix, inputs)
+    scorer = collector.scorer
     identity = (SCORES_REVISION, version, scorer.dtype.base.descr, scorer.rows, *scorer.identity())
     return Checkpoint(root, digest(*identity, *collector.identity), collector)
 
 
 def _resume(checkpoint: Checkpoint | None, receiver: Receiver) -> Spans:
-    """Collect the blocks that an earlier run finished, and return their columns."""
+    """Give a receiver the blocks that an earlier run finished, and return their columns."""
+    if checkpoint is None:
+        return []
     done = []
-    for start, stop, found in checkpoint.load() if checkpoint else ():
-        receiver.add(start, found)
+    for start, stop, result in checkpoint.load():
+        receiver.add(start, result)
         done.append((start, stop))
     return done

@@ -1,7 +1,8 @@
-"""Find a block's best columns, and score only those that can be among the best of all.
+"""Find each target's best d columns, and score only those that can be among them.
 
 The d-th best score of any d columns is a *floor*: the final cut-off is no lower. A column whose
-ceiling is under the floor is dropped. One whose ceiling equals it is scored, for the count of ties.
+*ceiling*, a bound on its score, is under the floor is dropped unscored. One whose ceiling equals it
+is scored, for the count of ties. All targets share flat arrays, so thousands of them cost little.
 """
 
 import threading
@@ -9,114 +10,237 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkf_dask.scorers.base import BlockScorer
+from fkf_dask.scorers.base import BlockScorer, by_target
 
-_MOST_SPARED = 0.5  # Where more of a panel gets past its ceilings, bounding did not pay.
-_LONGEST_REST = 16
+_MOST_SURVIVING = 0.5  # Where more of a panel gets past its ceilings, bounding did not pay.
+_LONGEST_REST = 16  # Panels that are then scored whole before bounding is tried again.
+#: Stands for the first column with a missing value, where there is none.
+NO_COLUMN = np.iinfo(np.int64).max
+
+
+class MissingTally(NamedTuple):
+    """For each target: the missing values, the columns that have any, and the first of those."""
+
+    values: np.ndarray
+    columns: np.ndarray
+    first: np.ndarray
+
+    @classmethod
+    def none(cls, n_targets: int) -> "MissingTally":
+        """Return the tally of columns that lack nothing."""
+        zeros = np.zeros(n_targets, np.int64)
+        return cls(zeros, zeros, np.full(n_targets, NO_COLUMN))
+
+    def plus(self, other: "MissingTally") -> "MissingTally":
+        """Return the tally of the columns of both."""
+        first = np.minimum(self.first, other.first)
+        return MissingTally(self.values + other.values, self.columns + other.columns, first)
+
+    def plus_counts(self, counts: np.ndarray, start: int) -> "MissingTally":
+        """Add the missing values of the columns from `start` on, given by column and target."""
+        if not counts.any():
+            return self
+        lacks = counts > 0
+        columns = np.count_nonzero(lacks, axis=0)
+        first = np.where(columns > 0, start + lacks.argmax(axis=0), NO_COLUMN)
+        return self.plus(MissingTally(counts.sum(axis=0, dtype=np.int64), columns, first))
+
+
+class Candidates(NamedTuple):
+    """Records that may be among the best, each with its target and its column."""
+
+    targets: np.ndarray
+    columns: np.ndarray
+    records: np.ndarray
 
 
 class Best(NamedTuple):
-    """All that is kept of some columns. Two of these merge into one, in either order."""
+    """Each target's best columns in some part of the data. Parts merge in any order."""
 
-    columns: np.ndarray  # Best first, and the lower position among equals.
-    records: np.ndarray
-    ties: int = 0  # How many more columns have the last one's score.
-    missing_values: int = 0
-    missing_columns: int = 0
-    first_missing: int = -1
-
-    def merged(self, other: "Best", d: int) -> "Best":
-        columns, records = (np.concatenate(pair) for pair in zip(self[:2], other[:2], strict=True))
-        scores, ties = records["score"], 0
-        if len(scores):
-            cutoff = np.partition(scores, -min(d, len(scores)))[-min(d, len(scores))]
-            high = np.flatnonzero(scores >= cutoff)
-            order = high[np.lexsort((columns[high], -scores[high]))[:d]]
-            ties = len(high) - len(order)
-            ties += sum(
-                s.ties for s in (self, other) if s.ties and s.records["score"][-1] == cutoff
-            )
-            columns, records = columns[order], records[order]
-        firsts = [side.first_missing for side in (self, other) if side.first_missing >= 0]
-        missing = (
-            self.missing_values + other.missing_values,
-            self.missing_columns + other.missing_columns,
-        )
-        return Best(columns, records, ties, *missing, min(firsts, default=-1))
-
-    @classmethod
-    def none(cls, dtype: np.dtype) -> "Best":
-        return cls(np.empty(0, np.int64), np.empty(0, dtype))
+    candidates: Candidates  # By target, then best first, and the lower position among equals.
+    cutoffs: np.ndarray  # Each target's d-th best score, or minus infinity while it has fewer.
+    ties: np.ndarray  # How many columns with that score were not kept.
+    missing: MissingTally
 
 
-class BestOfBlock:
-    """One of these serves all of a process's tasks, so each block has the floor of those before."""
+class _Ranked(NamedTuple):
+    """The outcome of `_rank`."""
 
-    def __init__(
-        self, scorer: BlockScorer, d: int, apart: np.ndarray, floor: float = -np.inf
-    ) -> None:
-        """The columns `apart` are never among the best."""
-        self.scorer, self.d, self.apart, self.floor = scorer, d, apart, floor
-        self._columns, self._scores = np.empty(0, np.int64), np.empty(0)
-        self._rest = self._next_rest = 0
+    kept: np.ndarray  # Indexes of the best, in the order of `Best.candidates`.
+    cutoffs: np.ndarray
+    ties: np.ndarray
+
+
+def _rank(targets: np.ndarray, columns: np.ndarray, scores: np.ndarray, d: np.ndarray) -> _Ranked:
+    """Pick the `d[target]` highest scores of each target, the lower column first among equals."""
+    order = np.lexsort((columns, -scores, targets))
+    targets = targets[order]
+    scores = scores[order]
+    counts = np.bincount(targets, minlength=len(d))
+    stops = counts.cumsum() - counts + d
+    cutoffs = np.full(len(d), -np.inf)
+    cutoffs[counts >= d] = scores[stops[counts >= d] - 1]
+    is_kept = np.arange(len(order)) < stops[targets]
+    ties = np.bincount(targets[~is_kept & (scores == cutoffs[targets])], minlength=len(d))
+    return _Ranked(order[is_kept], cutoffs, ties)
+
+
+class Floors:
+    """Each target's floor, from the best columns that this process has seen in any block.
+
+    Threads share it. A floor that one of them reads late is only lower than it could be.
+    """
+
+    def __init__(self, d: np.ndarray, values: np.ndarray | None = None) -> None:
+        self.d = d
+        self.values = np.full(len(d), -np.inf) if values is None else values.copy()
+        self._keys = np.empty(0, np.int64)  # A column times the number of targets, plus a target.
+        self._scores = np.empty(0)
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return BestOfBlock, (self.scorer, self.d, self.apart, self.floor)
+        return Floors, (self.d, self.values)
 
-    def learn(self, columns: np.ndarray, scores: np.ndarray) -> None:
-        """Raise the floor. A column counts once, even if Dask runs its block again."""
-        if not (higher := scores > self.floor).any():
+    def raise_to(self, cutoffs: np.ndarray) -> None:
+        """Raise each target's floor to its cut-off in some part of the data."""
+        self.values = np.maximum(self.values, cutoffs)
+
+    def learn(self, candidates: Candidates) -> None:
+        """Raise the floors by these records. A column counts once, even if it comes again."""
+        targets, columns, records = candidates
+        is_higher = records["score"] > self.values[targets]
+        if not is_higher.any():
             return
+        new_keys = (columns * len(self.d) + targets)[is_higher]
         with self._lock:
-            columns, first = np.unique(np.r_[self._columns, columns[higher]], return_index=True)
-            scores = np.r_[self._scores, scores[higher]][first]
-            kept = np.argpartition(-scores, min(self.d, len(scores)) - 1)[: self.d]
-            self._columns, self._scores = columns[kept], scores[kept]
-            if len(kept) == self.d:
-                self.floor = max(self.floor, self._scores.min())
+            keys, firsts = np.unique(np.concatenate([self._keys, new_keys]), return_index=True)
+            scores = np.concatenate([self._scores, records["score"][is_higher]])[firsts]
+            ranked = _rank(keys % len(self.d), keys, scores, self.d)
+            self._keys = keys[ranked.kept]
+            self._scores = scores[ranked.kept]
+            self.raise_to(ranked.cutoffs)
+
+
+class TopK:
+    """Gathers candidates, and keeps each target's best `floors.d` of them.
+
+    It merges only once they outnumber what is kept, so that each record is sorted few times.
+    """
+
+    def __init__(self, floors: Floors, record: np.dtype) -> None:
+        self._floors = floors
+        self._d = floors.d
+        nothing = np.empty(0, np.int64)
+        self._waiting = [Candidates(nothing, nothing, np.empty(0, record))]
+        self._n_waiting = 0
+        self._most_waiting = 3 * int(self._d.sum())
+        self._cutoffs = np.full(len(self._d), -np.inf)
+        self._ties = np.zeros(len(self._d), np.int64)
+        self.missing = MissingTally.none(len(self._d))
+
+    def add(self, candidates: Candidates) -> None:
+        """Take records of columns that have not been added before."""
+        if len(candidates.columns):
+            self._waiting.append(candidates)
+            self._n_waiting += len(candidates.columns)
+        if self._n_waiting > self._most_waiting:
+            self.result()
+
+    def add_best(self, best: Best) -> None:
+        """Take the result of another part of the data."""
+        self._count_ties(best.cutoffs, best.ties)
+        self.missing = self.missing.plus(best.missing)
+        self.add(best.candidates)
+
+    def _count_ties(self, cutoffs: np.ndarray, ties: np.ndarray) -> None:
+        """Count columns that were dropped at these cut-offs. Those at a lower one are forgotten."""
+        highest = np.maximum(self._cutoffs, cutoffs)
+        self._ties = self._ties * (self._cutoffs == highest) + ties * (cutoffs == highest)
+        self._cutoffs = highest
+
+    def result(self) -> Best:
+        """Return the best of all that has been added."""
+        targets, columns, records = map(np.concatenate, zip(*self._waiting, strict=True))
+        kept, cutoffs, ties = _rank(targets, columns, records["score"], self._d)
+        self._waiting = [Candidates(targets[kept], columns[kept], records[kept])]
+        self._n_waiting = len(kept)
+        self._count_ties(cutoffs, ties)
+        self._floors.raise_to(cutoffs)
+        return Best(self._waiting[0], self._cutoffs, self._ties, self.missing)
+
+
+class BestOfBlock:
+    """The task that finds a block's best columns for each target.
+
+    One instance serves all of a process's tasks, so each block has the floors of those before.
+    The columns `excluded` are never among the best. That array has one dimension if it holds for
+    every target, and otherwise a row for each, filled up with -1.
+    """
+
+    def __init__(self, scorer: BlockScorer, d: np.ndarray, excluded: np.ndarray) -> None:
+        self.scorer = scorer
+        self.floors = Floors(d)
+        self._excluded = np.broadcast_to(excluded, (len(d), excluded.shape[-1]))
+        self._rest = self._next_rest = 0
 
     def __call__(self, block: Any, start: int) -> Best:
-        best = Best.none(self.scorer.dtype)
+        top = TopK(self.floors, self.scorer.dtype.base)
         for offset, panel in self.scorer.panels(block):
-            first, width = start + offset, panel.shape[1]
-            self._rest -= 1
-            hopeless = self._rest >= 0 or (self.floor == -np.inf and width <= self.d)
-            if hopeless or (ceilings := self.scorer.ceilings(panel)) is None:
-                found = [self._scored(panel, None, first)]
-                missing = found[0].records["missing"]
+            first = start + offset
+            ceilings = self.scorer.ceilings(panel) if self._may_bound(panel) else None
+            if ceilings is None:
+                records = self._score(panel)
+                missing = records["missing"]
+                top.add(self._candidates(records, first + np.arange(len(records))))
             else:
-                found, missing = self._bounded(panel, ceilings.scores, first), ceilings.missing
-            for part in found:
-                high = part.records["score"] >= self.floor
-                best = best.merged(Best(part.columns[high], part.records[high]), self.d)
-            if len(lacking := np.flatnonzero(missing)):
-                counts = (int(missing.sum(dtype=np.float64)), len(lacking), first + int(lacking[0]))
-                best = best.merged(Best(best.columns[:0], best.records[:0], 0, *counts), self.d)
+                missing = by_target(ceilings.missing)
+                self._score_survivors(panel, by_target(ceilings.scores), first, top)
+            top.missing = top.missing.plus_counts(missing, first)
+        best = top.result()
+        self.floors.learn(best.candidates)
         return best
 
-    def _bounded(self, panel: Any, ceilings: np.ndarray, first: int) -> list[Best]:
-        found, left = [], np.flatnonzero(ceilings >= self.floor)
-        if len(left) > 4 * self.d:  # The most promising may raise the floor for the others.
-            order = left[np.argpartition(-ceilings[left], 2 * self.d)]
-            found.append(self._scored(panel, np.sort(order[: 2 * self.d]), first))
-            left = np.sort(order[2 * self.d :])
-            left = left[ceilings[left] >= self.floor]
-        paid = len(left) <= _MOST_SPARED * len(ceilings)
-        self._rest = self._next_rest = 0 if paid else min(2 * self._next_rest + 1, _LONGEST_REST)
-        return [*found, self._scored(panel, left, first)] if len(left) else found
+    def _may_bound(self, panel: Any) -> bool:
+        """Return whether ceilings are worth finding: not while resting, nor before any floor."""
+        self._rest -= 1
+        has_floor = self.floors.values.min() > -np.inf
+        return self._rest < 0 and (has_floor or panel.shape[1] > self.floors.d.max())
 
-    def _scored(self, panel: Any, positions: np.ndarray | None, first: int) -> Best:
-        """These columns, whose ceilings are high enough; or else all."""
-        records = np.zeros(
-            panel.shape[1] if positions is None else len(positions), self.scorer.dtype
-        )
-        if positions is None:
-            positions = np.arange(len(records))
-            self.scorer.score(panel, records)
+    def _score_survivors(self, panel: Any, ceilings: np.ndarray, first: int, top: TopK) -> None:
+        """Score the columns whose ceilings reach a floor, and add them to `top`."""
+
+        def reaching_floor(positions: np.ndarray) -> np.ndarray:
+            return positions[(ceilings[positions] >= self.floors.values).any(axis=1)]
+
+        def score(positions: np.ndarray) -> None:
+            candidates = self._candidates(self._score(panel[:, positions]), first + positions)
+            self.floors.learn(candidates)
+            top.add(candidates)
+
+        n_promising = 2 * int(self.floors.d.max())
+        survivors = np.flatnonzero((ceilings >= self.floors.values).any(axis=1))
+        if len(survivors) > 2 * n_promising:  # The most promising may raise the floor for the rest.
+            order = survivors[np.argpartition(-ceilings[survivors].max(axis=1), n_promising)]
+            score(np.sort(order[:n_promising]))
+            survivors = reaching_floor(np.sort(order[n_promising:]))
+        if len(survivors) <= _MOST_SURVIVING * len(ceilings):
+            self._rest = self._next_rest = 0
         else:
-            self.scorer.score(panel[:, positions], records)
-        if len(self.apart):
-            records["score"][np.isin(first + positions, self.apart)] = np.nan  # Above no floor.
-        self.learn(first + positions, records["score"])
-        return Best(first + positions, records)
+            self._rest = self._next_rest = min(2 * self._next_rest + 1, _LONGEST_REST)
+        if len(survivors):
+            score(survivors)
+
+    def _score(self, panel: Any) -> np.ndarray:
+        """Return a panel's records, by column and target."""
+        records = np.zeros(panel.shape[1], self.scorer.dtype)
+        self.scorer.score(panel, records)
+        return by_target(records)
+
+    def _candidates(self, records: np.ndarray, columns: np.ndarray) -> Candidates:
+        """Return the records that reach their target's floor. `columns` are in rising order."""
+        is_high = records["score"] >= self.floors.values
+        if self._excluded.size:
+            targets, slots = np.nonzero(np.isin(self._excluded, columns))
+            is_high[np.searchsorted(columns, self._excluded[targets, slots]), targets] = False
+        rows, targets = np.nonzero(is_high)
+        return Candidates(targets, columns[rows], records[is_high])

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import replace
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,11 @@ from fkf_dask.base.options import (
     AdjustOptions,
     ReadOptions,
     RunOptions,
-    ScoreOptions,
     Settings,
     check_names,
     specs,
 )
-from fkf_dask.data.dataset import Dataset, Reading
+from fkf_dask.data.dataset import Reading
 from fkf_dask.data.names import as_names, names_at
 from fkf_dask.data.views import PickedColumns
 from fkf_dask.execution.runtime import Runtime, reading_for
@@ -27,15 +25,15 @@ from fkf_dask.formats.opening import files_of
 from fkf_dask.inputs.covariates import open_adjusted
 from fkf_dask.inputs.loading import Paired
 from fkf_dask.operations.conversion import with_response, write_store
+from fkf_dask.operations.provenance import check_source
 from fkf_dask.operations.tables import output_format, write_table
-from fkf_dask.result.single import ScreeningResult, rows_of
-from fkf_dask.scorers.kolmogorov import KolmogorovScorer
+from fkf_dask.result.single import ScreeningResult
 from fkf_dask.storage.atomic import check_apart, check_target, staged
 from fkf_dask.storage.locations import Location
 
 SUBSET_FORMATS = (".csv", ".tsv", ".parquet", ".zarr")
 _BYTES_FOR_A_CELL = 32
-_RESCORED = 32
+_CELLS_AT_ONCE = 2**18
 
 
 def subset(
@@ -47,7 +45,7 @@ def subset(
     force: bool = False,
     **options: Any,
 ) -> pd.DataFrame | None:
-    """Sample ids, the response, any covariates and the selected columns, for every row of `X`.
+    """Return or write the selected columns of `X`, beside the ids, the response and any covariates.
 
     Parameters
     ----------
@@ -60,7 +58,21 @@ def subset(
         Replace an earlier output.
     **options
         `memory`, `temp_dir`, `storage_options`, and options for reading, which default to those
-        in `result`.
+        in `result`. Covariates that `screen` took as values are left out, unless `adjust_for`
+        gives them again.
+
+    Returns
+    -------
+    pandas.DataFrame of n rows, or None
+        None if `path` is given.
+
+    Raises
+    ------
+    InputError
+        If `X` is not the data that the result came from, if a table would not fit the memory
+        budget, or if `path` exists and may not be replaced.
+    TransientError
+        If the storage fails, or `X` changes while it is read.
     """
     if not isinstance(result, ScreeningResult):
         raise InputError("subset takes one ScreeningResult. Of several, pass results[name].")
@@ -68,17 +80,14 @@ def subset(
     check_names(options, [*known, "memory", *PLACES])
     settings = Settings.of(**{k: result.options[k] for k in known if k in result.options} | options)
     with reading_for(settings) as reading:
-        X, target = reading.located(X), reading.located(path)
+        X = reading.located(X)
+        target = reading.located(path)
         if target is not None:
             ending = output_format(target, SUBSET_FORMATS)
             check_apart([target], files_of(X, reading))
             check_target(target, force, ending == ".zarr")
         paired = open_adjusted(X, y, reading)
-        if not _gave(paired.dataset, result):
-            raise InputError(
-                "X is not the data that this result came from, or has changed since. Pass the same "
-                "X and y, or screen again."
-            )
+        check_source(paired, result, settings.read)
         if target is None:
             frame = _frame([paired], result.selected, reading)
             reading.inputs.check()
@@ -89,26 +98,8 @@ def subset(
     return None
 
 
-def _gave(dataset: Dataset, result: ScreeningResult) -> bool:
-    """Whether it has the result's shape and names, and its best columns still have their scores."""
-    slicing, best = result.slicing, result.selected
-    if dataset.matrix.shape != (len(slicing.used), result.n_features):
-        return False
-    if names_at(dataset.feature_names, best) != result.selected_names:
-        return False
-    best = best[: max(1, min(_RESCORED, 2**22 // len(slicing.used)))]
-    best = best[~np.isin(best, list(dataset.levels))]  # Codes need not be what was scored.
-    plain = result.options.get("direction", "both") == "both" and not result.run.get("adjusted_for")
-    if result.options.get("method") != "fkf" or not plain or not len(best):
-        return True
-    options = ScoreOptions(missing=result.options["missing"], kernel="numpy")
-    scorer = KolmogorovScorer(slicing.layout, slicing.used, options, "numpy")
-    return np.array_equal(
-        scorer(dataset.matrix.columns(best))["score"], rows_of(result, best)["score"]
-    )
-
-
 def check_table_fits(n: int, d: int, memory: int) -> None:
+    """Raise an `InputError` if a table of `n` rows and `d` columns is over the `memory` budget."""
     if (needed := n * d * _BYTES_FOR_A_CELL) > memory:
         raise InputError(
             f"A table of {n:,} rows and {d:,} columns needs {size_text(needed)}, which is over the "
@@ -117,14 +108,18 @@ def check_table_fits(n: int, d: int, memory: int) -> None:
 
 
 def _frame(pairs: list[Paired], selected: np.ndarray, reading: Reading) -> pd.DataFrame:
-    dataset, responses = pairs[0].dataset, [paired.response for paired in pairs]
-    responses += pairs[0].covariates
+    """Return the table of the ids, the responses, the covariates and the selected features."""
+    dataset = pairs[0].dataset
+    sides = [*(paired.response for paired in pairs), *pairs[0].covariates]
     check_table_fits(dataset.matrix.shape[0], len(selected), reading.memory)
-    columns = [*responses, *dataset.features(selected)]
-    names = [*(str(own.name) for own in responses), *names_at(dataset.feature_names, selected)]
+    columns = [*sides, *dataset.features(selected)]
+    names = [*(str(column.name) for column in sides), *names_at(dataset.feature_names, selected)]
     if dataset.sample_ids is not None and not dataset.numbered:
-        ids = next(name for name in ("_" * at + "sample_id" for at in count()) if name not in names)
-        columns, names = [pd.Series(dataset.sample_ids.astype(object)), *columns], [ids, *names]
+        id_name = "sample_id"
+        while id_name in names:
+            id_name = f"_{id_name}"
+        columns.insert(0, pd.Series(dataset.sample_ids.astype(object)))
+        names.insert(0, id_name)
     return pd.concat(columns, axis=1).set_axis(names, axis=1)
 
 
@@ -136,11 +131,15 @@ def write_subset(
     reading: Reading,
     run: RunOptions,
 ) -> None:
-    """`pairs` share their dataset."""
+    """Write the selected features, with the ids, responses and covariates, to a local `path`.
+
+    `ending` names the format. `pairs` has one entry for each response, and all share their dataset.
+    """
     if ending != ".zarr":
         frame = _frame(pairs, selected, reading)
-        step = max(1, 2**18 // frame.shape[1]) if ending != ".parquet" else len(frame)
-        write_table((frame[at : at + step] for at in range(0, len(frame), step)), path, ending)
+        step = max(1, _CELLS_AT_ONCE // frame.shape[1]) if ending != ".parquet" else len(frame)
+        parts = (frame[start : start + step] for start in range(0, len(frame), step))
+        write_table(parts, path, ending)
         return
     if not len(selected):
         raise InputError("No feature was selected, so there is no store to write. Use a table.")

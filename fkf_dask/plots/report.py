@@ -14,7 +14,7 @@ from fkf_dask import plots
 from fkf_dask.base.errors import brief, clipped, require
 from fkf_dask.base.messages import printable
 from fkf_dask.plots.markers import MOST_GROUPS
-from fkf_dask.plots.report_text import set_up
+from fkf_dask.plots.report_text import describe_run
 from fkf_dask.result.directions import DIRECTIONS, directions_of
 from fkf_dask.result.multiple import Either, ScreeningResults, overview
 from fkf_dask.result.single import REPORTED_FEATURES, ScreeningResult, headline, more_of, rows_of
@@ -56,24 +56,45 @@ def write_report(
     force: bool = False,
     storage_options: StorageOptions = None,
 ) -> None:
-    """Write a page with plots, the top table, the slicing, the warnings and how it was run."""
+    """Write one self-contained HTML page about a result.
+
+    It has plots, the table of the selection, the slicing, the warnings and how the run was set up.
+
+    Parameters
+    ----------
+    result : ScreeningResult or ScreeningResults
+    path : path or URL
+    force : bool
+        Replace a page that is there already.
+    storage_options : mapping, optional
+        fsspec's settings for a URL.
+
+    Raises
+    ------
+    InputError
+        If the path exists and may not be replaced, or matplotlib is not installed.
+    TransientError
+        If the storage fails.
+    """
     with staged(Location.of(path, storage_options), force) as draft:
         write_page(result, draft)
 
 
 def write_page(result: Either, path: str) -> None:
-    lines, own = (
-        (overview(result), _sections_of_several(result))
-        if isinstance(result, ScreeningResults)
-        else (headline(result)[::-1], _sections(result))
-    )
+    """Write the report of a result to the local file `path`."""
+    if isinstance(result, ScreeningResults):
+        lines = overview(result)
+        sections = _sections_of_several(result)
+    else:
+        lines = headline(result)[::-1]
+        sections = _sections(result)
     parts = [
-        "<p>" + "<br>".join(map(_shown, lines)) + "</p>",
+        "<p>" + "<br>".join(map(_escape, lines)) + "</p>",
         "<h2>Warnings</h2>",
         _list(result.warnings, "warnings") if result.warnings else "<p>None.</p>",
-        *own,
+        *sections,
         "<h2>How it was run</h2>",
-        *(f"<p>{_shown(paragraph)}</p>" for paragraph in set_up(result)),
+        *(f"<p>{_escape(paragraph)}</p>" for paragraph in describe_run(result)),
         *([_list(result.notes, "notes")] if result.notes else []),
     ]
     with open(path, "w", encoding="utf-8") as file:
@@ -81,6 +102,7 @@ def write_page(result: Either, path: str) -> None:
 
 
 def _sections(result: ScreeningResult) -> Iterable[str]:
+    """Yield the HTML of one result's plots, table and slicing."""
     yield "<h2>Scores</h2>"
     yield _pictures(_drawings(result))
     shown = f" (the first {REPORTED_FEATURES})" if len(result.selected) > REPORTED_FEATURES else ""
@@ -91,6 +113,7 @@ def _sections(result: ScreeningResult) -> Iterable[str]:
 
 
 def _drawings(result: ScreeningResult) -> dict[str, Callable[..., Any]]:
+    """Return a function that draws each plot of the scores that a result allows, by its title."""
     possible = {
         "Score by rank": (plots.plot_ranks, True),
         "Score by position": (plots.plot_positions, result.scores is not None),
@@ -101,26 +124,36 @@ def _drawings(result: ScreeningResult) -> dict[str, Callable[..., Any]]:
 
 
 def _selection(result: ScreeningResult, most: int) -> Iterable[str]:
-    """The table, with each feature's direction if the result has that or the values to find it."""
-    frame, more = rows_of(result, result.selected[:most]), more_of(result)
-    known = {name: more.by_rank[name] for name in DIRECTIONS if name in more.by_rank}
-    plain = result.options.get("method") == "fkf" and "direction" not in frame
-    plain = plain and not (result.run.get("adjusted_for") or "rounds" in result.run)
-    if plain and not known and result.top_values is not None:
-        omit = result.options["missing"] == "omit"
-        known = directions_of(result.top_values.T, result.slicing, omit)
-    for name, values in known.items() if plain else ():
+    """Yield the HTML table of the first `most` selected features, with any directions known."""
+    frame = rows_of(result, result.selected[:most])
+    directions = _directions(result)
+    for name, values in directions.items():
         frame[name] = (values.tolist() + [""] * len(frame))[: len(frame)]
     yield _table(frame.columns, frame.itertuples(index=False))
-    if plain and known:
-        fewer = " Screen with directions for all." * (len(known["threshold"]) < len(frame))
+    if directions:
+        is_partial = len(directions["threshold"]) < len(frame)
+        advice = " Screen with directions for all." if is_partial else ""
         yield (
             "<p>A feature's widest gap lies at its threshold. The highest slice has the largest "
-            f"share above that, and the lowest slice the least.{fewer}</p>"
+            f"share above that, and the lowest slice the least.{advice}</p>"
         )
 
 
+def _directions(result: ScreeningResult) -> dict[str, Any]:
+    """Return the first selected features' directions, if the result has them or can find them."""
+    if "direction" in result.options:  # A group's table has its own.
+        return {}
+    by_rank = more_of(result).by_rank
+    if "threshold" in by_rank:
+        return {name: by_rank[name] for name in DIRECTIONS}
+    is_plain = result.options.get("method") == "fkf" and not result.slicing.adjusted_for
+    if not is_plain or "rounds" in result.run or result.top_values is None:
+        return {}
+    return directions_of(result.top_values.T, result.slicing, result.options["missing"] == "omit")
+
+
 def _sections_of_several(results: ScreeningResults) -> Iterable[str]:
+    """Yield the HTML of a section for each of the first groups or responses."""
     shown = dict(islice(results.items(), MOST_GROUPS))
     if results.kind == "group" and not results.options["top_only"]:
         yield "<h2>Each group's best markers</h2>"
@@ -129,26 +162,27 @@ def _sections_of_several(results: ScreeningResults) -> Iterable[str]:
         yield _picture("Dot plot of markers", partial(plots.plot_markers, results, each), size)
     if len(results) > len(shown):
         yield f"<p>This page shows the first {len(shown)} {results.kind}s only.</p>"
-    for at, (key, result) in enumerate(shown.items()):
-        yield f"<h2>{_shown(clipped(str(key)))}</h2>"
-        yield "<p>" + "<br>".join(map(_shown, headline(result)[::-1])) + "</p>"
-        if results.kind == "response" and at < _MOST_FEATURES:
+    for index, (key, result) in enumerate(shown.items()):
+        yield f"<h2>{_escape(clipped(str(key)))}</h2>"
+        yield "<p>" + "<br>".join(map(_escape, headline(result)[::-1])) + "</p>"
+        if results.kind == "response" and index < _MOST_FEATURES:
             yield _pictures(dict(list(_drawings(result).items())[-2:]))
         yield from _selection(result, _ROWS_OF_EACH)
 
 
 def _slice_sections(result: ScreeningResult) -> Iterable[str]:
+    """Yield the HTML of the best features' distributions by slice, and of the slicing."""
     yield "<h2>Why the best features scored high</h2>"
     if result.top_values is None:
         yield "<p>The result keeps no feature's values. Screen with keep_top to see them here.</p>"
     else:
-        note = ", before any adjustment" * bool(result.run.get("adjusted_for"))
+        note = ", before any adjustment" if result.slicing.adjusted_for else ""
         yield f"<p>Each curve is a feature's distribution in one slice of the response{note}.</p>"
         best = result.selected[: min(_MOST_FEATURES, result.top_values.shape[1])].tolist()
         yield _pictures(
             {
-                f"Distribution of feature {at} by slice": partial(plots.plot_feature, result, at)
-                for at in best
+                f"Distribution of feature {j} by slice": partial(plots.plot_feature, result, j)
+                for j in best
             }
         )
     yield "<h2>Slicing</h2>"
@@ -160,24 +194,26 @@ def _slice_sections(result: ScreeningResult) -> Iterable[str]:
         yield _table(("slices", "each slice after the first begins at", "rows"), schemes)
 
 
-def _shown(text: str) -> str:
-    """As text and nothing else: no markup, and no character that turns or hides what follows."""
+def _escape(text: str) -> str:
+    """Escape text for HTML: no markup, and no character that turns or hides what follows."""
     return html.escape(printable(brief(text)))
 
 
 def _list(items: Iterable[str], kind: str) -> str:
-    return f'<ul class="{kind}">' + "".join(f"<li>{_shown(item)}</li>" for item in items) + "</ul>"
+    return f'<ul class="{kind}">' + "".join(f"<li>{_escape(item)}</li>" for item in items) + "</ul>"
 
 
-def _text(value: Any) -> str:
+def _cell_text(value: Any) -> str:
     if isinstance(value, list | tuple):
-        return ", ".join(map(_text, value))
+        return ", ".join(map(_cell_text, value))
     return f"{value:.6g}" if isinstance(value, float) else clipped(str(value))
 
 
 def _table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
     def line(tag: str, cells: Iterable[Any]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{_shown(_text(c))}</{tag}>" for c in cells) + "</tr>\n"
+        return (
+            "<tr>" + "".join(f"<{tag}>{_escape(_cell_text(c))}</{tag}>" for c in cells) + "</tr>\n"
+        )
 
     body = line("th", header) + "".join(line("td", row) for row in rows)
     return f'<div class="table"><table>\n{body}</table></div>'
@@ -189,6 +225,7 @@ def _pictures(drawings: dict[str, Callable[..., Any]]) -> str:
 
 
 def _picture(description: str, draw: Callable[..., Any], size: tuple[float, float]) -> str:
+    """Call `draw` on new axes of this `size` in inches, and return an HTML image that holds it."""
     figures = require("matplotlib.figure", "plots", "A report")
     figure, png = figures.Figure(size, layout="constrained"), io.BytesIO()
     with warnings.catch_warnings():
@@ -196,4 +233,4 @@ def _picture(description: str, draw: Callable[..., Any], size: tuple[float, floa
         draw(ax=figure.subplots())
         figure.savefig(png, format="png", dpi=150, metadata={"Software": None})
     source = base64.b64encode(png.getvalue()).decode()
-    return f'<img alt="{_shown(description)}" src="data:image/png;base64,{source}">'
+    return f'<img alt="{_escape(description)}" src="data:image/png;base64,{source}">'

@@ -4,19 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from fkf_dask.base.errors import counted, listed, size_text
-from fkf_dask.base.options import ReadOptions, SliceOptions, specs
+from fkf_dask.base.options import METHODS, ReadOptions, SliceOptions, specs
 from fkf_dask.result.multiple import Either
 from fkf_dask.result.single import ScreeningResult
 
-_METHODS = {
-    "fkf": "the fused Kolmogorov filter",
-    "sis": "sure independence screening",
-    "rcs": "rank correlation screening",
-    "dcs": "distance correlation screening",
-    "nis": "nonparametric independence screening",
-    "qa": "quantile-adaptive screening",
-    "els": "empirical likelihood screening",
-}
 _MISSING = {
     "lowest": "A missing value counts as lower than all others.",
     "omit": "A missing value is left out of its feature's score.",
@@ -35,15 +26,17 @@ _PVALUES = {
 _KERNELS = {"numpy": "NumPy", "numba": "numba"}
 
 
-def set_up(result: Either) -> list[str]:
-    """A paragraph each on the data, the scores and the machine, where the result says."""
-    paragraphs = (" ".join(part(result)) for part in (_data, _scores, _machine))
+def describe_run(result: Either) -> list[str]:
+    """Return a paragraph each on a run's data, its scores and its machine, as far as recorded."""
+    paragraphs = (" ".join(part(result)) for part in (_about_data, _about_scores, _about_machine))
     return [paragraph for paragraph in paragraphs if paragraph]
 
 
-def _data(result: Either) -> Iterator[str]:
+def _about_data(result: Either) -> Iterator[str]:
     one = result if isinstance(result, ScreeningResult) else next(iter(result.values()))
-    options, run, used = result.options, result.run, one.slicing.used
+    options = result.options
+    run = result.run
+    used = one.slicing.used
     rows = counted(len(used), "row")
     where = f" in {run['data']}" if "data" in run else ""
     kept = f", of which {used.sum():,} were used" if one is result and not used.all() else ""
@@ -62,22 +55,23 @@ def _data(result: Either) -> Iterator[str]:
         yield "Features were read from its rows."
     if excluded := options.get("exclude"):
         yield f"Left out on request: {listed(excluded, 20)}."
-    told = ("response_file", "match", "features_in_rows", "exclude")
+    described = ("response_file", "match", "features_in_rows", "exclude")
     others = [
-        f"{name.replace('_', ' ')} {_value(options[name])}"
+        f"{name.replace('_', ' ')} {_quoted(options[name])}"
         for name, spec in specs(ReadOptions).items()
-        if name not in told and options.get(name) not in (None, [], spec.default)
+        if name not in described and options.get(name) not in (None, [], spec.default)
     ]
     if others:
         yield f"It was read with {'; '.join(others)}."
 
 
-def _value(value: Any) -> str:
+def _quoted(value: Any) -> str:
     return listed(value if isinstance(value, list) else [value])
 
 
-def _slicing(result: ScreeningResult) -> Iterator[str]:
-    options, kind = result.options, result.slicing.response_type
+def _about_slicing(result: ScreeningResult) -> Iterator[str]:
+    options = result.options
+    kind = result.slicing.response_type
     chosen = "was taken as" if options["response_type"] == "auto" else "was declared"
     cut = ", and cut at the points given" if options["cuts"] else ""
     yield f"The response {chosen} {'a count' if kind == 'count' else kind}{cut}."
@@ -86,19 +80,21 @@ def _slicing(result: ScreeningResult) -> Iterator[str]:
         yield f"Any slice of fewer than {counted(least, 'row')} was {fate}."
 
 
-def _scores(result: Either) -> Iterator[str]:
+def _about_scores(result: Either) -> Iterator[str]:
     if not (options := result.options):
         return
-    method, quantile = options["method"], options.get("quantile")
-    at = f", at quantile {quantile:g}" if quantile else ""
+    method = options["method"]
+    details = f", at quantile {options['quantile']:g}" if options.get("quantile") else ""
     if method in ("nis", "qa"):
-        at += f", on splines of degree {options.get('spline_degree', 3)}"
-    if "direction" in options:
+        details += f", on splines of degree {options.get('spline_degree', 3)}"
+    is_groups = "direction" in options
+    if is_groups and method == "fkf":
         sides = "two" if options["direction"] == "both" else "one"
         yield f"Features were scored by the {sides}-sided Kolmogorov-Smirnov statistic."
     else:
-        yield f"Features were scored by {_METHODS[method]}{at}."
-        yield from _slicing(result) if isinstance(result, ScreeningResult) else ()
+        yield f"Features were scored by {METHODS.get(method, f'method {method!r}')}{details}."
+    if isinstance(result, ScreeningResult) and not is_groups:
+        yield from _about_slicing(result)
     if covariates := result.run.get("adjusted_for"):
         file = f", from {options['covariate_file']}" if options["covariate_file"] else ""
         yield f"Scores were adjusted for {listed(covariates, 20)}{file}."
@@ -123,7 +119,7 @@ def _scores(result: Either) -> Iterator[str]:
             yield _PVALUES[way].format(draws=draws, seed=options["seed"])
 
 
-def _machine(result: Either) -> Iterator[str]:
+def _about_machine(result: Either) -> Iterator[str]:
     if run := result.run:
         threads = counted(run["threads"], "thread")
         where = f"{counted(run['workers'], 'worker')} of {threads}" if run["workers"] else threads

@@ -11,10 +11,11 @@ from fkf_dask.result.single import ScreeningResult, further_column, more_of, row
 
 
 def markers(results: Mapping[Any, ScreeningResult], adata: Any, groupby: str) -> dict[str, Any]:
-    """Scores carry their direction as a sign, and are in falling order, as scanpy's are.
+    """Return the groups' results as the dictionary that scanpy's `rank_genes_groups` makes.
 
-    Its tables have one length for all groups. So they hold the selection if `d` or `top_only` was
-    given, and otherwise every feature.
+    Scores carry their direction as a sign, and are in falling order, as scanpy's are. Its tables
+    have one length for all groups. So they hold the selection if `d` or `top_only` was given, and
+    otherwise every feature.
     """
     if groupby not in adata.obs:
         hint = suggestion(groupby, adata.obs.columns)
@@ -24,8 +25,11 @@ def markers(results: Mapping[Any, ScreeningResult], adata: Any, groupby: str) ->
             f"adata.obs[{groupby!r}] lacks the groups {listed(sorted(strangers))}. Name the column "
             "that was screened, with groupby."
         )
-    first, groups = next(iter(results.values())), list(map(str, results))
-    layer, reference = first.options["layer"], first.options["reference"]
+    first = next(iter(results.values()))
+    groups = list(map(str, results))
+    method = first.options["method"]
+    layer = first.options["layer"]
+    reference = first.options["reference"]
     genes = (adata.raw if layer == "raw" and adata.raw is not None else adata).var_names
     base = adata.uns.get("log1p", {}).get("base") or np.e
     tables = [_table(result, genes, base) for result in results.values()]
@@ -39,7 +43,7 @@ def markers(results: Mapping[Any, ScreeningResult], adata: Any, groupby: str) ->
     slots["params"] = {
         "groupby": groupby,
         "reference": "rest" if reference is None else str(reference),
-        "method": "kolmogorov-smirnov",
+        "method": "kolmogorov-smirnov" if method == "fkf" else method,
         "use_raw": layer == "raw",
         "layer": None if layer == "raw" else layer,
         "corr_method": "benjamini-hochberg",
@@ -53,21 +57,27 @@ def markers(results: Mapping[Any, ScreeningResult], adata: Any, groupby: str) ->
 
 
 def _label(value: Any) -> str:
+    """Return a value of `obs` as text, with a whole number spelled as an integer."""
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def _table(result: ScreeningResult, genes: pd.Index, base: float) -> dict[str, np.ndarray]:
+    """Return one group's names, scores, fold changes and p-values, in scanpy's order.
+
+    `base` is that of the logarithms that the values are taken for.
+    """
     limited = result.options["d"] or result.scores is None
     positions = result.selected if limited else np.arange(result.n_features)
-    rows, side = rows_of(result, positions), -1 if result.options["direction"] == "down" else 1
+    rows = rows_of(result, positions)
+    side = -1 if result.options["direction"] == "down" else 1
     scores = (rows["score"] * rows["direction"]).to_numpy()
     with np.errstate(all="ignore"):  # As scanpy does, this takes the values for logarithms.
-        own, other = (
+        inside, outside = (
             np.expm1(further_column(result, name, positions) * np.log(base)) + 1e-9
             for name in ("mean", "mean_other")
         )
         table = {"names": _names(result, positions, genes), "scores": scores}
-        table["logfoldchanges"] = np.log2(own / other)
+        table["logfoldchanges"] = np.log2(inside / outside)
     for slot, name in (("pvals", "pvalue"), ("pvals_adj", "qvalue")):
         table[slot] = rows[name].to_numpy() if name in rows else np.full(len(rows), np.nan)
     order = np.argsort(-side * scores, kind="stable")
@@ -75,9 +85,12 @@ def _table(result: ScreeningResult, genes: pd.Index, base: float) -> dict[str, n
 
 
 def _names(result: ScreeningResult, positions: np.ndarray, genes: pd.Index) -> np.ndarray:
-    """As `var_names` has them. Features named otherwise, or not at all, go by position."""
+    """Return these features' names as `genes`, the object's `var_names`, has them.
+
+    Features that were named otherwise, or not at all, go by position.
+    """
     names = rows_of(result, positions, 1)["name"]
-    unnamed = names.tolist() == [f"x{at}" for at in positions.tolist()]
+    unnamed = names.tolist() == [f"x{position}" for position in positions.tolist()]
     if (unnamed or result.options["name_column"]) and result.n_features == len(genes):
         return genes[positions].to_numpy(object)
     if not (known := names.isin(genes)).all():

@@ -1,41 +1,54 @@
 """All that `screen_groups` found, in a few arrays. A group's own result is made when asked for."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fkf_dask.formats.containers.sealed import Sealed, write_array
+from fkf_dask.kernels.discoveries import discoveries
 from fkf_dask.kernels.qvalues import qvalues_of
 from fkf_dask.kernels.ranking import top
-from fkf_dask.result.single import (
-    DETAILS,
-    ExtraColumns,
-    ScreeningResult,
-    TopOnly,
-    described,
-    read_slicing,
-)
+from fkf_dask.result.single import ExtraColumns, ScreeningResult, TopOnly
+from fkf_dask.result.stored import DETAILS, read_slicing, slicing_header
 from fkf_dask.scorers.groups import DESCRIPTIONS
-from fkf_dask.slicing.groups import sides_of
+from fkf_dask.slicing.groups import Grouping
 from fkf_dask.slicing.schemes import Slicing
 
 _LOCI = ("chromosome", "position")
 
 
+def value_keys(group: int, positions: np.ndarray, n_features: int) -> np.ndarray:
+    """Return the entries of `valued` for features whose values were encoded for one group."""
+    return group * n_features + positions
+
+
 @dataclass(frozen=True, eq=False)
 class GroupTable:
-    """`arrays` has `classes` and `d`, for each group; and `score` and the rest of a record.
+    """The results of all groups, as the arrays that docs/formats.md describes.
 
-    Records are by feature and group, and `name` and the loci by feature. With `top_only`, all are
-    by row of the table instead, beside `index`, the groups' `starts` among those, and `tied`.
-    `values` are those of the features `valued`, for plots.
+    Attributes
+    ----------
+    slicing : Slicing
+        It has a slice for every class.
+    reference : int or None
+        The reference's slice.
+    n_features : int
+    arrays : dict of str to array
+        `classes` and `d` have a value for each group. `score` and the other fields of a record are
+        by feature and group, and `name` and the loci by feature; with `top_only`, all these are by
+        row of the table. Where the scores do not give the selections, `index` lists them, with each
+        group's `starts` and `tied`. Steps add `more_NAME` by row and `run_NAME` by group. `values`
+        are those of the features `valued`, for plots.
+    details : dict
+        The record of the run, which every group's result shares.
     """
 
     __module__ = "fkf_dask._pickles"
 
-    slicing: Slicing  # Of every class.
-    reference: int | None  # Its place among the classes.
+    slicing: Slicing
+    reference: int | None
     n_features: int
     arrays: dict[str, np.ndarray]
     details: dict[str, Any]
@@ -43,60 +56,104 @@ class GroupTable:
     def __len__(self) -> int:
         return len(self.arrays["classes"])
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_grouping"}
+
+    @cached_property
+    def _grouping(self) -> Grouping:
+        return Grouping(self.slicing, self.arrays["classes"], self.reference)
+
+    @property
+    def _is_top_only(self) -> bool:
+        return self.arrays["score"].ndim == 1
+
+    @property
+    def _is_encoded(self) -> bool:
+        """Whether each group has its own values of a text feature."""
+        return self.details["options"]["label_order"] == "response"
+
+    def _named(self, prefix: str) -> dict[str, np.ndarray]:
+        """Return the arrays whose names begin with `prefix`, by the rest of their names."""
+        names = (name for name in self.arrays if name.startswith(prefix))
+        return {name.removeprefix(prefix): self.arrays[name] for name in names}
+
+    def selected_counts(self) -> list[int] | None:
+        """Return how many features each group selected, if that is known without their results."""
+        if "starts" in self.arrays:
+            return np.diff(self.arrays["starts"]).tolist()
+        return self.arrays["d"].tolist() if self.details["options"]["fdr"] is None else None
+
     def __getitem__(self, group: int) -> ScreeningResult:
-        arrays, options = self.arrays, self.details["options"]
-        if "starts" in arrays:
-            rows: Any = slice(*arrays["starts"][group : group + 2])
-            features = rows
+        arrays = self.arrays
+        options = self.details["options"]
+        table_rows = slice(*arrays["starts"][group : group + 2]) if "starts" in arrays else None
+        records: Any = table_rows if self._is_top_only else np.s_[:, group]
+        features: Any = table_rows if self._is_top_only else np.s_[:]
+        scores = arrays["score"][records].copy()
+        pvalues = arrays["pvalue"][records].copy() if "pvalue" in arrays else None
+        qvalues = None if pvalues is None else qvalues_of(pvalues)
+        if table_rows is not None:
+            selected = arrays["index"][table_rows]
+        elif qvalues is not None and options["fdr"] is not None:
+            selected = discoveries(scores, qvalues, options["fdr"])
         else:
-            rows, features = np.s_[:, group], np.s_[:]
-        more = {name: arrays[name][rows] for name in DESCRIPTIONS}
-        more |= {name: arrays[name][features] for name in _LOCI if name in arrays}
-        listed = (*DESCRIPTIONS, *(_LOCI if options["positions"] else ()))
-        scores, pvalues, qvalues = arrays["score"][rows].copy(), None, None
-        if "starts" in arrays:
-            selected, tied = arrays["index"][rows], int(arrays["tied"][group])
-            best = TopOnly(self.n_features, tied, arrays["name"][rows], scores, None)
-            own: dict[str, Any] = {
+            selected = top(scores, int(arrays["d"][group]))
+
+        described = {name: arrays[name][records] for name in DESCRIPTIONS}
+        described |= {name: arrays[name][features] for name in _LOCI if name in arrays}
+        from_steps = {name: values[table_rows] for name, values in self._named("more_").items()}
+        listed = (*DESCRIPTIONS, *(_LOCI if options["positions"] else ()), *from_steps)
+        parts: dict[str, Any]
+        if self._is_top_only:
+            tied = int(arrays["tied"][group])
+            parts = {
                 "scores": None,
-                "_top": best,
-                "_more": ExtraColumns({}, more, listed),
+                "_top": TopOnly(self.n_features, tied, arrays["name"][features], scores, None),
+                "_more": ExtraColumns({}, described | from_steps, listed),
             }
         else:
-            if "pvalue" in arrays:
-                qvalues = qvalues_of(pvalues := arrays["pvalue"][rows].copy())
-            if qvalues is None or options["fdr"] is None:
-                selected = top(scores, int(arrays["d"][group]))
-            else:
-                passed = np.flatnonzero(qvalues <= options["fdr"])
-                selected = passed[top(scores[passed], len(passed))]
-            own = {"scores": scores, "feature_names": arrays.get("name")}
-            own |= {"pvalues": pvalues, "qvalues": qvalues, "_more": ExtraColumns(more, {}, listed)}
-        if "values" in arrays and len(shown := selected[: options["keep_top"]]):
-            own["top_values"] = arrays["values"][:, np.searchsorted(arrays["valued"], shown)]
+            parts = {
+                "scores": scores,
+                "feature_names": arrays.get("name"),
+                "_more": ExtraColumns(described, from_steps, listed),
+            }
+        facts = {name: values[group].item() for name, values in self._named("run_").items()}
         return ScreeningResult(
-            selected=selected, slicing=self._sliced(group), **own, **self.details
+            selected=selected,
+            slicing=self._grouping.slicing_of(group),
+            pvalues=pvalues,
+            qvalues=qvalues,
+            top_values=self._top_values(group, selected),
+            **parts,
+            **self.details | {"run": self.details["run"] | facts},
         )
 
-    def _sliced(self, group: int) -> Slicing:
-        """The others, and then the group."""
-        whole, own = self.slicing, int(self.arrays["classes"][group])
-        assert whole.classes is not None
-        cells = sides_of(whole, own, self.reference)
-        other = "rest" if self.reference is None else whole.classes[self.reference]
-        sizes = (int(np.count_nonzero(cells == 0)), whole.sizes[0][own])
-        return Slicing("categorical", (sizes,), None, (other, whole.classes[own]), cells)
+    def _top_values(self, group: int, selected: np.ndarray) -> np.ndarray | None:
+        keys = selected[: self.details["options"]["keep_top"]]
+        if "values" not in self.arrays or not len(keys):
+            return None
+        if self._is_encoded:
+            keys = value_keys(group, keys, self.n_features)
+        columns = np.searchsorted(self.arrays["valued"], keys)
+        return self.arrays["values"][:, columns].astype(np.float64)
 
     def write(self, path: str) -> dict[str, Any]:
-        """Return what the header must hold."""
+        """Write the arrays into the store at `path`, and return what its header must hold."""
         for name, values in {"cells": self.slicing.cells, **self.arrays}.items():
             write_array(path, name, values, None)
-        own = {"reference": self.reference, "features": self.n_features}
-        return {"slicing": described(self.slicing), **own}
+        needs_version_4 = self._named("more_") or self._named("run_") or self._is_encoded
+        return {
+            "version": 4 if needs_version_4 else 3,
+            "slicing": slicing_header(self.slicing),
+            "reference": self.reference,
+            "features": self.n_features,
+        }
 
     @classmethod
     def read(cls, store: Sealed) -> "GroupTable":
-        header, arrays = store.header, {name: store.read(name) for name in store.arrays}
+        """Read the table that `write` put in a store."""
+        header = store.header
+        arrays = {name: store.read(name) for name in store.arrays}
         slicing = read_slicing(header["slicing"], arrays.pop("cells"))
         details = {key: header[key] for key in DETAILS}
         return cls(slicing, header["reference"], header["features"], arrays, details)

@@ -1,4 +1,4 @@
-"""The results of several groups or responses, and their stored form."""
+"""The results of several groups or responses: their long table, and their stored form."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -15,34 +15,41 @@ from fkf_dask.base.messages import printable
 from fkf_dask.data.names import TEXT
 from fkf_dask.formats.containers.sealed import Sealed, seal, write_array
 from fkf_dask.result import anndata
+from fkf_dask.result.display import as_html, table_lines
 from fkf_dask.result.group_table import GroupTable
 from fkf_dask.result.single import (
-    DETAILS,
     ROWS_AT_ONCE,
     Rows,
     ScreeningResult,
-    adjustment_of,
-    as_html,
-    joined_rows,
+    how_selected,
+    join_rows,
     read_result,
     row_values,
-    table_lines,
     table_rows,
     write_arrays,
 )
+from fkf_dask.result.stored import DETAILS
 from fkf_dask.storage.atomic import staged
 from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.locations import Location, StorageOptions
 
+_SHOWN_RESULTS = 10
+_SHOWN_ROWS_OF_EACH = 2
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ScreeningResults(Mapping[Any, ScreeningResult]):
-    """What `screen_groups` or `screen_many` found: a `ScreeningResult` for each class or response.
+    """A mapping from each class or response to its `ScreeningResult`.
+
+    `screen_groups` and `screen_many` return one.
 
     Attributes
     ----------
     kind : "group" or "response"
-    options, versions, run, warnings, notes : as in a `ScreeningResult`, for the whole run
+    options, versions, run : dict
+        As in a `ScreeningResult`, for the whole run.
+    warnings, notes : list of str
+        What the run said, each thing once.
     """
 
     __module__ = "fkf_dask"
@@ -59,11 +66,12 @@ class ScreeningResults(Mapping[Any, ScreeningResult]):
 
     @property
     def kind(self) -> str:
+        """What the keys are: "group" or "response"."""
         return "group" if isinstance(self._results, GroupTable) else "response"
 
     @cached_property
     def _places(self) -> dict[Any, int]:
-        return {key: at for at, key in enumerate(self._keys)}
+        return {key: index for index, key in enumerate(self._keys)}
 
     def __getitem__(self, key: Any) -> ScreeningResult:
         if key not in self._places:
@@ -80,8 +88,24 @@ class ScreeningResults(Mapping[Any, ScreeningResult]):
         return len(self._keys)
 
     def to_frame(self, all: bool = False) -> pd.DataFrame:
-        """Each result's table in turn, with a first column `group` or `response`."""
-        return joined_rows([rows for part in long_table(self, all) for rows in part])
+        """Return every result's table, one below the other.
+
+        Parameters
+        ----------
+        all : bool
+            List every feature for each result, and not only the selected ones.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its first column, `group` or `response`, holds the keys.
+
+        Raises
+        ------
+        InputError
+            If `all` is asked of ``top_only`` results.
+        """
+        return join_rows([rows for part in long_table(self, all) for rows in part])
 
     def save(
         self,
@@ -90,7 +114,23 @@ class ScreeningResults(Mapping[Any, ScreeningResult]):
         force: bool = False,
         storage_options: StorageOptions = None,
     ) -> None:
-        """Write a Zarr store that `load_result` reads. It replaces an earlier one with `force`."""
+        """Write all the results as one Zarr store, which `load_result` reads.
+
+        Parameters
+        ----------
+        path : path or URL
+        force : bool
+            Replace a store that is there already, once the new one is complete.
+        storage_options : mapping, optional
+            fsspec's settings for a URL.
+
+        Raises
+        ------
+        InputError
+            If the path exists and may not be replaced.
+        TransientError
+            If the storage fails.
+        """
         with staged(Location.of(path, storage_options), force, folder=True) as draft:
             write_results(self, draft)
 
@@ -99,114 +139,152 @@ class ScreeningResults(Mapping[Any, ScreeningResult]):
     ) -> None:
         """Put the groups' markers in ``adata.uns[key]``, as scanpy's `rank_genes_groups` does.
 
-        `groupby` is the column of ``adata.obs`` that holds the groups; by default the response.
+        Parameters
+        ----------
+        adata : anndata.AnnData
+            The data that was screened.
+        key : str
+        groupby : str, optional
+            The column of ``adata.obs`` that holds the groups; by default the response's name.
+
+        Raises
+        ------
+        InputError
+            If these are not groups, or `adata` lacks the groups or the features.
         """
         if self.kind != "group":
             raise InputError("Only the results of screen_groups have a place in AnnData.")
         adata.uns[key] = anndata.markers(self, adata, groupby or self.run["response"])
 
     def __repr__(self) -> str:
-        return "\n".join([*overview(self), *table_lines(best_of_each(self, 2, 10))])
+        rows = best_of_each(self, _SHOWN_ROWS_OF_EACH, _SHOWN_RESULTS)
+        return "\n".join([*overview(self), *table_lines(rows)])
 
     def _repr_html_(self) -> str:
-        return as_html(overview(self), best_of_each(self, 2, 10))
+        return as_html(overview(self), best_of_each(self, _SHOWN_ROWS_OF_EACH, _SHOWN_RESULTS))
 
 
 Either = ScreeningResult | ScreeningResults
 
 
 def long_table(results: ScreeningResults, every: bool) -> Iterator[list[Rows]]:
-    """In parts of a bounded size."""
-    part, count = [], 0
+    """Yield the results' tables, of their selections or of `every` feature, in bounded parts."""
+    part = []
+    n_rows = 0
     for key, result in results.items():
         for rows in table_rows(result, every):
-            part.append(_keyed(results, key, rows))
-            if (count := count + len(rows["rank"])) >= ROWS_AT_ONCE:
+            part.append(_with_key(results, key, rows))
+            n_rows += len(rows["rank"])
+            if n_rows >= ROWS_AT_ONCE:
                 yield part
-                part, count = [], 0
+                part = []
+                n_rows = 0
     if part:
         yield part
 
 
-def best_of_each(results: ScreeningResults, rows: int, most: int) -> pd.DataFrame:
-    """The first `rows` of the tables of the first `most` results."""
-    return joined_rows(
+def best_of_each(results: ScreeningResults, n_rows: int, n_results: int) -> pd.DataFrame:
+    """Return the first `n_rows` of the table of each of the first `n_results`."""
+    return join_rows(
         [
-            _keyed(results, key, row_values(result, result.selected[:rows]))
-            for key, result in islice(results.items(), most)
+            _with_key(results, key, row_values(result, result.selected[:n_rows]))
+            for key, result in islice(results.items(), n_results)
         ]
     )
 
 
-def _keyed(results: ScreeningResults, key: Any, rows: Rows) -> Rows:
-    """With the key in front, and the same columns as any other result's rows."""
-    count, first = len(rows["rank"]), results._keys[0]
-    alike = isinstance(results._results, GroupTable) or all(
-        type(other) is type(first) for other in results._keys
-    )
-    keys = (
-        np.full(count, key)
-        if alike and not isinstance(key, str)
-        else np.full(count, str(key), TEXT)
-    )
-    if "scheme_0" not in rows or isinstance(results._results, GroupTable):
+def _with_key(results: ScreeningResults, key: Any, rows: Rows) -> Rows:
+    """Return one result's rows with its key in front, and with the same columns as the others'."""
+    n_rows = len(rows["rank"])
+    each = results._results
+    has_one_type = isinstance(each, GroupTable) or len(set(map(type, results._keys))) == 1
+    if has_one_type and not isinstance(key, str):
+        keys = np.full(n_rows, key)
+    else:
+        keys = np.full(n_rows, str(key), TEXT)
+    if "scheme_0" not in rows or isinstance(each, GroupTable):
         return {results.kind: keys} | rows
-    most = max(len(result.slicing.sizes) for result in results._results)
+    most_schemes = max(len(result.slicing.sizes) for result in each)
     names = list(rows)
     before = {name: rows[name] for name in names[: names.index("scheme_0")]}
-    schemes = {f"scheme_{at}": np.full(count, np.nan) for at in range(most)}
+    schemes = {f"scheme_{scheme}": np.full(n_rows, np.nan) for scheme in range(most_schemes)}
     return {results.kind: keys} | before | schemes | rows
 
 
 def overview(results: ScreeningResults) -> list[str]:
-    options, first = results.options, next(iter(results.values()))
-    what = counted(len(results), results.kind)
+    """Return two sentences about several results: what was screened, and what was selected."""
+    options = results.options
+    screened = counted(len(results), results.kind)
     if results.kind == "group":
         against = "the rest" if options["reference"] is None else repr(options["reference"])
-        way = {"both": "", "up": ", for higher values", "down": ", for lower values"}
-        what += f", each against {against}{way[options['direction']]}"
-    by = "" if options["method"] == "fkf" else f" by method {options['method']}"
-    by += "" if options["fdr"] is None else f" at a false discovery rate of {options['fdr']:g}"
-    by += adjustment_of(results.run)
-    least, most = min(counts := selected_counts(results)), max(counts)
-    kept = f"{least:,}" if least == most else f"{least:,} to {most:,}"
-    features = counted(first.n_features, "feature")
-    return [printable(f"Screened {what}."), f"Selected {kept} of {features} for each{by}."]
+        side = {"both": "", "up": ", for higher values", "down": ", for lower values"}
+        screened += f", each against {against}{side[options['direction']]}"
+    counts = selected_counts(results)
+    least, most = min(counts), max(counts)
+    selected = f"{least:,}" if least == most else f"{least:,} to {most:,}"
+    features = counted(next(iter(results.values())).n_features, "feature")
+    how = how_selected(options, results.run)
+    return [printable(f"Screened {screened}."), f"Selected {selected} of {features} for each{how}."]
 
 
 def selected_counts(results: ScreeningResults) -> list[int]:
-    if isinstance(results._results, GroupTable) and results.options["fdr"] is None:
-        return results._results.arrays["d"].tolist()
-    return [len(result.selected) for result in results.values()]
+    """Return how many features each group or response selected."""
+    each = results._results
+    known = each.selected_counts() if isinstance(each, GroupTable) else None
+    return known or [len(result.selected) for result in results.values()]
 
 
 def write_results(results: ScreeningResults, path: str) -> None:
+    """Write several results as one whole store, in the local folder `path`."""
     header = {"version": 3, "kind": results.kind, "keys": results._keys}
     header |= {key: getattr(results, key) for key in DETAILS}
-    if isinstance(each := results._results, GroupTable):
+    each = results._results
+    if isinstance(each, GroupTable):
         header |= each.write(path)
     else:
         if each[0].feature_names is not None:
             write_array(path, "feature_names", each[0].feature_names, ("feature",))
         header["results"] = [
-            write_arrays(replace(result, feature_names=None), path, f"{at}_")
-            for at, result in enumerate(each)
+            write_arrays(replace(result, feature_names=None), path, f"{index}_")
+            for index, result in enumerate(each)
         ]
     seal(path, "result", header)
 
 
 def load_result(path: str | os.PathLike[str], *, storage_options: StorageOptions = None) -> Any:
-    """Read the `ScreeningResult` or `ScreeningResults` that `save` or ``--save`` wrote.
+    """Read a result that `save` or ``--save`` wrote, in this release or an earlier one.
 
-    That may have been in any release so far.
+    Parameters
+    ----------
+    path : path or URL
+    storage_options : mapping, optional
+        fsspec's settings for a URL.
+
+    Returns
+    -------
+    ScreeningResult or ScreeningResults
+        Whichever was saved.
+
+    Raises
+    ------
+    InputError
+        If the path holds no result, or one that is damaged or comes from a later release.
+    TransientError
+        If the storage fails.
     """
-    with translate_errors(place := Location.of(path, storage_options)):
-        header = (store := Sealed(place, "result")).header
+    location = Location.of(path, storage_options)
+    with translate_errors(location):
+        store = Sealed(location, "result")
+        header = store.header
         if header["version"] < 3:
             return read_result(store, header)
-        names = store.read("feature_names")
-        each: GroupTable | list[ScreeningResult] = [
-            replace(read_result(store, own, f"{at}_"), feature_names=names)
-            for at, own in enumerate(header.get("results", ()))
-        ] or GroupTable.read(store)
+        each: GroupTable | list[ScreeningResult]
+        if header.get("results"):
+            names = store.read("feature_names")
+            each = [
+                replace(read_result(store, its_header, f"{index}_"), feature_names=names)
+                for index, its_header in enumerate(header["results"])
+            ]
+        else:
+            each = GroupTable.read(store)
         return ScreeningResults(tuple(header["keys"]), each, *(header[key] for key in DETAILS))

@@ -1,5 +1,6 @@
 """Each group's two-sample Kolmogorov statistic, against the rest or a reference, from one sort."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,76 +9,139 @@ from fkf_dask.base.options import ScoreOptions
 from fkf_dask.kernels.arrays import has_missing
 from fkf_dask.kernels.backend import kernel_module
 from fkf_dask.kernels.nonzeros import Swept, entries_of, in_order
-from fkf_dask.scorers.base import BlockScorer
-from fkf_dask.scorers.kolmogorov import REFUSAL
+from fkf_dask.scorers.base import MISSING_REFUSED, BlockScorer
+from fkf_dask.slicing.groups import Grouping
+from fkf_dask.slicing.schemes import Slicing
 
 _CACHED_VALUES = 2**16
+#: The fields of a group's record that describe a feature. Each is a column of the table.
 DESCRIPTIONS = ("direction", "threshold", "mean", "mean_other", "nonzero", "nonzero_other")
 
 
 class GroupScorer(BlockScorer):
-    """Gives a record for each column and group."""
+    """Scores every group at once, and describes how each column differs in it."""
 
     extra_fields: tuple[tuple[Any, ...], ...] = tuple(
         (name, "i1" if name == "direction" else "<f8") for name in DESCRIPTIONS
     )
 
-    def __init__(
-        self,
-        groups: np.ndarray,
-        count: int,
-        rest: bool,
-        direction: str,
-        options: ScoreOptions,
-        kernel: str,
-    ) -> None:
-        """Rows have a group below `count`; or `count` itself, to be compared with only; or -1."""
-        super().__init__(np.ones(len(groups), bool), outcomes=count)
-        self.groups, self.rest, self.direction = groups.astype(np.int32), rest, direction
-        self.sizes = np.bincount(groups[groups >= 0], minlength=count + 1)
-        self.options, self.kernel = options, kernel
-        self.refusal = REFUSAL if options.missing == "raise" else None
+    def __init__(self, grouping: Grouping, options: ScoreOptions, kernel: str) -> None:
+        n_groups = len(grouping.classes)
+        self.groups = grouping.group_of_row.astype(np.int32)
+        super().__init__(np.ones(len(self.groups), bool), n_targets=n_groups)
+        self.against_rest = grouping.reference is None
+        self.direction = grouping.direction
+        #: The rows of each group, and last those that are only compared with.
+        self.sizes = np.bincount(self.groups[self.groups >= 0], minlength=n_groups + 1)
+        self.options = options
+        self.kernel = kernel
+        self.refusal = MISSING_REFUSED if options.missing == "raise" else None
 
     def identity(self) -> tuple[Any, ...]:
-        return ("groups", self.options.missing, self.rest, self.direction, self.groups)
+        return ("groups", self.options.missing, self.against_rest, self.direction, self.groups)
 
     def panel_width(self, stored_rows: float) -> int:
         least = 8 if stored_rows == self.n_rows else 1  # A row of fewer wastes its cache line.
         return max(least, int(_CACHED_VALUES // (stored_rows + len(self.sizes))))
 
     def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
-        each = 80 if self.kernel == self.options.kernel == "numba" else 224
-        return int(each * width * (stored_rows + 4 * len(self.sizes))) + 2**22
+        bytes_per_value = 80 if self.kernel == self.options.kernel == "numba" else 224
+        return int(bytes_per_value * width * (stored_rows + 4 * len(self.sizes))) + 2**22
 
     def score(self, panel: Any, records: np.ndarray) -> None:
         entries = entries_of(panel, self.groups)
-        sizes = seen = np.broadcast_to(self.sizes * 1.0, (len(records), len(self.sizes)))
+        sizes = observed = np.broadcast_to(self.sizes * 1.0, (len(records), len(self.sizes)))
         if has_missing(entries.values):
-            absent = entries.tally(missing := np.isnan(entries.values), len(self.sizes))
-            records["missing"], seen = absent.sum(axis=1, keepdims=True), sizes - absent
+            is_missing = np.isnan(entries.values)
+            n_missing = entries.tally(is_missing, len(self.sizes))
+            records["missing"] = n_missing.sum(axis=1, keepdims=True)
+            observed = sizes - n_missing
             if self.options.missing == "omit":
-                entries, sizes = entries.only(~missing), seen
+                entries = entries.only(~is_missing)
+                sizes = observed
         kernel = kernel_module(self.kernel, self.options.kernel)
-        swept = kernel.sweep_groups(*in_order(entries, len(self.sizes)), sizes, self.rest)
-        self._note_gaps(swept, sizes, records)
-        nonzero = swept.stored if seen is sizes else swept.stored - (sizes - seen)
-        others = self._of_others(seen)
+        swept = kernel.sweep_groups(*in_order(entries, len(self.sizes)), sizes, self.against_rest)
+        self._record_gaps(swept, sizes, records)
+        nonzero = swept.stored if observed is sizes else swept.stored - (sizes - observed)
+        observed_others = self._totals_of_others(observed)
         with np.errstate(invalid="ignore", divide="ignore"):
             for name, totals in (("mean", swept.sums), ("nonzero", nonzero)):
-                np.divide(totals[:, :-1], seen[:, :-1], out=records[name])
-                np.divide(self._of_others(totals), others, out=records[f"{name}_other"])
+                np.divide(totals[:, :-1], observed[:, :-1], out=records[name])
+                others = self._totals_of_others(totals)
+                np.divide(others, observed_others, out=records[f"{name}_other"])
 
-    def _of_others(self, totals: np.ndarray) -> np.ndarray:
-        """The rest's are summed in order, since `sum` may add by the array's layout."""
-        return totals.cumsum(axis=1)[:, -1:] - totals[:, :-1] if self.rest else totals[:, -1:]
+    def _totals_of_others(self, totals: np.ndarray) -> np.ndarray:
+        """From totals by column and group, return those of the rows each is compared with."""
+        if not self.against_rest:
+            return totals[:, -1:]
+        # `cumsum` adds in order, where `sum` may add by the array's layout.
+        return totals.cumsum(axis=1)[:, -1:] - totals[:, :-1]
 
-    def _note_gaps(self, swept: Swept, sizes: np.ndarray, records: np.ndarray) -> None:
-        """A group whose values are higher has the lower distribution function."""
-        down, up = swept.highest[:, :-1], 0 - swept.lowest[:, :-1]
+    def _record_gaps(self, swept: Swept, sizes: np.ndarray, records: np.ndarray) -> None:
+        """Write each group's score, and the threshold and direction of its widest gap."""
+        # A group whose values are higher has the lower distribution function.
+        down = swept.highest[:, :-1]
+        up = 0 - swept.lowest[:, :-1]
         rises = up >= down if self.direction == "both" else self.direction == "up"
         gaps = np.where(rises, up, down)
-        pairs = np.maximum(1, sizes[:, :-1] * self._of_others(sizes))
+        pairs = np.maximum(1, sizes[:, :-1] * self._totals_of_others(sizes))
         np.divide(gaps, pairs, out=records["score"])
-        places = np.where(rises, swept.lowest_at[:, :-1], swept.highest_at[:, :-1])
-        records["threshold"] = np.where(apart := gaps > 0, places, np.nan)
-        records["direction"] = (np.int8(2) * rises - np.int8(1)) * apart
+        thresholds = np.where(rises, swept.lowest_at[:, :-1], swept.highest_at[:, :-1])
+        has_gap = gaps > 0
+        records["threshold"] = np.where(has_gap, thresholds, np.nan)
+        records["direction"] = (np.int8(2) * rises - np.int8(1)) * has_gap
+
+
+class OneGroupScorer(BlockScorer):
+    """Scores and describes a single group, from its slicing, with one record for each column."""
+
+    extra_fields = GroupScorer.extra_fields
+
+    def __init__(self, slicing: Slicing, options: ScoreOptions, kernel: str) -> None:
+        grouping = Grouping(slicing, np.array([1]), 0, slicing.alternative)
+        self._scorer = GroupScorer(grouping, options, kernel)
+        super().__init__(np.ones(len(slicing.used), bool))
+        self.kernel = kernel
+        self.refusal = self._scorer.refusal
+
+    def identity(self) -> tuple[Any, ...]:
+        return self._scorer.identity()
+
+    def panel_width(self, stored_rows: float) -> int:
+        return self._scorer.panel_width(stored_rows)
+
+    def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
+        return self._scorer.workspace(width, stored_rows, itemsize)
+
+    def score(self, panel: Any, records: np.ndarray) -> None:
+        self._scorer.score(panel, records[:, None])
+
+
+class RescoredGroupScorer(GroupScorer):
+    """Describes every group as the filter does, but takes its scores from another method."""
+
+    def __init__(
+        self, grouping: Grouping, options: ScoreOptions, kernel: str, scorers: Sequence[BlockScorer]
+    ) -> None:
+        super().__init__(grouping, options, kernel)
+        self.scorers = scorers
+        self.refusal = scorers[0].refusal or self.refusal
+        self.resident_bytes = sum(scorer.resident_bytes + 8 * self.n_rows for scorer in scorers)
+
+    def identity(self) -> tuple[Any, ...]:
+        parts = (part for scorer in self.scorers for part in scorer.identity())
+        return (*super().identity(), *parts)
+
+    def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
+        rescoring = max(
+            scorer.workspace(min(width, scorer.panel_width(stored_rows)), stored_rows, itemsize)
+            for scorer in self.scorers
+        )
+        return self.resident_bytes + max(rescoring, super().workspace(width, stored_rows, itemsize))
+
+    def score(self, panel: Any, records: np.ndarray) -> None:
+        super().score(panel, records)
+        for scorer, group_records in zip(self.scorers, records.T, strict=True):
+            rescored = scorer(panel)
+            group_records["score"] = rescored["score"]
+            group_records["missing"] = np.maximum(group_records["missing"], rescored["missing"])

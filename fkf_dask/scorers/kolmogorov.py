@@ -14,22 +14,25 @@ from fkf_dask.kernels.genotypes import Packed, count_packed
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.numpy_kernel import bounds
 from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
-from fkf_dask.scorers.base import BlockScorer
+from fkf_dask.scorers.base import MISSING_REFUSED, BlockScorer
 
 _PANEL_VALUES = 2**22
-REFUSAL = "has missing values. Set missing to 'lowest' or 'omit', or fill them in."
 
 
 class KolmogorovScorer(BlockScorer):
+    """The paper's statistic for one target: the sum, over schemes, of two slices' widest gap."""
+
     def __init__(
         self, layout: Layout, used: np.ndarray, options: ScoreOptions, kernel: str
     ) -> None:
         super().__init__(used, len(layout.edges) if options.per_scheme else 0)
-        self.layout, self.options = layout, options
-        self.kernel, self.takes_packed = kernel, low_cardinality.suits(layout)
+        self.layout = layout
+        self.options = options
+        self.kernel = kernel
+        self.takes_packed = low_cardinality.suits(layout)
         self._table_bytes = 96 * (layout.n_cells + len(layout.edges))  # For each column.
         if options.missing == "raise":
-            self.refusal = REFUSAL
+            self.refusal = MISSING_REFUSED
 
     def identity(self) -> tuple[Any, ...]:
         return ("fkf", self.options.missing, self.layout.cells, *self.layout.edges)
@@ -47,8 +50,8 @@ class KolmogorovScorer(BlockScorer):
         return int(copies + tile + 96 * self.n_rows + width * self._table_bytes + 2**22)
 
     def score(self, panel: Any, records: np.ndarray, gaps: Gaps | None = None) -> None:
-        """Give the panel's `gaps` if they are known already."""
-        counts = self._counts(panel) if gaps is None else None
+        """Write the records of a panel's columns, from their `gaps` if those are known already."""
+        counts = self._count_levels(panel) if gaps is None else None
         if counts is not None:
             gaps = low_cardinality.gaps_from(counts, self.layout, self.options.missing == "omit")
         elif gaps is None:
@@ -57,43 +60,46 @@ class KolmogorovScorer(BlockScorer):
         records["missing"] = missing_counts(panel) if gaps.missing is None else gaps.missing
         if self.options.per_scheme:
             records["parts"] = gaps.values().T
-        self._note_ties(panel, counts, records)
+        self._record_ties(panel, counts, records)
 
-    def _note_ties(
+    def _record_ties(
         self, panel: Any, counts: low_cardinality.Counts | None, records: np.ndarray
     ) -> None:
-        """For a scorer that serves p-values."""
+        """Do nothing. A subclass that serves p-values records each column's ties here."""
 
     def sorts(self, panel: Any) -> bool:
-        """Whether the panel is dense, and would be sorted whole."""
-        if not isinstance(panel, np.ndarray) or self._omits(panel):
+        """Return whether scoring this panel would take a whole sort of each dense column."""
+        if not isinstance(panel, np.ndarray) or self._omits_values(panel):
             return False
-        counted = low_cardinality.levels_of(panel, self.layout) is not None
-        return not (counted or class_reduction.reduction(self.layout))
+        has_few_values = low_cardinality.levels_of(panel, self.layout) is not None
+        return not (has_few_values or class_reduction.reduction(self.layout))
 
     def ceilings(self, panel: Any) -> Ceilings | None:
-        """Only a sort takes long enough to be worth bounding."""
+        """Return a bound on each column's score; or None, unless that would spare a sort."""
         return self._kernel().ceilings(panel, self.layout) if self.sorts(panel) else None
 
-    def _omits(self, panel: Any) -> bool:
+    def _omits_values(self, panel: Any) -> bool:
         values = panel.data if is_sparse(panel) else panel
         return self.options.missing == "omit" and has_missing(values)
 
-    def _counts(self, panel: Any) -> low_cardinality.Counts | None:
-        """None unless the panel has so few values that it needs no sort."""
+    def _count_levels(self, panel: Any) -> low_cardinality.Counts | None:
+        """Count each distinct value in each cell, if the panel has only a few; else return None."""
         if isinstance(panel, Packed):
             return count_packed(panel, self.layout)
         return None if is_sparse(panel) else low_cardinality.count_levels(panel, self.layout)
 
     def gaps(self, panel: Any) -> Gaps:
-        """By the first path that suits a panel of any values."""
-        layout, omit = self.layout, self._omits(panel)
+        """Return each scheme's widest gap in each column of a dense or sparse panel."""
+        layout = self.layout
+        omit = self._omits_values(panel)
         sizes = _observed_sizes(panel, layout) if omit else layout.sizes
         if is_sparse(panel):
             return self._kernel().sparse_gaps(panel, layout, sizes, omit)
         if not omit and (reduction := class_reduction.reduction(layout)):
-            few, values = reduction[0], class_reduction.reduced(panel, reduction[1])
-            return self._kernel().dense_gaps(values, few, few.sizes, omit)._replace(missing=None)
+            few_classes = reduction[0]
+            values = class_reduction.reduced(panel, reduction[1])
+            gaps = self._kernel().dense_gaps(values, few_classes, few_classes.sizes, omit)
+            return gaps._replace(missing=None)
         return self._kernel().dense_gaps(panel, layout, sizes, omit)
 
     def _kernel(self) -> ModuleType:
@@ -101,14 +107,14 @@ class KolmogorovScorer(BlockScorer):
 
 
 def _observed_sizes(panel: Any, layout: Layout) -> list[np.ndarray]:
-    """Each slice's number of observed rows in each column."""
+    """Count the values that are not missing, as an array by slice and column for each scheme."""
     width = panel.shape[1]
     if is_sparse(panel):
         entries = np.flatnonzero(np.isnan(panel.data))
-        rows, columns = panel.indices[entries], np.searchsorted(panel.indptr, entries, "right") - 1
-        slots = layout.cells[rows].astype(np.intp) * width + columns
-        absent = np.bincount(slots, minlength=layout.n_cells * width).reshape(-1, width)
+        columns = np.searchsorted(panel.indptr, entries, "right") - 1
+        slots = layout.cells[panel.indices[entries]].astype(np.intp) * width + columns
+        n_missing = np.bincount(slots, minlength=layout.n_cells * width).reshape(-1, width)
     else:
-        missing = np.isnan(panel).view(np.uint8)
-        absent = np.array([missing[rows].sum(0, np.int32) for rows in layout.rows_by_cell])
-    return layout.slice_totals(layout.cell_sizes[:, None] - absent)
+        is_missing = np.isnan(panel).view(np.uint8)
+        n_missing = np.array([is_missing[rows].sum(0, np.int32) for rows in layout.rows_by_cell])
+    return layout.slice_totals(layout.cell_sizes[:, None] - n_missing)

@@ -1,38 +1,68 @@
-"""The scorer of a later round."""
+"""The scorer of a later round, which scores what the columns chosen so far leave of the others."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fkf_dask.kernels.residuals import CACHED_VALUES, Fit
-from fkf_dask.scorers.base import BlockScorer
+from fkf_dask.scorers.base import BlockScorer, by_target
 
 _PANEL_VALUES = 2**17
 
 
+class Adjustment(NamedTuple):
+    """How a later round treats one target."""
+
+    fit: Fit  # Takes the chosen columns out of any other column.
+    scorer: BlockScorer  # Scores those residuals. Its rows count among the first round's.
+
+
 class ResidualScorer(BlockScorer):
-    """A record also has the `first` round's, of which the driver may have kept only the best."""
+    """Scores each column's residual on the chosen columns, for each target that has `adjustments`.
 
-    def __init__(self, fit: Fit, inner: BlockScorer, first: BlockScorer, used: np.ndarray) -> None:
-        self.extra_fields = (("first", first.dtype),)
-        super().__init__(used)
-        self.fit, self.inner, self.first, self.kernel = fit, inner, first, inner.kernel
-        self.resident_bytes = inner.resident_bytes + first.resident_bytes + self._held()
+    A record's field `first` is the record that the scorer of the `first` round gives, since the
+    driver may have kept only the best of those. A target without an adjustment scores NaN.
+    """
 
-    def _held(self) -> int:
-        return self.fit.vectors.nbytes + self.fit.by_rank.nbytes
+    def __init__(self, first: BlockScorer, adjustments: Mapping[int, Adjustment], n: int) -> None:
+        used = np.zeros(n, bool)
+        used[slice(None) if first.rows is None else first.rows] = True
+        self.extra_fields = (("first", first.dtype.base),)
+        super().__init__(used, n_targets=sum(first.dtype.shape))
+        self.first = first
+        self.adjustments = adjustments
+        self.kernel = first.kernel
+        self._fit_bytes = sum(
+            fit.vectors.nbytes + fit.by_rank.nbytes for fit, _ in adjustments.values()
+        )
+        self._marks_bytes = [scorer.resident_bytes for _, scorer in adjustments.values()]
+        self.resident_bytes = first.resident_bytes + self._fit_bytes + sum(self._marks_bytes)
 
     def identity(self) -> tuple[Any, ...]:
-        return ("residuals", self.fit.vectors, *self.inner.identity(), *self.first.identity())
+        parts: list[Any] = ["residuals"]
+        for index, (fit, scorer) in self.adjustments.items():
+            parts += [fit.vectors, *scorer.identity()]
+            if self.dtype.shape:
+                parts += [index, scorer.rows]
+        return (*parts, *self.first.identity())
 
     def panel_width(self, stored_rows: float) -> int:
-        return max(1, _PANEL_VALUES // self.n_rows // 16 * 16 or 2**22 // self.n_rows // 16)
+        width = max(1, _PANEL_VALUES // self.n_rows // 16 * 16 or 2**22 // self.n_rows // 16)
+        return min(width, self.first.panel_width(stored_rows)) if self.dtype.shape else width
 
     def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
-        own = 4 * width * self.n_rows + 96 * max(self.n_rows, CACHED_VALUES) + self._held()
-        first = self.first.workspace(width, stored_rows, itemsize)
-        return own + first + self.inner.workspace(width, self.n_rows, 4)
+        size = 4 * width * self.n_rows + 96 * max(self.n_rows, CACHED_VALUES) + self._fit_bytes
+        size += self.first.workspace(width, stored_rows, itemsize)
+        # One target is scored at a time, while the marks of all stay in memory.
+        size += max(
+            scorer.workspace(width, self.n_rows, 4) - scorer.resident_bytes
+            for _, scorer in self.adjustments.values()
+        )
+        return size + sum(self._marks_bytes)
 
     def score(self, panel: Any, records: np.ndarray) -> None:
         self.first.score(panel, records["first"])
-        self.inner.score(self.fit.residuals(panel), records)
+        records["score"] = np.nan
+        for index, (fit, scorer) in self.adjustments.items():
+            scorer.score(fit.residuals(scorer.used_rows(panel)), by_target(records)[:, index])

@@ -1,9 +1,9 @@
-"""What a result keeps about its run, besides the scores."""
+"""Turn the pipeline's rankings into what the user gets, with a record of the run."""
 
 import json
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -12,118 +12,192 @@ import pandas as pd
 import zarr
 
 from fkf_dask.base.errors import InputError, redacted
-from fkf_dask.base.messages import Messages, recorded
+from fkf_dask.base.messages import Messages
+from fkf_dask.base.option_types import Values
 from fkf_dask.base.options import FILES, Settings
 from fkf_dask.base.version import __version__
 from fkf_dask.data.dataset import Dataset
 from fkf_dask.data.loci import columns_of
-from fkf_dask.data.names import as_names, load_names, names_at
-from fkf_dask.execution.collectors import Collector, EveryScore, Selection
-from fkf_dask.execution.engine import Work
-from fkf_dask.execution.runtime import Runtime
-from fkf_dask.inputs.loading import Paired
+from fkf_dask.data.names import as_names, names_at
+from fkf_dask.inputs.columns import Responses
 from fkf_dask.kernels.arrays import as_numbers
-from fkf_dask.result.directions import DIRECTIONS, directions_of
-from fkf_dask.result.single import (
-    OF_ROUNDS,
-    REPORTED_FEATURES,
-    ExtraColumns,
-    ScreeningResult,
-    TopOnly,
-)
-from fkf_dask.scorers.base import BlockScorer
-from fkf_dask.screening.target_encoding import reordered, text_features
-from fkf_dask.significance.discoveries import Significance
-from fkf_dask.slicing.schemes import Slicing
+from fkf_dask.result.fingerprint import fingerprint_of
+from fkf_dask.result.group_table import GroupTable, value_keys
+from fkf_dask.result.multiple import Either, ScreeningResults
+from fkf_dask.result.single import ExtraColumns, ScreeningResult, TopOnly
+from fkf_dask.screening.run import Ranking, Run
+from fkf_dask.screening.target_encoding import values_as_scored
+from fkf_dask.screening.targets import Groups, ManyResponses
 
 PLOTTED_FEATURES = 4
-_VALUES_AT_ONCE = 2**23
+#: Several targets keep their best features' values unasked only if that takes no more than this.
+_MOST_UNASKED_BYTES = 2**26
 
 
-class Record:
-    def __init__(self, paired: Paired, settings: Settings, messages: Messages) -> None:
-        self._dataset, self._settings, self._messages = paired.dataset, settings, messages
-        _check_loci(paired.dataset, settings)
-        self._started = time.monotonic()
-        self._run: dict[str, Any] = {
-            "response": paired.response.name,
-            "paired_by": paired.pairing.by,
-            "pairing": paired.pairing.words,
-            "adjusted_for": [own.name for own in paired.covariates],
-        }
+def build_result(
+    rankings: Iterable[Ranking], run: Run, inputs: Responses, messages: Messages, started: float
+) -> Either:
+    """Return the result of the function that was called.
 
-    def note_run(self, scorer: BlockScorer, runtime: Runtime, work: Work) -> None:
-        self._run |= {
-            "kernel": scorer.kernel,
-            "workers": runtime.processes if runtime.client else 0,
-            "threads": runtime.threads,
-            "memory": runtime.memory,
-            "blocks_scored": work.blocks_scored,
-            "blocks_reused": work.blocks_reused,
-        }
-
-    def details(self, method: str | None = None, permutations: int = 0) -> dict[str, Any]:
-        """`method` is that of the p-values."""
-        seconds = round(time.monotonic() - self._started, 3)
-        tested = {"pvalue_method": method, "permutations": permutations, "seconds": seconds}
-        return {
-            "options": _recordable(self._settings),
-            "versions": _versions(),
-            "run": self._run | tested,
-            "warnings": list(self._messages.warnings),
-            "notes": list(self._messages.notes),
-        }
-
-    def result(
-        self, slicing: Slicing, found: Collector, kept: Selection, significance: Significance
-    ) -> ScreeningResult:
-        if kept.found is not None:
-            self._run |= {"rounds": kept.found.done, "tied_at_cutoff": kept.tied}
-        return ScreeningResult(
-            **self._scores(found, kept),
-            _more=self._more(slicing, kept),
-            selected=kept.positions,
-            slicing=slicing,
-            pvalues=significance.pvalues,
-            qvalues=significance.qvalues,
-            top_values=_top_values(self._dataset, kept.positions, slicing, self._settings),
-            **self.details(significance.method, significance.permutations),
-        )
-
-    def _more(self, slicing: Slicing, kept: Selection) -> ExtraColumns | None:
-        selected = kept.positions
-        dataset, settings, select = self._dataset, self._settings, self._settings.select
-        loci = loci_of(dataset, selected, settings)
-        by_feature, by_rank = ({}, loci) if select.top_only else (loci, {})
-        listed = tuple(loci) * select.positions + DIRECTIONS * select.directions
-        if kept.found is not None:
-            by_rank |= dict(zip(OF_ROUNDS, kept.found[1:], strict=True))
-            listed += OF_ROUNDS
-        plain = settings.score.method == "fkf" and not settings.adjust.changed()
-        if select.directions or (select.keep_top and plain and kept.found is None):
-            shown = selected if select.directions else selected[:REPORTED_FEATURES]
-            step = max(1, _VALUES_AT_ONCE // len(slicing.used))
-            parts = (shown[at : at + step] for at in range(0, len(shown), step))
-            columns = (x for part in parts for x in _values(dataset, part, slicing, settings).T)
-            by_rank |= directions_of(columns, slicing, settings.score.missing == "omit")
-        return ExtraColumns(by_feature, by_rank, listed) if by_feature or by_rank else None
-
-    def _scores(self, found: Collector, kept: Selection) -> dict[str, Any]:
-        names = self._dataset.feature_names
-        if isinstance(found, EveryScore):
-            every = None if names is None else load_names(names)
-            return {"scores": found.scores, "feature_names": every, "scheme_scores": found.parts}
-        best = as_names(names_at(names, kept.positions))
-        return {"scores": None, "_top": TopOnly(found.p, kept.tied, best, kept.scores, kept.parts)}
+    `messages` are those of the whole run, and `started` is its start by `time.monotonic`.
+    """
+    targets = run.targets
+    if isinstance(targets, Groups):
+        return _groups_result(rankings, run, targets, messages, started)
+    rankings = list(rankings)
+    if not isinstance(targets, ManyResponses):
+        details = _details(run, rankings, run.settings, messages, started)
+        return _response_result(rankings[0], run, details)
+    results = []
+    for ranking in rankings:
+        settings = inputs.as_alone(targets.paired(ranking.index), run.settings)
+        details = _details(run, [ranking], settings, targets.messages.of(ranking.index), started)
+        results.append(_response_result(ranking, run, details))
+    details = _details(run, rankings, run.settings, messages, started)
+    details["run"]["response"] = list(targets.keys)
+    return ScreeningResults(tuple(targets.keys), results, **details)
 
 
-@contextmanager
-def recording(paired: Paired, settings: Settings) -> Iterator[Record]:
-    with recorded() as messages:
-        yield Record(paired, settings, messages)
+def _response_result(ranking: Ranking, run: Run, details: dict[str, Any]) -> ScreeningResult:
+    """Return the result for one response."""
+    positions, scores, tied, records = ranking.selection
+    slicing = run.targets[ranking.index].slicing
+    n_schemes = len(slicing.sizes)
+    per_scheme = run.settings.score.per_scheme
+    names = run.dataset.feature_names
+    arrays: dict[str, Any]
+    if records is None:
+        fields = run.fields(ranking.index)
+        arrays = {"scores": np.ascontiguousarray(fields["score"]), "feature_names": names}
+        if per_scheme:
+            arrays["scheme_scores"] = np.ascontiguousarray(fields["parts"][:, :n_schemes])
+    else:
+        parts = records["parts"][:, :n_schemes].copy() if per_scheme else None
+        top = TopOnly(run.scores.p, tied, as_names(names_at(names, positions)), scores, parts)
+        arrays = {"scores": None, "_top": top}
+    if ranking.pvalues is not None:
+        arrays["pvalues"] = np.ascontiguousarray(ranking.pvalues.values)
+    if len(plotted := positions[: _features_to_plot(run)]):
+        arrays["top_values"] = values_as_scored(run.targets, ranking.index, plotted)
+    details["run"] |= ranking.facts
+    return ScreeningResult(
+        selected=positions,
+        slicing=slicing,
+        qvalues=ranking.qvalues,
+        _more=_extra_columns(ranking, run),
+        **arrays,
+        **details,
+    )
 
 
-def _check_loci(dataset: Dataset, settings: Settings) -> None:
+def _extra_columns(ranking: Ranking, run: Run) -> ExtraColumns | None:
+    """Return a response's further columns: the variants' places, and those that steps added."""
+    select = run.settings.select
+    loci = _loci(run, ranking.selection.positions)
+    by_feature = {} if select.top_only else loci
+    by_rank = {**(loci if select.top_only else {}), **ranking.columns, **ranking.for_report}
+    listed = (*(loci if select.positions else ()), *ranking.columns)
+    return ExtraColumns(by_feature, by_rank, listed) if by_feature or by_rank else None
+
+
+def _groups_result(
+    rankings: Iterable[Ranking], run: Run, targets: Groups, messages: Messages, started: float
+) -> ScreeningResults:
+    """Return the results of all groups, which share a few arrays."""
+    select = run.settings.select
+    grouping = targets.grouping
+    n_plotted = _features_to_plot(run)
+    arrays = {"classes": grouping.classes, "d": run.d}
+    if not select.top_only:
+        arrays |= run.scores.fields  # type: ignore[attr-defined]
+    if select.needs_pvalues and "pvalue" not in arrays:
+        arrays["pvalue"] = np.empty(arrays["score"].shape)
+    kept = []
+    for ranking in rankings:
+        if ranking.pvalues is not None:
+            arrays["pvalue"][:, ranking.index] = ranking.pvalues.values
+        kept.append(_without_scores(ranking))
+    if select.top_only or any(ranking.facts or ranking.columns for ranking in kept):
+        arrays |= _selection_arrays(kept, run)
+    if not select.top_only:
+        names = run.dataset.feature_names
+        arrays |= {} if names is None else {"name": np.asarray(names)}
+        arrays |= _loci(run, np.empty(0, int))
+    if n_plotted:
+        arrays |= _value_arrays(kept, run, n_plotted)
+    details = _details(run, kept, run.settings, messages, started)
+    details["options"] |= {
+        "reference": grouping.reference_label,
+        "direction": grouping.direction,
+        "keep_top": n_plotted,
+    }
+    table = GroupTable(grouping.slicing, grouping.reference, run.scores.p, arrays, details)
+    return ScreeningResults(tuple(targets.keys), table, **details)
+
+
+def _without_scores(ranking: Ranking) -> Ranking:
+    """Drop the scores and p-values, which a `GroupTable` has, so that all groups fit in memory."""
+    nothing = np.empty(0)
+    return replace(
+        ranking,
+        selection=ranking.selection._replace(scores=nothing),
+        pvalues=ranking.pvalues and ranking.pvalues._replace(values=nothing),
+        qvalues=None,
+    )
+
+
+def _selection_arrays(rankings: Sequence[Ranking], run: Run) -> dict[str, np.ndarray]:
+    """Return the arrays of a `GroupTable` that list every group's selection, one after another."""
+    selections = [ranking.selection for ranking in rankings]
+    positions = np.concatenate([selection.positions for selection in selections])
+    arrays = {
+        "index": positions,
+        "starts": np.cumsum([0, *(len(selection.positions) for selection in selections)]),
+        "tied": np.array([selection.tied for selection in selections]),
+    }
+    for name in rankings[0].columns:
+        arrays[f"more_{name}"] = np.concatenate([ranking.columns[name] for ranking in rankings])
+    if any(ranking.facts for ranking in rankings):
+        facts = [{"tied_at_cutoff": r.selection.tied, **r.facts} for r in rankings]
+        arrays |= {f"run_{name}": np.array([each[name] for each in facts]) for name in facts[0]}
+    if run.settings.select.top_only:
+        # Joined as bytes, since NumPy would compare the fields of each group's records.
+        record = run.targets.scorer.dtype.base
+        stored = b"".join(np.asarray(selection.records).tobytes() for selection in selections)
+        records = np.frombuffer(bytearray(stored), record)
+        arrays |= {name: records[name] for name in record.names or () if name != "missing"}
+        distinct, inverse = np.unique(positions, return_inverse=True)
+        arrays["name"] = as_names(names_at(run.dataset.feature_names, distinct))[inverse]
+        arrays |= _loci(run, positions)
+    return arrays
+
+
+def _value_arrays(rankings: Sequence[Ranking], run: Run, count: int) -> dict[str, np.ndarray]:
+    """Return the arrays of a `GroupTable` that hold the values of each group's best features."""
+    plotted = [np.sort(ranking.selection.positions[:count]) for ranking in rankings]
+    if run.settings.score.label_order == "sorted":
+        positions = np.unique(np.concatenate(plotted))
+        return {"valued": positions, "values": as_numbers(run.dataset.matrix.columns(positions))}
+    keys = [value_keys(index, positions, run.scores.p) for index, positions in enumerate(plotted)]
+    values = [values_as_scored(run.targets, *pair) for pair in enumerate(plotted)]
+    return {"valued": np.concatenate(keys), "values": np.hstack(values)}
+
+
+def _features_to_plot(run: Run) -> int:
+    """Return how many of each target's best features keep their values in the result."""
+    if run.settings.select.keep_top is not None:
+        return run.settings.select.keep_top
+    matrix = run.dataset.matrix
+    is_at_hand = matrix.is_in_memory or matrix.fits_driver
+    if is_at_hand and not isinstance(run.targets, Groups):
+        return PLOTTED_FEATURES
+    size = 8 * matrix.shape[0] * PLOTTED_FEATURES * len(run.targets)
+    is_small = len(run.targets) == 1 or size <= _MOST_UNASKED_BYTES
+    return PLOTTED_FEATURES if is_small and (is_at_hand or run.will_plot) else 0
+
+
+def check_loci(dataset: Dataset, settings: Settings) -> None:
+    """Raise an `InputError` if the variants' places are asked for, and the data has none."""
     if settings.select.positions and dataset.loci is None:
         raise InputError(
             "positions needs variants from PLINK or VCF Zarr, or a store converted from those by "
@@ -131,41 +205,63 @@ def _check_loci(dataset: Dataset, settings: Settings) -> None:
         )
 
 
-def loci_of(dataset: Dataset, selected: np.ndarray, settings: Settings) -> dict[str, np.ndarray]:
-    """Every feature's; or with `top_only`, and then on request only, the selected ones'."""
-    if dataset.loci is None or (settings.select.top_only and not settings.select.positions):
+def _loci(run: Run, selected: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the chromosome and position of every feature, if the data has those.
+
+    With `top_only` they are the `selected` features', and are given only on request.
+    """
+    dataset = run.dataset
+    select = run.settings.select
+    if dataset.loci is None or (select.top_only and not select.positions):
         return {}
-    return columns_of(dataset.loci[selected]) if settings.select.top_only else dataset.every_locus
+    return columns_of(dataset.loci[selected]) if select.top_only else dataset.every_locus
 
 
-def _top_values(
-    dataset: Dataset, selected: np.ndarray, slicing: Slicing, settings: Settings
-) -> np.ndarray | None:
-    count = settings.select.keep_top
-    if count is None:  # Unless asked, keep them only where reading them again costs little.
-        count = PLOTTED_FEATURES if dataset.matrix.is_in_memory or dataset.matrix.fits_driver else 0
-    return (
-        _values(dataset, selected[:count], slicing, settings) if count and len(selected) else None
-    )
+def _details(
+    run: Run, rankings: Sequence[Ranking], settings: Settings, messages: Messages, started: float
+) -> dict[str, Any]:
+    """Return the record of a run that a result of these `rankings` keeps."""
+    paired = run.targets.paired(rankings[0].index)
+    runtime = run.runtime
+    pvalues = [ranking.pvalues for ranking in rankings if ranking.pvalues is not None]
+    methods = {tested.method for tested in pvalues}
+    if isinstance(run.targets, Groups) and "near-exact" in methods:
+        methods = {"near-exact"}  # Each group's result shows this one record.
+    facts = {
+        "response": paired.response.name,
+        "paired_by": paired.pairing.by,
+        "pairing": paired.pairing.words,
+        "adjusted_for": [covariate.name for covariate in paired.covariates],
+        "kernel": run.targets.scorer.kernel,
+        "workers": runtime.processes if runtime.client else 0,
+        "threads": runtime.threads,
+        "memory": runtime.memory,
+        "blocks_scored": run.work.blocks_scored,
+        "blocks_reused": run.work.blocks_reused,
+        "pvalue_method": ", ".join(sorted(methods)) or None,
+        "permutations": max((tested.permutations for tested in pvalues), default=0),
+        "seconds": round(time.monotonic() - started, 3),
+    }
+    if settings.select.rounds > 1:
+        facts["rounds"] = max(ranking.facts["rounds"] for ranking in rankings)
+    if isinstance(settings.adjust.adjust_for, Values):  # These cannot be found again by name.
+        best = np.concatenate(
+            [ranking.selection.positions[:PLOTTED_FEATURES] for ranking in rankings]
+        )
+        facts["fingerprint"] = fingerprint_of(run.dataset, best)
+    libraries = {library.__name__: library.__version__ for library in (np, pd, dask, zarr)}
+    return {
+        "options": _recordable_options(settings),
+        "versions": {"fkf-dask": __version__} | libraries,
+        "run": facts,
+        "warnings": list(messages.warnings),
+        "notes": list(messages.notes),
+    }
 
 
-def _values(
-    dataset: Dataset, positions: np.ndarray, slicing: Slicing, settings: Settings
-) -> np.ndarray:
-    """These features' values as they were scored."""
-    values = as_numbers(dataset.matrix.columns(positions)).astype(np.float64)
-    if settings.score.label_order == "response":
-        for at in np.flatnonzero(np.isin(positions, text_features(dataset))):
-            values[:, at] = reordered(values[:, at], slicing, settings.select.seed)
-    return values
-
-
-def _recordable(settings: Settings) -> dict[str, Any]:
+def _recordable_options(settings: Settings) -> dict[str, Any]:
+    """Return the options as JSON holds them, without any URL's secrets or covariates' values."""
     options = settings.defining()
     options |= {name: options[name] and redacted(options[name]) for name in FILES}
     options["adjust_for"] = settings.adjust.names
     return json.loads(json.dumps(options))
-
-
-def _versions() -> dict[str, str]:
-    return {"fkf-dask": __version__} | {m.__name__: m.__version__ for m in (np, pd, dask, zarr)}

@@ -15,12 +15,12 @@ from fkf_dask.base.messages import recorded, warn
 from fkf_dask.base.options import Settings
 from fkf_dask.data.dataset import Dataset, labels_of
 from fkf_dask.data.keys import Key
+from fkf_dask.data.names import names_at
 from fkf_dask.execution.runtime import new_reading, reading_for
 from fkf_dask.formats.tables.dask_frames import is_dask_frame
-from fkf_dask.inputs.covariates import open_adjusted
 from fkf_dask.inputs.loading import open_features
 from fkf_dask.result.single import ScreeningResult
-from fkf_dask.screening.pipeline import screen_paired
+from fkf_dask.screening.pipeline import open_inputs, screen_inputs
 from fkf_dask.selector.transform import Codes, codes_of, lazy_columns
 from fkf_dask.slicing.response import as_series
 from fkf_dask.storage.locations import StorageOptions, is_path
@@ -34,51 +34,68 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 
 def fused_kolmogorov(X: Any, y: Any, **options: Any) -> Any:
-    """Each column's fused score, for `sklearn.feature_selection.SelectKBest`.
+    """Return each column's fused Kolmogorov score, as scikit-learn's `SelectKBest` asks for it.
 
-    `options` are those of `screen`; bind them with `functools.partial`. With ``pvalues=True`` it
-    returns the scores and their p-values, as `SelectFdr`, `SelectFpr` and `SelectFwe` need. Real
-    ids are matched, but row numbers never reorder `y`.
+    Parameters
+    ----------
+    X : array or table of shape (n, p)
+    y : array-like of shape (n,)
+        Real ids are matched, but row numbers never reorder it.
+    **options
+        Those of `screen`, but for `top_only` and `rounds`. Bind them with `functools.partial`.
+
+    Returns
+    -------
+    scores : array of shape (p,)
+    pvalues : array of shape (p,)
+        Only with ``pvalues=True``, as `SelectFdr`, `SelectFpr` and `SelectFwe` need.
+
+    Raises
+    ------
+    InputError
+        If the data, the response or the options are wrong.
     """
-    if options.get("top_only"):
-        raise InputError("scikit-learn needs every score, which top_only drops. Leave it out.")
-    if options.get("rounds", 1) != 1:
-        raise InputError("Scores are the first round's. For rounds, use FusedKolmogorovFilter.")
-    result = _screened(X, y, by_row_numbers=False, **options)[0]
-    return (result.scores, result.pvalues) if options.get("pvalues") else result.scores
+    client = options.pop("client", None)
+    settings = Settings.of("fused_kolmogorov", **options)
+    result, _ = _screen(X, y, settings, client, by_row_numbers=False)
+    return (result.scores, result.pvalues) if settings.select.pvalues else result.scores
 
 
 fused_kolmogorov.__module__ = "fkf_dask"  # A pickled SelectKBest names its score function.
 
 
-def _screened(
-    X: Any, y: Any, by_row_numbers: bool = True, client: Any = None, **options: Any
+def _screen(
+    X: Any, y: Any, settings: Settings, client: Any = None, by_row_numbers: bool = True
 ) -> tuple[ScreeningResult, Dataset]:
-    settings = Settings.of(**options)
+    """Screen against one response, and return the result with the data as it was opened."""
     with recorded(), reading_for(settings, client) as reading:
-        paired = open_adjusted(X, y, reading, by_row_numbers)
-        return screen_paired(paired, settings, client, reading), paired.dataset
+        inputs = open_inputs(X, y, settings, reading, by_row_numbers)
+        (paired,) = inputs.pairs.values()
+        return screen_inputs(inputs, settings, client, reading), paired.dataset
 
 
-def _warn_if_labelled_otherwise(dataset: Dataset, y: Any) -> None:
-    if not isinstance(y, pd.Series | pd.DataFrame):
+def _warn_if_labelled_otherwise(dataset: Dataset, values: Any, name: str) -> None:
+    """Warn if the argument `name` has an index that is not the data's, since it is not used."""
+    if not isinstance(values, pd.Series | pd.DataFrame):
         return
     if dataset.index is not None:
-        differ = not dataset.index.equals(y.index)
+        differs = not dataset.index.equals(values.index)
     else:
-        theirs = labels_of(y.index)
-        ours = None if theirs["numbered"] else dataset.sample_ids
-        differ = ours is not None and not Key("", ours).values.equals(
-            Key("", theirs["sample_ids"]).values
+        labels = labels_of(values.index)
+        if labels["numbered"] or dataset.sample_ids is None:
+            return
+        differs = not Key("", dataset.sample_ids).values.equals(
+            Key("", labels["sample_ids"]).values
         )
-    if differ:
+    if differs:
         warn(
-            "The indexes of X and y differ, or are in different orders, but rows pair by position "
-            "here. If they are ids, align y first, as with y.loc[X.index]."
+            f"The indexes of X and {name} differ, or are in different orders, but rows pair by "
+            f"position here. If they are ids, align {name} first, as with {name}.loc[X.index]."
         )
 
 
 def _is_stored(X: Any) -> bool:
+    """Return whether `X` is fitted out of core, and transformed lazily."""
     return is_path(X) or isinstance(X, da.Array | zarr.Array | zarr.Group)
 
 
@@ -89,18 +106,30 @@ def _is_frame(X: Any) -> bool:
 class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
     """Keep the features with the highest fused Kolmogorov scores.
 
-    The parameters are those of `screen`. A Dask array, a Zarr array or a path is fitted out of
-    core and transformed lazily. As everywhere in scikit-learn, rows pair with `y` by position.
+    A Dask array, a Zarr array or a path is fitted out of core and transformed lazily. As everywhere
+    in scikit-learn, rows pair with `y` by position. Covariates have a value for each row, so `fit`
+    takes them.
 
     A pickle of a fitted selector holds the features' names, scores and p-values, the response's
     cuts or classes with their counts, and a hash of each label of a selected text column. By
     default it also holds training data, for plots: the values of the best 4 columns if `X` was in
     memory, and each row's slice of `y`. With ``keep_top=0`` it holds neither.
 
+    Parameters
+    ----------
+    d, fdr, pvalues, permutations, seed, rounds
+        How features are selected, as for `screen`.
+    response_type, slices, cuts, min_slice_size
+        How `y` is sliced, as for `slice_response`.
+    method, missing, label_order, kernel, quantile, spline_degree
+        How features are scored, as for `screen`.
+    per_scheme, keep_top, memory
+        What `result_` holds, and the memory budget, as for `screen`.
+
     Attributes
     ----------
     scores_ : array of shape (n_features_in_,)
-        NaN for a data frame's column of ids.
+        NaN for a column that is no feature: the ids, the response or a covariate.
     pvalues_ : array of shape (n_features_in_,), or None without `fdr` or `pvalues`
     result_ : ScreeningResult
     n_features_in_, feature_names_in_
@@ -117,6 +146,10 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
     # For selectors that were pickled before these existed.
     label_order = "sorted"
     rounds = 1
+    method = "fkf"
+    per_scheme = False
+    quantile: float | None = None
+    spline_degree = 3
     keep_top: int | None = None
     _codes: list[Codes | None] | None = None
 
@@ -138,6 +171,10 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         memory: int | str | None = None,
         keep_top: int | None = None,
         rounds: int = 1,
+        method: str = "fkf",
+        per_scheme: bool = False,
+        quantile: float | None = None,
+        spline_degree: int = 3,
     ) -> None:
         self.d = d
         self.fdr = fdr
@@ -154,15 +191,43 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         self.memory = memory
         self.keep_top = keep_top
         self.rounds = rounds
+        self.method = method
+        self.per_scheme = per_scheme
+        self.quantile = quantile
+        self.spline_degree = spline_degree
 
     def fit(
-        self, X: Any, y: Any = None, *, storage_options: StorageOptions = None
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        adjust_for: Any = None,
+        storage_options: StorageOptions = None,
     ) -> "FusedKolmogorovFilter":
-        """`storage_options` are for a URL. They are no parameter, so that no pickle holds them."""
-        stored, frame = _is_stored(X), _is_frame(X)
-        if stored:
+        """Score the columns of `X` against `y`, and select the best.
+
+        Parameters
+        ----------
+        X : array, table, path or URL, of shape (n, p)
+        y : array-like of shape (n,), or the name of a column
+        adjust_for : name, list of names, or array or frame of n rows, optional
+            Covariates whose effect is not to count. A column of `X` that is named is not selected.
+        storage_options : mapping, optional
+            fsspec's settings for a URL. They are no parameter, so that no pickle holds them.
+
+        Returns
+        -------
+        self
+
+        Raises
+        ------
+        InputError
+            If the data, the response or the parameters are wrong.
+        """
+        is_stored = _is_stored(X)
+        if is_stored:
             self.__dict__.pop("feature_names_in_", None)
-        elif frame:
+        elif _is_frame(X):
             validate_data(self, getattr(X, "_meta", X), y, skip_check_array=True)
         else:
             if y is None:
@@ -171,18 +236,23 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
             X = validate_data(self, X, ensure_all_finite=False, **checks)
         y = new_reading(Settings.of()).compute(y) if is_dask_collection(y) else y
         values = y if y is None or isinstance(y, str) else as_series(y).array
-        result, dataset = _screened(
-            X, values, match="position", storage_options=storage_options, **self.get_params()
+        settings = Settings.of(
+            match="position",
+            adjust_for=adjust_for,
+            storage_options=storage_options,
+            **self.get_params(),
         )
+        result, dataset = _screen(X, values, settings)
         self.result_ = result
-        _warn_if_labelled_otherwise(dataset, y)
-        positions = np.arange(len(result.scores))
-        if stored:
+        _warn_if_labelled_otherwise(dataset, y, "y")
+        _warn_if_labelled_otherwise(dataset, adjust_for, "adjust_for")
+        if isinstance(X, da.Array) and settings.adjust.names:  # `transform` gets those columns too.
+            self.n_features_in_ = X.shape[1]
+        elif is_stored:
             self.n_features_in_ = len(result.scores)
             if result.feature_names is not None:
                 self.feature_names_in_ = result.feature_names.astype(object)
-        elif len(positions) < self.n_features_in_:  # A frame's ids were set aside.
-            positions = np.flatnonzero(X.columns.astype(str).isin(result.feature_names))
+        positions = self._positions_of_features(X, result)
         self.scores_ = self._spread(result.scores, positions)
         self.pvalues_ = None if result.pvalues is None else self._spread(result.pvalues, positions)
         self._kept = np.sort(positions[result.selected])
@@ -190,8 +260,17 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         self._response_name = result.run["response"] if isinstance(y, str) else None
         return self
 
-    def fit_transform(self, X: Any, y: Any = None, **settings: Any) -> Any:
-        return self.fit(X, y, **settings).transform(X, **settings)
+    def fit_transform(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        adjust_for: Any = None,
+        storage_options: StorageOptions = None,
+    ) -> Any:
+        """Call `fit` with these arguments, and return the selected columns as `transform` does."""
+        self.fit(X, y, adjust_for=adjust_for, storage_options=storage_options)
+        return self.transform(X, storage_options=storage_options)
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
@@ -200,7 +279,18 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
             state["result_"] = replace(result, slicing=slicing, top_values=None)
         return state
 
+    def _positions_of_features(self, X: Any, result: ScreeningResult) -> np.ndarray:
+        """Return the column of `X` that each score belongs to. Ids and covariates have none."""
+        if len(result.scores) == self.n_features_in_:
+            return np.arange(self.n_features_in_)
+        if _is_frame(X):
+            names = X.columns.astype(str)
+        else:
+            names = pd.Index(names_at(None, np.arange(self.n_features_in_)))
+        return np.flatnonzero(names.isin(result.feature_names))
+
     def _spread(self, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Return a value for each input column: `values` at these `positions`, and else NaN."""
         spread = np.full(self.n_features_in_, np.nan)
         spread[positions] = values
         return spread
@@ -212,75 +302,93 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         return mask
 
     def transform(self, X: Any, *, storage_options: StorageOptions = None) -> Any:
-        """The selected columns, in their original order; lazy for Dask, Zarr and paths.
+        """Return the selected columns of `X`, in their original order.
 
-        A response that `fit` took by name may be there or not. From a path, labels become the codes
-        that they had in `fit`, or NaN if they are new; dates and durations become seconds.
+        Parameters
+        ----------
+        X : array, table, path or URL, with the columns that were fitted
+            A response that `fit` took by name may be there or not.
+        storage_options : mapping, optional
+            fsspec's settings for a URL.
+
+        Returns
+        -------
+        array or frame of shape (n, d)
+            It is a lazy Dask array for a Dask array, a Zarr array or a path. From a path, labels
+            become the codes that they had in `fit`, or NaN if they are new; dates and durations
+            become seconds.
+
+        Raises
+        ------
+        ValueError
+            If `X` has other columns than were fitted.
         """
         check_is_fitted(self)
         if _is_frame(X):
-            return self._from_frame(X)
+            return self._transform_frame(X)
         if _is_stored(X) and not isinstance(X, da.Array):
             reading = new_reading(Settings.of(memory=self.memory, storage_options=storage_options))
             dataset = open_features(X, reading)
-            return lazy_columns(dataset, self._places_in(dataset), self._codes)
+            return lazy_columns(dataset, self._find_selected(dataset), self._codes)
         if isinstance(X, da.Array):
-            return X[:, self._kept_among(X.shape[1])]
-        if self._response_at() is not None and np.shape(X)[1:] == (self.n_features_in_ - 1,):
+            return X[:, self._selected_among(X.shape[1])]
+        if self._response_position() is not None and np.shape(X)[1:] == (self.n_features_in_ - 1,):
             X = check_array(X, accept_sparse="csr", dtype=None, ensure_all_finite=False)
-            return X[:, self._kept_among(X.shape[1])]
+            return X[:, self._selected_among(X.shape[1])]
         return super().transform(X)
 
-    def _response_at(self) -> int | None:
-        """Where the fitted frame had the response."""
+    def _response_position(self) -> int | None:
+        """Return the response's column in the fitted frame; None if it was not among them."""
         names = list(getattr(self, "feature_names_in_", ()))
         return names.index(self._response_name) if self._response_name in names else None
 
-    def _kept_among(self, count: int) -> np.ndarray:
+    def _selected_among(self, count: int) -> np.ndarray:
+        """Return the selected positions among `count` columns, which may lack the response."""
         if count == self.n_features_in_:
             return self._kept
-        if count + 1 == self.n_features_in_ and (response := self._response_at()) is not None:
+        if count + 1 == self.n_features_in_ and (response := self._response_position()) is not None:
             return self._kept - (self._kept > response)
-        raise self._other_columns(count)
+        raise self._wrong_columns_error(count)
 
-    def _other_columns(self, count: int) -> InputError:
+    def _wrong_columns_error(self, count: int) -> InputError:
         return InputError(
             f"X has {count:,} features, which are not the {self.n_features_in_:,} that were "
             "fitted. Pass data with the same columns."
         )
 
-    def _from_frame(self, X: Any) -> Any:
-        header, at = getattr(X, "_meta", X), self._response_at()
-        if at is not None and self._response_name not in X.columns:
-            header = pd.DataFrame(
-                columns=X.columns.insert(min(at, X.shape[1]), self._response_name)
-            )
+    def _transform_frame(self, X: Any) -> Any:
+        header = getattr(X, "_meta", X)
+        position = self._response_position()
+        if position is not None and self._response_name not in X.columns:
+            columns = X.columns.insert(min(position, X.shape[1]), self._response_name)
+            header = pd.DataFrame(columns=columns)
         validate_data(self, header, skip_check_array=True, reset=False)
-        picked = X.iloc[:, self._kept_among(len(X.columns))]
+        picked = X.iloc[:, self._selected_among(len(X.columns))]
         output = getattr(self, "_sklearn_output_config", {}).get("transform")
         as_array = (output or get_config()["transform_output"]) == "default"
         if as_array and isinstance(X, pd.DataFrame) and _all_numbers(picked):
             return picked.to_numpy(np.result_type(bool, *set(picked.dtypes)))
         return picked
 
-    def _places_in(self, dataset: Dataset) -> list[int | str]:
-        """Each selected column's position; or its name, where this file has it among its ids."""
-        names, fitted = dataset.feature_names, getattr(self, "feature_names_in_", None)
+    def _find_selected(self, dataset: Dataset) -> list[int | str]:
+        """Return each selected column's position in a file; or its name, if it is among the ids."""
+        names = dataset.feature_names
+        fitted = getattr(self, "feature_names_in_", None)
         if names is None or fitted is None:
-            gone: Any = dataset.find(self._response_name) if self._response_name else []
-            positions = np.delete(np.arange(dataset.matrix.shape[1]), gone)
-            return positions[self._kept_among(len(positions))].tolist()
-        theirs: dict[str, list[int | str]] = defaultdict(list)
-        for at, name in enumerate(names):
-            theirs[name].append(at)
+            response: Any = dataset.find(self._response_name) if self._response_name else []
+            positions = np.delete(np.arange(dataset.matrix.shape[1]), response)
+            return positions[self._selected_among(len(positions))].tolist()
+        places: dict[str, list[int | str]] = defaultdict(list)
+        for position, name in enumerate(names):
+            places[name].append(position)
         for name in dataset.sample_columns:
-            theirs[name].append(name)
+            places[name].append(name)
         # Names may repeat, so the second of a name is the second here too.
-        turns = pd.Series(fitted).groupby(fitted).cumcount().to_numpy()
+        repeats = pd.Series(fitted).groupby(fitted).cumcount().to_numpy()
         scored = np.flatnonzero(~np.isnan(self.scores_))
-        if any(turns[at] >= len(theirs.get(fitted[at], ())) for at in scored):
-            raise self._other_columns(len(names))
-        return [theirs[fitted[at]][turns[at]] for at in self._kept]
+        if any(repeats[column] >= len(places.get(fitted[column], ())) for column in scored):
+            raise self._wrong_columns_error(len(names))
+        return [places[fitted[column]][repeats[column]] for column in self._kept]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

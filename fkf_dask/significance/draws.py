@@ -27,6 +27,7 @@ from fkf_dask.significance.patterns import Pattern
 from fkf_dask.significance.permutations import QuickOrders, RandomOrders
 from fkf_dask.significance.shuffles import Shuffles
 from fkf_dask.significance.tilting import MOST_RUNGS, Sample, climb
+from fkf_dask.slicing.schemes import Slicing
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.watching import Watch
 
@@ -36,14 +37,15 @@ _MOST_BLOCKS = 64
 
 
 class Ladder(NamedTuple):
-    """What one call of `climb` is to do."""
+    """The orders for one run of importance sampling, which climbs to ever rarer scores."""
 
-    pattern: Pattern
-    number: int  # Among its pattern's.
-    orders: int
-    target: float
+    pattern: Pattern  # The ties of the columns whose null it samples.
+    number: int  # Among the ladders of that pattern. It seeds the draws.
+    orders: int  # How many random orders to draw at each level.
+    target: float  # The score at which it may stop.
 
     def digest_fields(self) -> tuple[str, dict[str, Any]]:
+        """Return this ladder as a checkpoint's digest spells it."""
         return "Ladder", {
             "pattern": self.pattern,
             "number": self.number,
@@ -53,74 +55,111 @@ class Ladder(NamedTuple):
 
 
 class Draws:
+    """Draws scores from the null of one set of slice sizes, and remembers them for reuse."""
+
     def __init__(self, layout: Layout, settings: Settings, runtime: Runtime) -> None:
         self.layout = Layout(np.sort(layout.cells), layout.edges)
-        self._seed, self._runtime = settings.select.seed, runtime
+        self._seed = settings.select.seed
+        self._runtime = runtime
         self._options = ScoreOptions(kernel=settings.score.kernel)
         self._permutations: dict[tuple[int, bool], np.ndarray] = {}
         self._samples: dict[Ladder, Sample] = {}
 
     def permutations(self, count: int, quick: bool, marks: Marks | None = None) -> np.ndarray:
-        """The scores of so many random orders of the slices' rows or of `marks`, lowest first."""
+        """Return the sorted scores of `count` random orders of the slices' rows, or of `marks`.
+
+        With `quick`, the orders come from 32-bit numbers, whose rare ties change next to no score.
+        """
         if marks is not None:
-            return self._permuted(count, quick, marks)
+            return self._score_permutations(count, quick, marks)
         if (count, quick) not in self._permutations:
-            self._permutations = {(count, quick): self._permuted(count, quick)}
+            self._permutations = {(count, quick): self._score_permutations(count, quick)}
         return self._permutations[count, quick]
 
     def samples(self, ladders: Sequence[Ladder]) -> list[Sample]:
-        """One for each."""
+        """Return each ladder's weighted sample of the null's tail, drawing those not yet known."""
         if new := [ladder for ladder in ladders if ladder not in self._samples]:
-            self._samples.update(zip(new, self._sampled(new), strict=True))
-        found = [self._samples[ladder] for ladder in ladders]
+            self._samples.update(zip(new, self._climb_on_engine(new), strict=True))
+        samples = [self._samples[ladder] for ladder in ladders]
         # A ladder that stops at one response's best score will serve no other.
-        self._samples = {key: own for key, own in self._samples.items() if key.target == np.inf}
-        return found
+        self._samples = {
+            ladder: sample for ladder, sample in self._samples.items() if ladder.target == np.inf
+        }
+        return samples
 
-    def _permuted(self, count: int, quick: bool, marks: Marks | None = None) -> np.ndarray:
+    def _score_permutations(
+        self, count: int, quick: bool, marks: Marks | None = None
+    ) -> np.ndarray:
         n = len(self.layout.cells)
-        what: tuple[Any, ...] = (count, quick)
-        own = (np.ones(n, bool), self._options, self._kernel(n * count))
-        scorer: BlockScorer = KolmogorovScorer(self.layout, *own)
-        if marks is not None:
-            scorer, what = MarksScorer(self.layout, marks, *own), (*what, digest(marks.by_slice))
+        used = np.ones(n, bool)
+        kernel = self._choose_kernel(n * count)
+        identity: tuple[Any, ...] = (count, quick)
+        scorer: BlockScorer
+        if marks is None:
+            scorer = KolmogorovScorer(self.layout, used, self._options, kernel)
+        else:
+            scorer = MarksScorer(self.layout, marks, used, self._options, kernel)
+            identity = (*identity, digest(marks.by_slice))
         kind = QuickOrders if quick and n <= QuickOrders.MOST_ROWS else RandomOrders
-        orders, null = kind(n, count, self._seed), EveryScore(scorer, count)
-        null.unit = "permutations"
+        orders = kind(n, count, self._seed)
+        collector = EveryScore(scorer, count)
+        collector.unit = "permutations"
         workspace = scoring_workspace(orders, scorer)
-        self._run(lambda: (orders, plan_blocks(orders, workspace, self._runtime)), null, what)
-        null.scores.sort()
-        return null.scores
+        self._run(
+            lambda: (orders, plan_blocks(orders, workspace, self._runtime)), collector, identity
+        )
+        scores = collector.scores_of(0)
+        scores.sort()
+        return scores
 
-    def _sampled(self, ladders: Sequence[Ladder]) -> list[Sample]:
-        shuffles = [Shuffles(self.layout, ladder.pattern) for ladder in ladders]
-        pairs = list(zip(shuffles, ladders, strict=True))
-        kernel = self._kernel(sum(8 * own.rows * ladder.orders for own, ladder in pairs))
-        found = _Samples(ladders, partial(_climbed, self.layout, ladders, self._seed, kernel))
-        each = max(own.workspace(ladder.orders) for own, ladder in pairs)
-        concurrency = max(1, min(self._runtime.threads, self._runtime.memory // each))
-        edges = np.linspace(0, found.p, min(found.p, _MOST_BLOCKS) + 1).astype(int)
-        plan = BlockPlan(edges, edges, 0, concurrency, each)
-        self._run(lambda: (ArrayMatrix(np.zeros((1, found.p))), plan), found, list(ladders))
-        return [found.samples[at] for at in range(found.p)]
+    def _climb_on_engine(self, ladders: Sequence[Ladder]) -> list[Sample]:
+        """Draw the ladders' samples as tasks: each is a column of a matrix that holds no data."""
+        pairs = [(Shuffles(self.layout, ladder.pattern), ladder.orders) for ladder in ladders]
+        kernel = self._choose_kernel(sum(8 * shuffles.rows * orders for shuffles, orders in pairs))
+        task = partial(_climb_ladders, self.layout, ladders, self._seed, kernel)
+        receiver = _SampleReceiver(ladders, task)
+        task_bytes = max(shuffles.workspace(orders) for shuffles, orders in pairs)
+        concurrency = max(1, min(self._runtime.threads, self._runtime.memory // task_bytes))
+        edges = np.linspace(0, len(ladders), min(len(ladders), _MOST_BLOCKS) + 1).astype(int)
+        plan = BlockPlan(edges, edges, 0, concurrency, task_bytes)
+        self._run(lambda: (ArrayMatrix(np.zeros((1, len(ladders)))), plan), receiver, list(ladders))
+        return [receiver.samples[index] for index in range(len(ladders))]
 
-    def _kernel(self, values: int) -> str:
+    def _choose_kernel(self, values: int) -> str:
         n = len(self.layout.cells)
         return choose_kernel(self._options.kernel, n, values / self._runtime.threads)
 
     def _run(
-        self, planned: Callable[[], tuple[Matrix, BlockPlan]], receiver: Receiver, what: Any
+        self, planned: Callable[[], tuple[Matrix, BlockPlan]], receiver: Receiver, identity: Any
     ) -> None:
+        """Run a receiver's task on the engine, in a part of the checkpoint named by `identity`."""
         checkpoint = None
         if (root := self._runtime.checkpoint) is not None:
-            name = digest(_REVISION, self._seed, self.layout.cell_sizes, *self.layout.edges, what)
+            layout = self.layout
+            name = digest(_REVISION, self._seed, layout.cell_sizes, *layout.edges, identity)
             checkpoint = Checkpoint(root / f"null-{name}", receiver.unit, receiver)
         run_blocks(planned, receiver, self._runtime, checkpoint, Watch(), "Drawing the null")
 
 
-def _climbed(
+class SharedDraws:
+    """Lets targets whose slices have the same sizes share their draws, if they ask in a row."""
+
+    def __init__(self, settings: Settings, runtime: Runtime) -> None:
+        self._settings = settings
+        self._runtime = runtime
+        self._latest: dict[Any, Draws] = {}
+
+    def of(self, slicing: Slicing) -> Draws:
+        """Return the draws for this slicing's sizes, and forget those for any others."""
+        if slicing.sizes not in self._latest:
+            self._latest = {slicing.sizes: Draws(slicing.layout, self._settings, self._runtime)}
+        return self._latest[slicing.sizes]
+
+
+def _climb_ladders(
     layout: Layout, ladders: Sequence[Ladder], seed: int, kernel: str, block: Any, start: int
 ) -> list[Sample]:
+    """Draw the samples of the ladders that a block's columns stand for. This runs on a worker."""
     samples = []
     for pattern, number, orders, target in ladders[start : start + block.shape[1]]:
         stream = np.random.SeedSequence(seed, spawn_key=(number, *sum(pattern.stretches, ())))
@@ -129,20 +168,24 @@ def _climbed(
     return samples
 
 
-class _Samples(Receiver):
+class _SampleReceiver(Receiver):
+    """Gathers the ladders' samples by index, and stores them in a checkpoint as float64."""
+
     unit = "ladders"
 
     def __init__(self, ladders: Sequence[Ladder], task: Callable[[Any, int], Any]) -> None:
-        self.task, self.p, self.format = task, len(ladders), {"version": 3}
+        self.task = task
+        self.p = len(ladders)
+        self.format = {"version": 3}
         self._most_orders = max(ladder.orders for ladder in ladders) * (MOST_RUNGS + 1)
         self.samples: dict[int, Sample] = {}
 
-    def add(self, start: int, found: list[Sample]) -> None:
-        self.samples.update(enumerate(found, start))
+    def add(self, start: int, result: list[Sample]) -> None:
+        self.samples.update(enumerate(result, start))
 
-    def encode(self, found: list[Sample]) -> bytes:
-        lengths = [len(sample.scores) for sample in found]
-        return np.concatenate([lengths, *(x for sample in found for x in sample)]).tobytes()
+    def encode(self, result: list[Sample]) -> bytes:
+        lengths = [len(sample.scores) for sample in result]
+        return np.concatenate([lengths, *(part for sample in result for part in sample)]).tobytes()
 
     def decode(self, stored: bytes, start: int, stop: int) -> list[Sample] | None:
         lengths, rest = np.split(np.frombuffer(stored, "<f8", len(stored) // 8), [stop - start])

@@ -15,49 +15,72 @@ from fkf_dask.significance.patterns import signatures
 from fkf_dask.significance.ties import Ties, counted_ties, ties_of
 from fkf_dask.significance.two_groups import TwoSampleKSTest
 
-_VALUES_AT_ONCE, _RUNS_AT_ONCE = 2**18, 2**16
+_VALUES_AT_ONCE = 2**18
+_RUNS_AT_ONCE = 2**16
+_PANELS_TO_A_TEST = 64  # A test costs much for each call, so it takes several panels at once.
 
 
-def _in_batches(panel: Any) -> Iterator[tuple[slice, Ties]]:
-    """Sort few enough columns to stay in cache, but give many at once: each use costs much."""
-    (n, width), done, waiting = panel.shape, 0, []
+def _ties_in_batches(panel: Any) -> Iterator[tuple[slice, Ties]]:
+    """Yield ranges of a panel's columns, each with those columns' ties.
+
+    Few enough columns are sorted at a time to stay in cache. Many are yielded at once, since each
+    use of them has a high fixed cost.
+    """
+    n, width = panel.shape
     step = max(1, _VALUES_AT_ONCE * width // (getattr(panel, "nnz", n * width) + width))
+    first = 0
+    waiting = []
     for start in range(0, width, step):
-        waiting.append(ties_of(panel[:, start : (stop := start + step)]))
+        stop = start + step
+        waiting.append(ties_of(panel[:, start:stop]))
         if stop >= width or sum(len(ties.rows) for ties in waiting) > _RUNS_AT_ONCE:
-            yield slice(done, stop), Ties.joined(waiting)
-            waiting, done = [], stop
+            yield slice(first, stop), Ties.joined(waiting)
+            first = stop
+            waiting = []
 
 
-def _workspace(n: int, width: int, stored_rows: float) -> int:
+def _workspace_for_ties(n: int, width: int, stored_rows: float) -> int:
+    """Return the most bytes that finding and using a panel's ties takes."""
     return 64 * max(n, min(int(width * stored_rows), _VALUES_AT_ONCE)) + 512 * width + 2**23
 
 
-class _WithTies(KolmogorovScorer):
+class _ScorerWithTies(KolmogorovScorer):
+    """A Kolmogorov scorer that finds each column's ties, and fills one extra field from them."""
+
     @abstractmethod
-    def _note(self, ties: Ties, records: np.ndarray) -> None:
-        """Fill in the further field of these scored records."""
+    def _record(self, ties: Ties, records: np.ndarray) -> None:
+        """Fill in the extra field of records that have their scores already.
+
+        Parameters
+        ----------
+        ties : Ties
+            The runs of equal values in m columns.
+        records : structured array of shape (m,)
+        """
 
     def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
-        own = _workspace(self.n_rows, width, stored_rows)
-        return max(own, super().workspace(width, stored_rows, itemsize))
+        for_ties = _workspace_for_ties(self.n_rows, width, stored_rows)
+        return max(for_ties, super().workspace(width, stored_rows, itemsize))
 
-    def _note_ties(self, panel: Any, counts: Counts | None, records: np.ndarray) -> None:
+    def _record_ties(self, panel: Any, counts: Counts | None, records: np.ndarray) -> None:
         if counts is not None:
-            self._note(counted_ties(counts, self.n_rows), records)
-        for part, ties in _in_batches(panel) if counts is None else ():
-            self._note(ties, records[part])
+            self._record(counted_ties(counts, self.n_rows), records)
+            return
+        for columns, ties in _ties_in_batches(panel):
+            self._record(ties, records[columns])
 
 
-class PatternScorer(_WithTies):
+class PatternScorer(_ScorerWithTies):
+    """Also records a signature of each column's ties, which picks its null distribution."""
+
     extra_fields = (("ties", "<u8"),)
 
-    def _note(self, ties: Ties, records: np.ndarray) -> None:
+    def _record(self, ties: Ties, records: np.ndarray) -> None:
         records["ties"] = signatures(ties)
 
 
-class TwoGroupScorer(_WithTies):
-    """Every scheme then makes the same cut."""
+class TwoSampleScorer(_ScorerWithTies):
+    """Also records each column's two-sample KS p-value, for a target that has only two slices."""
 
     extra_fields = (("pvalue", "<f8"),)
 
@@ -65,50 +88,54 @@ class TwoGroupScorer(_WithTies):
     def _test(self) -> TwoSampleKSTest:
         return TwoSampleKSTest(self.n_rows)
 
-    def _note(self, ties: Ties, records: np.ndarray) -> None:
-        statistics = records["score"][:, None] / len(self.layout.edges)
+    def _record(self, ties: Ties, records: np.ndarray) -> None:
+        statistics = records["score"][:, None] / len(self.layout.edges)  # All make the same cut.
         records["pvalue"] = self._test.pvalues(statistics, ties, self.layout.cell_sizes[:1])[:, 0]
 
 
-class TestedGroupScorer(GroupScorer):
+class GroupPValueScorer(GroupScorer):
+    """Scores every group, and also records each column's two-sample KS p-value in each."""
+
     extra_fields = (*GroupScorer.extra_fields, ("pvalue", "<f8"))
 
     @cached_property
     def _tests(self) -> dict[int, TwoSampleKSTest]:
-        """By the rows of both sides together."""
-        totals = {int(self.sizes.sum())} if self.rest else set(self.sizes[:-1] + self.sizes[-1])
+        """A test for each total of rows that a group and those it is compared with may have."""
+        if self.against_rest:
+            totals = {int(self.sizes.sum())}
+        else:
+            totals = set(self.sizes[:-1] + self.sizes[-1])
         side = {"up": -1, "both": 0, "down": 1}[self.direction]
         return {n: TwoSampleKSTest(int(n), side, len(totals)) for n in totals}
 
     def panel_width(self, stored_rows: float) -> int:
-        """Wide, since a test costs much for each call."""
-        return 64 * super().panel_width(stored_rows)
+        return _PANELS_TO_A_TEST * super().panel_width(stored_rows)
 
     def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
-        scoring = super().workspace(
-            min(width, super().panel_width(stored_rows)), stored_rows, itemsize
-        )
+        scored_at_once = min(width, super().panel_width(stored_rows))
+        scoring = super().workspace(scored_at_once, stored_rows, itemsize)
         copies = int(3 * width * stored_rows * (itemsize + 4))
-        testing = _workspace(self.n_rows, width, stored_rows) + 160 * width * len(self.sizes)
-        return copies + max(scoring, testing)
+        testing = _workspace_for_ties(self.n_rows, width, stored_rows)
+        return copies + max(scoring, testing + 160 * width * len(self.sizes))
 
     def score(self, panel: Any, records: np.ndarray) -> None:
         step = super().panel_width(panel.size / len(records))
-        for part in (slice(at, at + step) for at in range(0, len(records), step)):
-            super().score(panel[:, part], records[part])
-        for groups, rows in self._compared(panel):
-            for part, ties in _in_batches(rows):
-                own, sizes = records[part, groups], self.sizes[groups]
-                own["pvalue"] = self._tests[ties.n].pvalues(own["score"], ties, sizes)
+        for start in range(0, len(records), step):
+            super().score(panel[:, start : start + step], records[start : start + step])
+        for groups, rows in self._comparisons(panel):
+            for columns, ties in _ties_in_batches(rows):
+                tested = records[columns, groups]
+                test = self._tests[ties.n]
+                tested["pvalue"] = test.pvalues(tested["score"], ties, self.sizes[groups])
 
-    def _compared(self, panel: Any) -> Iterator[tuple[slice, Any]]:
-        """Groups, and the rows whose ties count for them."""
-        count = len(self.sizes) - 1
-        if self.rest:
+    def _comparisons(self, panel: Any) -> Iterator[tuple[slice, Any]]:
+        """Yield ranges of groups, each with the panel's rows whose ties count for those groups."""
+        n_groups = len(self.sizes) - 1
+        if self.against_rest:
             used = self.groups >= 0
-            yield slice(count), panel if used.all() else panel[np.flatnonzero(used), :]
+            yield slice(n_groups), panel if used.all() else panel[np.flatnonzero(used), :]
             return
         by_row = panel.tocsr() if is_sparse(panel) else panel
-        for group in range(count):
-            rows = by_row[np.flatnonzero((self.groups == group) | (self.groups == count)), :]
+        for group in range(n_groups):
+            rows = by_row[np.flatnonzero((self.groups == group) | (self.groups == n_groups)), :]
             yield slice(group, group + 1), rows.tocsc() if is_sparse(rows) else rows

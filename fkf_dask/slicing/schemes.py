@@ -13,7 +13,7 @@ import numpy as np
 
 from fkf_dask.base.errors import InputError, clipped, counted, listed
 from fkf_dask.base.messages import warn
-from fkf_dask.base.options import SliceOptions
+from fkf_dask.base.options import Settings, SliceOptions
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.slicing.response import MOST_CLASSES, Response, as_response
 
@@ -23,14 +23,21 @@ SMALL_SLICE = 5
 
 @dataclass(frozen=True, eq=False)
 class Slicing:
-    """How a response was sliced.
+    """How a response was sliced: which rows were used, and each one's slice in every scheme.
 
     Attributes
     ----------
     response_type : "continuous", "categorical" or "count"
-    sizes : rows in each slice, a tuple for each scheme
-    cuts : the lowest response in each slice but the first, a tuple for each scheme; or None
-    classes : the class of each slice, for a categorical response; or None
+    sizes : tuple of tuples of int
+        For each scheme, the number of rows in each slice.
+    cuts : tuple of tuples, or None
+        For each scheme, the lowest response in each slice but the first. None for classes.
+    classes : tuple, or None
+        The class of each slice, for a categorical response.
+    adjusted_for : tuple of str
+        The covariates that were taken out. An ordered response's `cuts` are then its residual's.
+    alternative : "both", "up" or "down"
+        For a group, the side on which its values were looked for.
     """
 
     __module__ = "fkf_dask"
@@ -41,6 +48,8 @@ class Slicing:
     classes: tuple[Any, ...] | None
     # The cells are the pieces that all the schemes' cuts leave together; -1 marks an unused row.
     cells: np.ndarray = field(repr=False)
+    adjusted_for: tuple[str, ...] = field(default=(), repr=False)
+    alternative: str = field(default="both", repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """Return what a pickle holds: all but the cached `layout`, which is made again."""
@@ -62,12 +71,23 @@ class Slicing:
         return self.cells >= 0
 
     def labels(self, scheme: int = 0) -> np.ndarray:
-        """Each row's slice in one scheme, from 0; -1 for an unused row."""
+        """Return each row's slice in one scheme.
+
+        Parameters
+        ----------
+        scheme : int
+            The scheme's position in `sizes`.
+
+        Returns
+        -------
+        labels : int array of shape (n,)
+            Slices count from 0, and an unused row has -1.
+        """
         return np.searchsorted(self.layout.edges[scheme], self.cells, "right") - 1
 
     @cached_property
     def layout(self) -> Layout:
-        """The slicing as the kernels take it."""
+        """The cells of the used rows and the edges of the slices, as the kernels take them."""
         ends = [np.cumsum((0, *sizes)) for sizes in self.sizes]
         borders = np.unique(np.concatenate(ends))
         return Layout(self.cells[self.used], [np.searchsorted(borders, end) for end in ends])
@@ -88,13 +108,16 @@ class Slicing:
 
 
 def slice_name(slicing: Slicing, scheme: int, label: int) -> str:
-    """Its class, or its range of the response."""
+    """Return the name of one slice: its class, or its range of the response, such as `y < 3`."""
     if slicing.classes is not None or slicing.cuts is None:
         return str((slicing.classes or ())[label])
     cuts = [f"{cut:.6g}" if isinstance(cut, float) else str(cut) for cut in slicing.cuts[scheme]]
+    sliced = "residual" if slicing.adjusted_for else "y"
     if label == 0:
-        return f"y < {cuts[0]}"
-    return f"y >= {cuts[-1]}" if label == len(cuts) else f"{cuts[label - 1]} <= y < {cuts[label]}"
+        return f"{sliced} < {cuts[0]}"
+    if label == len(cuts):
+        return f"{sliced} >= {cuts[-1]}"
+    return f"{cuts[label - 1]} <= {sliced} < {cuts[label]}"
 
 
 def slice_response(
@@ -105,13 +128,14 @@ def slice_response(
     cuts: Any = None,
     min_slice_size: int = 2,
 ) -> Slicing:
-    """Slice a response: the driver's step of `screen`, alone.
+    """Cut a response into slices, as `screen` does before it scores any column.
 
     Parameters
     ----------
     y : array-like of shape (n,)
         Numbers, labels or dates. Rows where it is missing are left out.
     response_type : "auto", "continuous", "categorical" or "count"
+        By default, labels and a few repeated numbers are classes, and all else is continuous.
     slices : sequence of int, optional
         The number of slices in each scheme; by default 3 to ``max(3, ceil(ln n))``.
     cuts : sequence of sequences of numbers, optional
@@ -119,26 +143,37 @@ def slice_response(
     min_slice_size : int
         A smaller class is left out; a smaller ordered slice joins its smaller neighbour.
 
+    Returns
+    -------
+    Slicing
+        The rows used and their slices. `fused_scores` takes it.
+
+    Raises
+    ------
+    InputError
+        If the response is constant or cannot be cut as asked, or if the options conflict.
+
     Examples
     --------
     >>> slice_response(range(60), slices=[2, 3]).sizes
     ((30, 30), (20, 20, 20))
     """
-    options = SliceOptions(
+    options = Settings.of(
         response_type=response_type, slices=slices, cuts=cuts, min_slice_size=min_slice_size
-    )
+    ).slice
     return make_slicing(as_response(y, response_type == "categorical"), options)
 
 
 def make_slicing(
     response: Response,
     options: SliceOptions,
-    unmatched: np.ndarray | None = None,
-    fused: bool = True,
+    already_reported: np.ndarray | None = None,
+    sliced: bool = True,
 ) -> Slicing:
-    """`unmatched` marks the rows whose lack of a response has been reported already.
+    """Decide a response's type, and cut its rows into the slices of every scheme.
 
-    Methods that are not `fused` need the response's type and rows only: an ordered one stays whole.
+    `already_reported` marks the rows without a response that a warning has counted. Unless it is
+    to be `sliced`, an ordered response stays in one slice: the rivals need only its type and rows.
     """
     if len(response.values) > MOST_ROWS:
         raise InputError(
@@ -146,8 +181,9 @@ def make_slicing(
             "Screen a sample of the rows."
         )
     used = ~response.missing
-    if lacking := int(response.missing.sum() - (0 if unmatched is None else unmatched.sum())):
-        warn(f"Left out {counted(lacking, 'row')} with a missing response.")
+    n_reported = 0 if already_reported is None else already_reported.sum()
+    if n_lacking := int(response.missing.sum() - n_reported):
+        warn(f"Left out {counted(n_lacking, 'row')} with a missing response.")
     values = response.values[used]
     ordered = np.sort(values)
     if len(ordered) == 0:
@@ -161,24 +197,22 @@ def make_slicing(
     runs = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True])
     kind = _response_type(response, np.diff(runs), options)
     cells = np.full(len(used), -1, np.int32)
-    sizes: tuple[tuple[int, ...], ...]
     if kind == "categorical":
-        kept = _large_classes(response, ordered, runs, options.min_slice_size)
-        cells[used] = np.where(kept, kept.cumsum() - 1, -1)[
-            np.searchsorted(ordered[runs[1:-1]], values, "right")
-        ]
-        classes = tuple(map(response.label, ordered[runs[:-1]][kept]))
+        is_large = _large_classes(response, ordered, runs, options.min_slice_size)
+        cell_of_class = np.where(is_large, is_large.cumsum() - 1, -1)
+        cells[used] = cell_of_class[np.searchsorted(ordered[runs[1:-1]], values, "right")]
+        classes = tuple(map(response.label, ordered[runs[:-1]][is_large]))
         _warn_of_lookalikes(classes)
-        sizes, cuts = (tuple(np.diff(runs)[kept].tolist()),), None
+        slicing = Slicing(kind, (tuple(np.diff(runs)[is_large].tolist()),), None, classes, cells)
     else:
-        schemes = _ordered_schemes(ordered, kind, options) if fused else [runs[[0, -1]]]
+        schemes = _ordered_schemes(ordered, kind, options) if sliced else [runs[[0, -1]]]
         borders = np.unique(np.concatenate(schemes))[1:-1]
         cells[used] = np.searchsorted(ordered[borders], values, "right")
         sizes = tuple(tuple(np.diff(scheme).tolist()) for scheme in schemes)
         cuts = tuple(tuple(map(response.label, ordered[scheme[1:-1]])) for scheme in schemes)
-        classes = None
-    slicing = Slicing(response_type=kind, sizes=sizes, cuts=cuts, classes=classes, cells=cells)
-    if fused and (smallest := min(map(min, slicing.sizes))) < SMALL_SLICE:
+        slicing = Slicing(kind, sizes, cuts, None, cells)
+    smallest = min(map(min, slicing.sizes))
+    if sliced and smallest < SMALL_SLICE:
         warn(
             f"The smallest slice has {counted(smallest, 'row')}, so scores will be noisy. "
             "Use fewer slices, or raise min_slice_size."
@@ -187,6 +221,7 @@ def make_slicing(
 
 
 def _response_type(response: Response, counts: np.ndarray, options: SliceOptions) -> str:
+    """Return the response's type, declared or inferred from its distinct values' `counts`."""
     kind = options.response_type
     if kind == "auto":
         repeated = counts.min() >= SMALL_SLICE or response.was_text
@@ -216,7 +251,10 @@ def _response_type(response: Response, counts: np.ndarray, options: SliceOptions
 
 
 def are_codes(values: np.ndarray, counts: np.ndarray) -> bool:
-    """Whole numbers from 0 or 1 that nearly all occur, and that do not tail off as counts do."""
+    """Return whether sorted distinct `values`, with these `counts`, look like codes of classes.
+
+    Codes are whole numbers from 0 or 1 that nearly all occur, and do not tail off as counts do.
+    """
     if not (
         values[0] in (0, 1) and values[-1] < 1.25 * len(values) + 1 and (values % 1 == 0).all()
     ):
@@ -230,21 +268,23 @@ def are_codes(values: np.ndarray, counts: np.ndarray) -> bool:
 def _large_classes(
     response: Response, ordered: np.ndarray, runs: np.ndarray, least: int
 ) -> np.ndarray:
+    """Return which classes have `least` rows or more, and warn that the others are left out."""
     counts = np.diff(runs)
-    kept = counts >= least
-    if kept.sum() < 2:
+    is_large = counts >= least
+    if is_large.sum() < 2:
         raise InputError(
             f"Fewer than two of the response's {len(counts):,} classes have {least} rows or more. "
             "Check that it is the right column and type, or lower min_slice_size."
         )
-    if not kept.all():
-        names = listed(map(response.label, ordered[runs[:-1]][~kept]))
-        rows = counted(int(counts[~kept].sum()), "row")
+    if not is_large.all():
+        names = listed(map(response.label, ordered[runs[:-1]][~is_large]))
+        rows = counted(int(counts[~is_large].sum()), "row")
         warn(f"Left out {rows} in classes of fewer than {least} rows: {names}.")
-    return kept
+    return is_large
 
 
 def _warn_of_lookalikes(classes: tuple[Any, ...]) -> None:
+    """Warn if two classes differ only in letter case, Unicode form, or outer spaces and dots."""
     seen: dict[str, str] = {}
     for name in (name for name in classes if isinstance(name, str)):
         plain = unicodedata.normalize("NFKC", name).casefold().strip(" .")
@@ -254,6 +294,7 @@ def _warn_of_lookalikes(classes: tuple[Any, ...]) -> None:
 
 
 def _ordered_schemes(ordered: np.ndarray, kind: str, options: SliceOptions) -> list[np.ndarray]:
+    """Return each scheme's borders, from 0 to n, as positions in the sorted response."""
     n = len(ordered)
     counts = options.slices or range(3, max(3, math.ceil(math.log(n))) + 1)
     if options.cuts:
@@ -283,31 +324,36 @@ def _item(value: np.generic) -> Any:
 
 
 def _count_starts(ordered: np.ndarray, count: int) -> list[int]:
+    """Return where slices begin if each of 0 to `count` - 2 has its own, and the rest share one."""
     below = np.unique(ordered[ordered < count - 1])
     return np.searchsorted(ordered, below, "right").tolist()
 
 
 def _quantile_starts(ordered: np.ndarray, count: int) -> list[int]:
+    """Return where `count` slices begin if the sorted response is cut at its quantiles."""
     count = min(count, len(ordered))
     cuts = ordered[-(-(len(ordered) - 1) * np.arange(count) // count)]
-    shared = cuts[1:][cuts[1:] == cuts[:-1]]  # Each gets a slice of its own.
+    shared = cuts[1:][cuts[1:] == cuts[:-1]]  # A value at two cuts gets a slice of its own.
     return [*np.searchsorted(ordered, cuts), *np.searchsorted(ordered, shared, "right")]
 
 
 def _merge_small(borders: np.ndarray, least: int) -> np.ndarray:
     """Join each slice that is too small, smallest first, to its smaller neighbour."""
-    kept = borders.tolist()
-    small = [(b - a, a, b) for a, b in pairwise(kept) if b - a < least]
+    remaining = borders.tolist()
+    small = [
+        (stop - start, start, stop) for start, stop in pairwise(remaining) if stop - start < least
+    ]
     heapq.heapify(small)
-    while small and len(kept) > 2:
+    while small and len(remaining) > 2:
         _, start, stop = heapq.heappop(small)
-        at = bisect.bisect_left(kept, start)
-        if kept[at : at + 2] != [start, stop]:
+        index = bisect.bisect_left(remaining, start)
+        if remaining[index : index + 2] != [start, stop]:  # It has been joined to another since.
             continue
-        left = start - kept[at - 1] if at else math.inf
-        right = kept[at + 2] - stop if at + 2 < len(kept) else math.inf
-        gone = at if left <= right else at + 1
-        del kept[gone]
-        if (size := kept[gone] - kept[gone - 1]) < least:
-            heapq.heappush(small, (size, kept[gone - 1], kept[gone]))
-    return np.array(kept)
+        size_before = start - remaining[index - 1] if index else math.inf
+        size_after = remaining[index + 2] - stop if index + 2 < len(remaining) else math.inf
+        removed = index if size_before <= size_after else index + 1
+        del remaining[removed]
+        start, stop = remaining[removed - 1 : removed + 1]
+        if stop - start < least:
+            heapq.heappush(small, (stop - start, start, stop))
+    return np.array(remaining)

@@ -19,7 +19,7 @@ from fkf_dask.storage.locations import Location
 
 HEADER = "fkf_dask"
 #: The newest of each format. A file has the oldest version that can hold it.
-VERSIONS = {"store": 1, "result": 3}
+VERSIONS = {"store": 1, "result": 4}
 _VALUES_IN_CHUNK = 2**19
 
 

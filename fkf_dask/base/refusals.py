@@ -1,0 +1,244 @@
+"""The one table of option combinations that are refused, each with its reason.
+
+A combination is here only if it has no meaning, or is not built. Any other is allowed.
+docs/python.md prints this table, and a test keeps the two alike.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from fkf_dask.base.errors import InputError
+from fkf_dask.base.option_types import Values
+
+
+class Condition(NamedTuple):
+    """Something that is true of a run: an option is given, or has a certain value.
+
+    `holds` gets every option by name, with None for one that the caller does not have. It also
+    gets `function`, the name of the function that was called, and any facts about the data.
+    """
+
+    name: str
+    holds: Callable[[Mapping[str, Any]], object]
+    #: How an error names it, if not by `name`. Options in braces are filled in.
+    in_errors: str = ""
+
+    def describe(self, options: Mapping[str, Any]) -> str:
+        """Return the words for this condition in an error about these options."""
+        return (self.in_errors or self.name).format_map(options)
+
+
+class Refusal(NamedTuple):
+    """A row of the table: none of `options` may be combined with any of `beside`."""
+
+    options: tuple[Condition, ...]
+    beside: tuple[Condition, ...]
+    reason: str
+    remedy: str = "Drop one."
+    verb: str = "does not work with"
+
+
+def _given(name: str) -> Condition:
+    """Return the condition that an option which is off by default has been turned on."""
+    return Condition(name, lambda options: options[name])
+
+
+def _equals(name: str, value: str) -> Condition:
+    """Return the condition that an option has this value."""
+    return Condition(f"{name}={value!r}", lambda options: options[name] == value)
+
+
+def _called(function: str) -> Condition:
+    """Return the condition that this public function, or its command, was called."""
+    return Condition(function, lambda options: options["function"] == function)
+
+
+def _method_is_not(*methods: str) -> Condition:
+    """Return the condition that the method is none of these."""
+    return Condition(
+        f"a method other than {' or '.join(map(repr, methods))}",
+        lambda options: options["method"] not in (None, *methods),
+        "method {method!r}",
+    )
+
+
+_COVARIATES = (_given("adjust_for"), _given("covariate_file"))
+_PVALUES = (_given("fdr"), _given("pvalues"))
+_ROUNDS = Condition("rounds", lambda options: (options["rounds"] or 1) > 1)
+_ONE_SIDE = Condition(
+    "direction='up' or 'down'",
+    lambda options: options["direction"] in ("up", "down"),
+    "direction={direction!r}",
+)
+_OMIT = _equals("missing", "omit")
+_LABELS_BY_RESPONSE = _equals("label_order", "response")
+_RIVAL = _method_is_not("fkf")
+_GROUPS = _called("screen_groups")
+_USE_THE_FILTER = "Drop it, or use method 'fkf'."
+
+#: The first row that applies gives the error.
+REFUSALS = (
+    Refusal(
+        (Condition("reference", lambda options: options["reference"] is not None), _ONE_SIDE),
+        (_called("screen"), _called("screen_many"), _called("fused_kolmogorov")),
+        "It belongs to the command screen-groups, and to the function screen_groups.",
+        "Drop it.",
+        "does not apply to",
+    ),
+    Refusal(
+        (
+            _given("slices"),
+            _given("cuts"),
+            _equals("response_type", "continuous"),
+            _equals("response_type", "count"),
+            _given("per_scheme"),
+        ),
+        (_GROUPS,),
+        "The response is taken as classes, and a group has one scheme of two slices.",
+        "Drop it.",
+        "does not apply to",
+    ),
+    Refusal(
+        (_given("top_only"),),
+        (*_PVALUES, _given("all"), _called("fused_kolmogorov")),
+        "That needs every score, which top_only drops.",
+    ),
+    Refusal(
+        (_ROUNDS,),
+        (_called("fused_kolmogorov"),),
+        "It returns scores, and those are the first round's.",
+        "Use FusedKolmogorovFilter.",
+    ),
+    Refusal(
+        (Condition("values in adjust_for", lambda o: isinstance(o["adjust_for"], Values)),),
+        (_given("covariate_file"),),
+        "Both give the covariates.",
+        "Give one.",
+        "do not work with",
+    ),
+    Refusal((_given("cuts"),), (_given("slices"),), "Both define the schemes.", "Give one."),
+    Refusal(
+        (_given("slices"), _given("cuts")),
+        (_equals("response_type", "categorical"),),
+        "A categorical response has one slice for each class.",
+    ),
+    Refusal(
+        (_given("d"),),
+        (_given("fdr"),),
+        "Both say how many features to keep.",
+        "Give d or fdr, not both. For p-values beside d, use pvalues.",
+    ),
+    Refusal(
+        (_given("permutations"),),
+        (Condition("neither fdr nor pvalues", lambda o: not (o["fdr"] or o["pvalues"])),),
+        "It only says how p-values are found.",
+        "Add one of them.",
+        "has no effect with",
+    ),
+    Refusal(
+        (_given("permutations"),),
+        (_ONE_SIDE,),
+        "Only two-sided permutations are built.",
+        "Drop permutations, and the p-values are exact.",
+    ),
+    Refusal(
+        (_ROUNDS,),
+        _PVALUES,
+        "P-values do not hold with rounds, since later rounds depend on what earlier ones chose.",
+    ),
+    Refusal(
+        (_ROUNDS, *_COVARIATES),
+        (_given("cuts"),),
+        "It slices the response's residual, which is not on the scale of the cuts.",
+    ),
+    Refusal(
+        (_ROUNDS, *_COVARIATES),
+        (_OMIT,),
+        "Each column would need a fit on its own rows, which is not built.",
+    ),
+    Refusal(
+        (_ROUNDS, *_COVARIATES),
+        (_LABELS_BY_RESPONSE,),
+        "Ordering labels by an adjusted response is not built.",
+    ),
+    Refusal((_ROUNDS, *_COVARIATES), (_RIVAL,), "Adjusting is built for the filter alone."),
+    Refusal(
+        (
+            _given("slices"),
+            _given("cuts"),
+            _given("per_scheme"),
+            _ONE_SIDE,
+            Condition(  # Groups always give their directions, whatever ranks them.
+                "directions, but for groups",
+                lambda options: options["directions"] and not _GROUPS.holds(options),
+                "directions",
+            ),
+        ),
+        (_RIVAL,),
+        "Only the filter compares slices.",
+        _USE_THE_FILTER,
+    ),
+    Refusal(
+        (_equals("kernel", "numba"), _OMIT, *_PVALUES),
+        (_RIVAL,),
+        "It is built for the filter alone.",
+        _USE_THE_FILTER,
+    ),
+    Refusal(
+        (_given("quantile"),), (_method_is_not("qa"),), "quantile belongs to 'qa'.", "Drop it."
+    ),
+    Refusal(
+        (Condition("spline_degree", lambda options: options["spline_degree"] not in (None, 3)),),
+        (_method_is_not("nis", "qa"),),
+        "spline_degree belongs to 'nis' and 'qa'.",
+        "Drop it.",
+    ),
+    Refusal(
+        (
+            Condition(
+                "missing='omit', if a feature has missing values",
+                lambda options: _OMIT.holds(options) and options["has_missing_values"],
+                "missing='omit'",
+            ),
+        ),
+        _PVALUES,
+        "P-values need every column to have the same slice sizes.",
+        "Use missing='lowest', or drop fdr and pvalues.",
+    ),
+    Refusal(
+        (
+            Condition(
+                "label_order='response', if a text feature has three labels or more",
+                lambda options: _LABELS_BY_RESPONSE.holds(options) and options["has_many_labels"],
+                "label_order='response'",
+            ),
+        ),
+        _PVALUES,
+        "The p-values do not hold for labels that the response has put in order.",
+    ),
+    Refusal(
+        tuple(map(_given, ("workers", "scheduler", "scheduler_file"))),
+        tuple(map(_given, ("scheduler", "scheduler_file", "cluster"))),
+        "They each name a cluster.",
+        "Give one of them.",
+    ),
+)
+
+
+def refusal_of(options: Mapping[str, Any]) -> str | None:
+    """Return the error message for the first refused combination among these options, if any."""
+    known: dict[str, Any] = defaultdict(lambda: None, options)
+    for row in REFUSALS:
+        for first in (condition for condition in row.options if condition.holds(known)):
+            for second in row.beside:
+                if second.name != first.name and second.holds(known):
+                    pair = f"{first.describe(known)} {row.verb} {second.describe(known)}"
+                    return f"{pair}. {row.reason} {row.remedy}"
+    return None
+
+
+def check_combinations(options: Mapping[str, Any]) -> None:
+    """Raise an `InputError` if the table refuses any combination among these options."""
+    if message := refusal_of(options):
+        raise InputError(message)

@@ -1,0 +1,41 @@
+"""What every saved result holds, whatever its kind: the record of its run, and its slicing."""
+
+from typing import Any
+
+import numpy as np
+
+from fkf_dask.slicing.schemes import Slicing
+
+#: The attributes of a result that record its run. They are keys of a saved result's header.
+DETAILS = ("options", "versions", "run", "warnings", "notes")
+
+
+def slicing_header(slicing: Slicing) -> dict[str, Any]:
+    """Return what a store's header keeps of a slicing. Its `cells` are stored as an array."""
+    return {key: getattr(slicing, key) for key in ("response_type", "sizes", "cuts", "classes")}
+
+
+def read_slicing(header: dict[str, Any], cells: np.ndarray) -> Slicing:
+    """Rebuild a slicing from its `slicing_header` and its cells, and check that they agree."""
+    slicing = Slicing(
+        response_type=header["response_type"],
+        sizes=tuple(map(tuple, header["sizes"])),
+        cuts=header["cuts"] and tuple(map(tuple, header["cuts"])),
+        classes=header["classes"] and tuple(header["classes"]),
+        cells=cells,
+    )
+    if len(slicing.cells) and not _sizes_match_cells(slicing):
+        raise ValueError("its slices do not fit its rows")
+    return slicing
+
+
+def _sizes_match_cells(slicing: Slicing) -> bool:
+    """Return whether the slices' sizes are those that the rows' cells give.
+
+    The kernels trust a slicing, and a loaded one may be given to them.
+    """
+    borders = np.unique(np.concatenate([np.cumsum((0, *sizes)) for sizes in slicing.sizes]))
+    counts = np.unique(slicing.cells[slicing.used], return_counts=True)
+    if min(map(min, slicing.sizes)) <= 0 or len(set(map(sum, slicing.sizes))) != 1:
+        return False
+    return np.array_equal(counts, (np.arange(len(borders) - 1), np.diff(borders)))

@@ -1,0 +1,240 @@
+"""The targets of a run, and the scorer that serves them all: one response, many, or groups."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from dask.system import CPU_COUNT
+
+from fkf_dask.base.errors import InputError, listed
+from fkf_dask.base.messages import Messages
+from fkf_dask.base.options import ScoreOptions, Settings, SliceOptions
+from fkf_dask.base.refusals import refusal_of
+from fkf_dask.data.limits import check_fits_in_memory
+from fkf_dask.data.matrix import Matrix
+from fkf_dask.inputs.columns import Responses
+from fkf_dask.inputs.covariates import drop_incomplete_rows
+from fkf_dask.inputs.loading import Paired
+from fkf_dask.kernels.backend import choose_for_groups, choose_kernel
+from fkf_dask.scorers.base import BlockScorer
+from fkf_dask.scorers.groups import GroupScorer, RescoredGroupScorer
+from fkf_dask.scorers.marked import AdjustedGroupScorer
+from fkf_dask.scorers.methods import scorer_for
+from fkf_dask.scorers.multi_response import ManyScorer
+from fkf_dask.screening.messages import PerTargetMessages
+from fkf_dask.significance.nulls import null_for
+from fkf_dask.slicing.groups import Grouping, make_grouping
+from fkf_dask.slicing.response import as_response
+from fkf_dask.slicing.target import Target, make_target
+
+
+class Targets(ABC):
+    """All that the features of one run are scored against. Each target gets a ranking.
+
+    Parameters
+    ----------
+    inputs : Responses
+        The data, paired with each response.
+    settings : Settings
+    earlier : Messages
+        What the run has said so far.
+
+    Attributes
+    ----------
+    keys : list
+        Each target's name: its response's, or its class.
+    scorer : BlockScorer
+        Gives the records of all the targets, from one reading of a block.
+    messages : PerTargetMessages
+
+    Raises
+    ------
+    InputError
+        If a response cannot be screened against.
+    """
+
+    keys: list[Any]
+    scorer: BlockScorer
+    messages: PerTargetMessages
+    #: How many copies of every column's records the driver holds, the result's included.
+    record_copies: int
+
+    def __init__(self, inputs: Responses, settings: Settings, earlier: Messages) -> None:
+        self.pairs = list(inputs.pairs.values())
+        self.settings = settings
+        self.matrix = self.pairs[0].dataset.matrix
+        self._prepare(list(inputs.pairs), earlier)
+        # Whether a refusal depends on missing values is known only once the columns are read.
+        if refusal := self._refusal_of_missing():
+            self.scorer.refusal = f"has missing values. {refusal}"
+
+    def _refusal_of_missing(self) -> str | None:
+        return refusal_of(self.settings.for_refusals(has_missing_values=True))
+
+    @property
+    def score_options(self) -> ScoreOptions:
+        """The options for scorers, which need not omit missing values if any would be refused."""
+        options = self.settings.score
+        return replace(options, missing="raise") if self._refusal_of_missing() else options
+
+    @property
+    def slice_options(self) -> SliceOptions:
+        """The options with which a target's response is sliced."""
+        return self.settings.slice
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @abstractmethod
+    def _prepare(self, names: list[Any], earlier: Messages) -> None:
+        """Slice the responses with these `names`, and set `keys`, `scorer` and `messages`."""
+
+    @abstractmethod
+    def __getitem__(self, index: int) -> Target:
+        """Return one target. A group's is made anew each time, at a cost for each row."""
+
+    @abstractmethod
+    def sizes(self, index: int) -> tuple[tuple[int, ...], ...]:
+        """Return the size of each slice in each of a target's schemes, without making it."""
+
+    @abstractmethod
+    def paired(self, index: int) -> Paired:
+        """Return the data with the response that a target was made from."""
+
+    @abstractmethod
+    def scorer_of(self, index: int) -> BlockScorer:
+        """Return a scorer for one target alone. Its records have no field that `scorer`'s lack."""
+
+
+class OneResponse(Targets):
+    """The target of `screen`."""
+
+    record_copies = 2
+
+    def _prepare(self, names: list[Any], earlier: Messages) -> None:
+        self.keys = names
+        self.messages = PerTargetMessages(names, earlier)
+        self._prepared = [self._prepare_response(0)]
+        self.scorer = self.scorer_of(0)
+
+    def _prepare_response(self, index: int) -> tuple[Target, BlockScorer]:
+        """Slice one response, and return its target and that target's scorer."""
+        settings = self.settings
+        paired = self.pairs[index]
+        response = as_response(paired.response, settings.slice.response_type == "categorical")
+        rows = drop_incomplete_rows(paired, response, settings.read)
+        target = make_target(self.keys[index], rows, settings.slice, settings.score.method == "fkf")
+        kernel = kernel_for(target, self.matrix, settings, len(self.keys))
+        if settings.select.needs_pvalues:
+            null = null_for(target, settings.select)
+            return target, null.scorer_for(target, self.score_options, kernel)
+        return target, scorer_for(target, self.score_options, kernel)
+
+    def __getitem__(self, index: int) -> Target:
+        return self._prepared[index][0]
+
+    def sizes(self, index: int) -> tuple[tuple[int, ...], ...]:
+        return self[index].slicing.sizes
+
+    def paired(self, index: int) -> Paired:
+        return self.pairs[index]
+
+    def scorer_of(self, index: int) -> BlockScorer:
+        return self._prepared[index][1]
+
+
+class ManyResponses(OneResponse):
+    """The targets of `screen_many`. Each is made as it would be alone, and they share the sort."""
+
+    record_copies = 3
+
+    def _prepare(self, names: list[Any], earlier: Messages) -> None:
+        self.keys = names
+        self.messages = PerTargetMessages(names, earlier)
+        self._prepared = []
+        errors = {}
+        for index, name in enumerate(names):
+            try:
+                with self.messages.about(index):
+                    self._prepared.append(self._prepare_response(index))
+            except InputError as error:
+                errors[name] = error
+        if errors:
+            first, reason = next(iter(errors.items()))
+            which = f" As for {first!r}:" if len(errors) > 1 else ""
+            remedy = " Or name only the other responses." if self._prepared else ""
+            raise InputError(f"Cannot screen against {listed(errors, 50)}.{which} {reason}{remedy}")
+        self.scorer = ManyScorer([scorer for _, scorer in self._prepared], self.matrix.shape[0])
+
+
+class Groups(Targets):
+    """The targets of `screen_groups`: each class of one response, against the other rows."""
+
+    record_copies = 1
+
+    def _prepare(self, names: list[Any], earlier: Messages) -> None:
+        settings = self.settings
+        (paired,) = self.pairs
+        response = as_response(paired.response, classes=True)
+        rows = drop_incomplete_rows(paired, response, settings.read)
+        self.grouping = make_grouping(rows, settings.slice, settings.groups)
+        self.keys = self.grouping.keys
+        self.messages = PerTargetMessages(self.keys, earlier)
+        values = self.matrix.stored_rows * self.matrix.shape[1] / CPU_COUNT
+        self._kernel = choose_for_groups(settings.score.kernel, values)
+        self.scorer = self._scorer_for(self.grouping, settings.select.needs_pvalues)
+
+    def _scorer_for(self, grouping: Grouping, with_pvalues: bool = False) -> BlockScorer:
+        options = self.score_options
+        bytes_by_row_and_group = 8 * self.matrix.shape[0] * len(grouping.classes)
+        if grouping.covariates:
+            check_fits_in_memory(bytes_by_row_and_group, "Adjusting this many groups")
+            return AdjustedGroupScorer(grouping, options, self._kernel)
+        if options.method != "fkf":
+            check_fits_in_memory(
+                bytes_by_row_and_group, f"Method {options.method!r} for all groups"
+            )
+            targets = map(grouping.target, range(len(grouping.classes)))
+            scorers = [scorer_for(target, options, self._kernel) for target in targets]
+            return RescoredGroupScorer(grouping, options, self._kernel, scorers)
+        if with_pvalues:
+            null = null_for(grouping.target(0), self.settings.select)
+            return null.group_scorer(grouping, options, self._kernel)
+        return GroupScorer(grouping, options, self._kernel)
+
+    @property
+    def slice_options(self) -> SliceOptions:
+        return SliceOptions(response_type="categorical", min_slice_size=1)
+
+    def __getitem__(self, index: int) -> Target:
+        return self.grouping.target(index)
+
+    def sizes(self, index: int) -> tuple[tuple[int, ...], ...]:
+        return (self.grouping.sizes(index),)
+
+    def paired(self, index: int) -> Paired:
+        return self.pairs[0]
+
+    def scorer_of(self, index: int) -> BlockScorer:
+        classes: np.ndarray = self.grouping.classes[[index]]
+        return self._scorer_for(replace(self.grouping, classes=classes))
+
+
+def make_targets(inputs: Responses, settings: Settings, earlier: Messages) -> Targets:
+    """Slice the responses, once, into the targets of the function that was called."""
+    kinds: dict[str, type[Targets]] = {"screen_groups": Groups, "screen_many": ManyResponses}
+    return kinds.get(settings.function, OneResponse)(inputs, settings, earlier)
+
+
+def kernel_for(target: Target, matrix: Matrix, settings: Settings, n_targets: int = 1) -> str:
+    """Choose the kernel that should finish first, where so many like targets share the run."""
+    # The work is counted in plain passes over the data. Marks take two for each scheme.
+    marked_pass = 2 * len(target.slicing.sizes)
+    first_round = (1 + n_targets) / 2 if target.marks is None else marked_pass * n_targets
+    passes = first_round + marked_pass * n_targets * (settings.select.rounds - 1)
+    values = matrix.stored_rows * matrix.shape[1] * passes / CPU_COUNT
+    is_sparse = matrix.density is not None
+    is_bounded = settings.select.top_only and passes == 1
+    n = target.slicing.n_rows
+    return choose_kernel(settings.score.kernel, n, values, is_sparse, is_bounded)

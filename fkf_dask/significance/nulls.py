@@ -1,0 +1,145 @@
+"""Null distributions: the ways in which a target's scores become p-values."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from fkf_dask.base.options import ScoreOptions, SelectOptions
+from fkf_dask.scorers.base import BlockScorer
+from fkf_dask.scorers.groups import GroupScorer
+from fkf_dask.scorers.methods import scorer_for
+from fkf_dask.significance import permutations, tails
+from fkf_dask.significance.draws import SharedDraws
+from fkf_dask.significance.limits import bridge_pvalues
+from fkf_dask.significance.scorers import GroupPValueScorer, PatternScorer, TwoSampleScorer
+from fkf_dask.slicing.target import Target
+
+_USUAL_LEVEL = 0.05
+
+Fields = Mapping[str, np.ndarray]
+
+
+class PValues(NamedTuple):
+    """Every column's p-value for one target, and how they were found."""
+
+    values: np.ndarray
+    method: str
+    permutations: int = 0
+
+
+class Null(ABC):
+    """The distribution of a target's scores where a feature does not depend on it.
+
+    Parameters
+    ----------
+    options : SelectOptions
+        They give the level at which p-values must be accurate, and any count of permutations.
+    """
+
+    #: The scorer of groups that records what `pvalues` needs.
+    group_scorer: type[GroupScorer] = GroupScorer
+
+    def __init__(self, options: SelectOptions) -> None:
+        self.level = options.fdr or _USUAL_LEVEL
+        self.count = options.permutations or 0
+
+    def check(self, p: int) -> None:  # noqa: B027
+        """Warn or raise, before any scoring, if this null cannot serve `p` columns."""
+
+    def scorer_for(self, target: Target, options: ScoreOptions, kernel: str) -> BlockScorer:
+        """Return a scorer for one target that also records what `pvalues` needs."""
+        return scorer_for(target, options, kernel)
+
+    @abstractmethod
+    def pvalues(self, fields: Fields, target: Target, draws: SharedDraws) -> PValues:
+        """Return the chance of a score at least as high as each column's.
+
+        Parameters
+        ----------
+        fields : mapping of str to array of shape (p,)
+            The fields of every column's record for this target, such as `score`.
+        target : Target
+        draws : SharedDraws
+            Makes random draws on the engine, for a null that needs them.
+
+        Returns
+        -------
+        PValues
+            Its `values` have the shape (p,).
+        """
+
+
+class PlainPermutations(Null):
+    """Compares each score with those of the number of random orders that the user asked for."""
+
+    def check(self, p: int) -> None:
+        permutations.check_count(self.count, p, self.level)
+
+    def pvalues(self, fields: Fields, target: Target, draws: SharedDraws) -> PValues:
+        null = draws.of(target.slicing).permutations(self.count, quick=False, marks=target.marks)
+        return PValues(permutations.pvalues_of(fields["score"], null), "permutations", self.count)
+
+
+class TwoSamples(Null):
+    """The two-sample KS test, ties included. The workers find each p-value as they score."""
+
+    group_scorer = GroupPValueScorer
+
+    def scorer_for(self, target: Target, options: ScoreOptions, kernel: str) -> BlockScorer:
+        return TwoSampleScorer(target.slicing.layout, target.slicing.used, options, kernel)
+
+    def pvalues(self, fields: Fields, target: Target, draws: SharedDraws) -> PValues:
+        signed = fields["pvalue"]  # A negative one was approximated.
+        method = "exact" if signed.min() > 0 else "near-exact"
+        return PValues(np.abs(signed, out=signed), method)
+
+
+class SampledTails(Null):
+    """For three slices or more: permutations, and importance sampling for each pattern of ties."""
+
+    def scorer_for(self, target: Target, options: ScoreOptions, kernel: str) -> BlockScorer:
+        return PatternScorer(target.slicing.layout, target.slicing.used, options, kernel)
+
+    def pvalues(self, fields: Fields, target: Target, draws: SharedDraws) -> PValues:
+        shared = draws.of(target.slicing)
+        values, count = tails.estimated(fields["score"], fields["ties"], shared, self.level)
+        return PValues(values, "importance sampling", count)
+
+
+class BrownianBridge(Null):
+    """For the marks of two slices: the law that their sums in random order tend to."""
+
+    def pvalues(self, fields: Fields, target: Target, draws: SharedDraws) -> PValues:
+        assert target.marks is not None
+        statistics = fields["score"] / len(target.slicing.sizes)  # Each scheme makes the same cut.
+        two_sided = target.slicing.alternative == "both"
+        values = bridge_pvalues(statistics, target.marks, target.marks.n, two_sided)
+        return PValues(values, "asymptotic")
+
+
+class PermutedMarks(Null):
+    """For the marks of three slices or more: their permutations, and a sampled tail past those."""
+
+    def pvalues(self, fields: Fields, target: Target, draws: SharedDraws) -> PValues:
+        assert target.marks is not None
+        shared = draws.of(target.slicing)
+        values, count = tails.adjusted(fields["score"], target.marks, shared, self.level)
+        return PValues(values, "importance sampling", count)
+
+
+#: By whether the target has marks, and whether it has only two slices.
+_NULLS: dict[tuple[bool, bool], type[Null]] = {
+    (False, True): TwoSamples,
+    (False, False): SampledTails,
+    (True, True): BrownianBridge,
+    (True, False): PermutedMarks,
+}
+
+
+def null_for(target: Target, options: SelectOptions) -> Null:
+    """Return the null distribution that suits a target, unless the user asked for permutations."""
+    if options.permutations:
+        return PlainPermutations(options)
+    return _NULLS[target.marks is not None, target.slicing.layout.n_cells == 2](options)

@@ -1,0 +1,73 @@
+"""Targets: what the features are scored against. A run has one for each ranking that it makes."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fkf_dask.base.options import SliceOptions
+from fkf_dask.kernels.marks import Marks
+from fkf_dask.slicing.covariates import Basis, CompleteRows, Covariate, adjusted_slicing
+from fkf_dask.slicing.response import Response
+from fkf_dask.slicing.schemes import Slicing, make_slicing
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What one ranking is scored against: a response's slices, and any marks.
+
+    Attributes
+    ----------
+    key : hashable
+        The response's name, or the group's class.
+    response : Response
+        A value for each row of the data. For a group it is 1 inside, and 0 in the rows that the
+        group is compared with.
+    slicing : Slicing
+        The rows that are used, and their slices.
+    marks : Marks or None
+        What each used row adds to each slice's function once the `covariates` are taken out. None
+        stands for plain distribution functions.
+    covariates : sequence of Covariate
+    """
+
+    key: Hashable
+    response: Response
+    slicing: Slicing
+    marks: Marks | None = None
+    covariates: Sequence[Covariate] = ()
+
+    def adjusted_further(self, more: Sequence[Covariate], options: SliceOptions) -> "Target":
+        """Return this target with `more` covariates taken out, beside those that it has."""
+        rows = CompleteRows(self.response, [*self.covariates, *more], self.response.missing)
+        target = make_target(self.key, rows, options)
+        one_sided = replace(target.slicing, alternative=self.slicing.alternative)
+        return replace(target, slicing=one_sided)
+
+
+def make_target(
+    key: Hashable, rows: CompleteRows, options: SliceOptions, sliced: bool = True
+) -> Target:
+    """Slice a response, and take out its covariates if it has any.
+
+    A method that is not `sliced` needs only the response's type and rows, so an ordered response
+    then stays in one slice.
+    """
+    response, covariates, already_reported = rows
+    if not covariates:
+        return Target(key, response, make_slicing(response, options, already_reported, sliced))
+    slicing, marks = adjusted_slicing(response, covariates, options, already_reported)
+    return Target(key, response, slicing, marks, covariates)
+
+
+def rebuild_target(
+    slicing: Slicing, response: Response | None = None, covariates: Sequence[Covariate] = ()
+) -> Target:
+    """Return the target that a result was scored against, from its slicing and its covariates.
+
+    Only a method that reads the response's own values needs `response`, and only if it is ordered.
+    """
+    if response is None or slicing.classes is not None:
+        response = Response(np.maximum(slicing.cells, 0), ~slicing.used)
+    marks = Basis(covariates, slicing.used).marks(slicing) if covariates else None
+    return Target(None, response, slicing, marks, covariates)
