@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fkf_dask.kernels.layout import Layout
-from fkf_dask.kernels.numba_kernel.jit import buffer, inner, step
+from fkf_dask.kernels.numba_kernel.jit import buffer, inlined_by_numba, inner
 from fkf_dask.kernels.numba_kernel.simd import (
     LANES,
     advance,
@@ -31,20 +31,26 @@ from fkf_dask.kernels.numba_kernel.simd import (
 )
 from fkf_dask.kernels.numpy_kernel.bounds import MARGIN
 
-_SORTED_DIRECTLY = 256
+_MOST_SORTED_DIRECTLY = 256  # A bucket of more rows is split again.
 _MOST_BUCKETS = 2048
-_BY_ROOT = 8  # Buckets, by the root of the rows. More cost more to bound, and leave less to sort.
+# Buckets, over the square root of the rows. More cost more to bound, and leave less to sort.
+_BUCKETS_PER_ROOT = 8
+# The numbers before the cell counts in a record of `Workspace.pending`.
+_HEADER = 4
 
 
 class Rows(NamedTuple):
-    """Keys, and the cells of the same rows: two arrays, or two pointers."""
+    """The sort keys of some rows, and the cells of the same rows: two arrays, or two pointers."""
 
     keys: Any
     cells: Any
 
 
 class Workspace(NamedTuple):
-    """What a search reads and writes. Compiled code takes pointers to these arrays."""
+    """The tables and scratch arrays of the bucket search for a column's widest gaps.
+
+    Compiled code takes pointers to these arrays.
+    """
 
     n_cells: int
     n_schemes: int
@@ -54,32 +60,36 @@ class Workspace(NamedTuple):
     slice_of: np.ndarray  # By scheme and cell.
     keys: np.ndarray  # Two halves: the buckets of one depth are split into the other half.
     cells: np.ndarray
-    bucket_of: np.ndarray
-    chosen: np.ndarray
-    tally: np.ndarray  # By bucket and cell.
+    bucket_of: np.ndarray  # Each key's bucket.
+    chosen: np.ndarray  # The indices of the keys in wanted buckets.
+    tally: np.ndarray  # Rows before each bucket (major) in each cell (minor).
     below: np.ndarray  # Rows below each cell edge (major) and before each bucket (minor).
-    highest: np.ndarray
+    highest: np.ndarray  # One scheme's highest and lowest function at each bucket's start.
     lowest: np.ndarray
     wanted: np.ndarray  # For each bucket, a bit for each scheme whose gap may be widest there.
-    cursor: np.ndarray
+    cursor: np.ndarray  # Where each wanted bucket's next row is copied to.
     pending: np.ndarray  # A stack of buckets to split: start, count, depth, schemes, cell counts.
-    ranks: np.ndarray
-    run_lengths: np.ndarray
-    ordered: np.ndarray
-    counts: np.ndarray
-    rising: np.ndarray
+    ranks: np.ndarray  # For each key of a small bucket, the sorted position where its run ends.
+    run_lengths: np.ndarray  # By sorted position: the length of the run that ends there, or 0.
+    ordered: np.ndarray  # The cells of a small bucket's rows, in order of key.
+    counts: np.ndarray  # Each slice's rows so far, in a walk through a sorted bucket.
+    rising: np.ndarray  # The highest function after each row of that walk.
     floor: np.ndarray  # For each scheme, a gap known to be reached.
-    found: np.ndarray  # For each scheme, the highest and lowest function at the widest gap.
+    best: np.ndarray  # For each scheme, the highest and lowest function at the widest gap.
 
 
-def workspace(layout: Layout, most_values: int, key_type: np.dtype) -> Workspace:
-    schemes, capacity = len(layout.edges), (most_values // LANES + 2) * LANES
+def make_workspace(layout: Layout, most_values: int, key_type: np.dtype) -> Workspace:
+    """Allocate what the bucket search needs for columns of up to `most_values` values."""
+    n_schemes = len(layout.edges)
+    capacity = (most_values // LANES + 2) * LANES
     padded_cells = (layout.n_cells // LANES + 1) * LANES
-    buckets = min(_MOST_BUCKETS, capacity) + LANES
-    slice_of = [np.searchsorted(e, np.arange(layout.n_cells), "right") - 1 for e in layout.edges]
+    n_buckets = min(_MOST_BUCKETS, capacity) + LANES
+    slice_of = [
+        np.searchsorted(edges, np.arange(layout.n_cells), "right") - 1 for edges in layout.edges
+    ]
     return Workspace(
         n_cells=layout.n_cells,
-        n_schemes=schemes,
+        n_schemes=n_schemes,
         capacity=capacity,
         firsts=layout.firsts,
         spans=layout.spans,
@@ -88,89 +98,108 @@ def workspace(layout: Layout, most_values: int, key_type: np.dtype) -> Workspace
         cells=buffer(2 * capacity, np.uint8),
         bucket_of=buffer(capacity, np.uint16),
         chosen=buffer(capacity, np.uint32),
-        tally=buffer(buckets * padded_cells, np.int32),
-        below=buffer(buckets * (padded_cells + 1), np.int32),
-        highest=buffer(buckets, np.float32),
-        lowest=buffer(buckets, np.float32),
-        wanted=buffer(buckets, np.int32),
-        cursor=buffer(buckets, np.int32),
-        pending=buffer((capacity // _SORTED_DIRECTLY + 2) * (4 + padded_cells), np.int32),
-        ranks=buffer(_SORTED_DIRECTLY, key_type),
-        run_lengths=buffer(_SORTED_DIRECTLY, np.uint16),
-        ordered=buffer(_SORTED_DIRECTLY, np.uint8),
+        tally=buffer(n_buckets * padded_cells, np.int32),
+        below=buffer(n_buckets * (padded_cells + 1), np.int32),
+        highest=buffer(n_buckets, np.float32),
+        lowest=buffer(n_buckets, np.float32),
+        wanted=buffer(n_buckets, np.int32),
+        cursor=buffer(n_buckets, np.int32),
+        pending=buffer(
+            (capacity // _MOST_SORTED_DIRECTLY + 2) * (_HEADER + padded_cells), np.int32
+        ),
+        ranks=buffer(_MOST_SORTED_DIRECTLY, key_type),
+        run_lengths=buffer(_MOST_SORTED_DIRECTLY, np.uint16),
+        ordered=buffer(_MOST_SORTED_DIRECTLY, np.uint8),
         counts=buffer(padded_cells, np.float64),
-        rising=buffer(_SORTED_DIRECTLY, np.float64),
-        floor=buffer(schemes, np.float32),
-        found=buffer(2 * schemes, np.float64),
+        rising=buffer(_MOST_SORTED_DIRECTLY, np.float64),
+        floor=buffer(n_schemes, np.float32),
+        best=buffer(2 * n_schemes, np.float64),
     )
 
 
-@step
-def search(work: Workspace, weights: Any, rows: Rows, count: int, whole: bool) -> None:
-    """Widen `work.found` by the gaps after each run of these keys, counting from no rows.
+@inlined_by_numba
+def search(work: Workspace, weights: Any, rows: Rows, count: int, integers: bool) -> None:
+    """Search `count` keys of a column for each scheme's widest gap, and record it in `work.best`.
 
-    `weights` holds 1 / size for each slice, or 0 for a slice to skip. `whole` says that the
-    values are whole numbers.
+    Gaps are taken after each run of equal keys, counting from no rows, and replace those in
+    `work.best` only if wider. `weights` holds 1 / size for each slice, or 0 for a slice to skip.
+    `integers` says that the values are whole numbers.
     """
-    pending, record = pointer(work.pending), 4 + (work.n_cells // LANES + 1) * LANES
-    for index in range(record):
+    pending = pointer(work.pending)
+    record_size = _HEADER + (work.n_cells // LANES + 1) * LANES
+    for index in range(record_size):
         pending[index] = 0
+    # The first record is the whole column: all its keys, and all the schemes.
     pending[1], pending[3] = count, (1 << work.n_schemes) - 1
     n_pending = 1
     while n_pending:
         n_pending -= 1
-        top = advance(pending, n_pending * record)
+        top = advance(pending, n_pending * record_size)
         start, size, depth, schemes = np.intp(top[0]), np.intp(top[1]), top[2], top[3]
-        own_keys, own_cells = rows.keys, rows.cells
+        keys, cells = rows.keys, rows.cells
         if depth:
-            own_keys = advance(pointer(work.keys), start + depth % 2 * work.capacity)
-            own_cells = advance(pointer(work.cells), start + depth % 2 * work.capacity)
-        wanted = min(max(_BY_ROOT * np.sqrt(size), 16), _MOST_BUCKETS, 4 * size / work.n_cells + 16)
-        stride: Any = np.intp(wanted) // LANES * LANES
-        pure = _assign_values(work, own_keys, size, stride - 1) if whole and depth == 0 else 0
-        if pure:
-            stride = (pure // LANES + 1) * LANES
+            keys = advance(pointer(work.keys), start + depth % 2 * work.capacity)
+            cells = advance(pointer(work.cells), start + depth % 2 * work.capacity)
+        target = min(
+            max(_BUCKETS_PER_ROOT * np.sqrt(size), 16), _MOST_BUCKETS, 4 * size / work.n_cells + 16
+        )
+        stride: Any = np.intp(target) // LANES * LANES  # The borders: one more than the buckets.
+        n_values = (
+            _assign_buckets_by_value(work, keys, size, stride - 1) if integers and depth == 0 else 0
+        )
+        if n_values:
+            stride = (n_values // LANES + 1) * LANES
         else:
-            _assign_buckets(work, own_keys, size, stride - 1, np.intp(depth))
-        _count(work, own_cells, size, stride, advance(top, 4))
-        _bound(work, weights, stride, np.intp(schemes), 1 if pure else 0)
+            _assign_buckets(work, keys, size, stride - 1, np.intp(depth))
+        _count_rows(work, cells, size, stride, advance(top, _HEADER))
+        _mark_wanted_buckets(work, weights, stride, np.intp(schemes), 1 if n_values else 0)
         other_half = (depth + 1) % 2 * work.capacity
         next_keys = advance(pointer(work.keys), other_half)
         next_cells = advance(pointer(work.cells), other_half)
-        if not pure:
-            _gather(
-                work, Rows(own_keys, own_cells), size, stride, Rows(next_keys, next_cells), start
+        if not n_values:
+            _gather_wanted_rows(
+                work, Rows(keys, cells), size, stride, Rows(next_keys, next_cells), start
             )
         for bucket in range(stride - 1):
             schemes = pointer(work.wanted)[bucket]
             if schemes == 0:
                 continue
             size = pointer(work.cursor)[bucket] - start
-            own_keys, before = advance(next_keys, start), advance(pointer(work.below), bucket)
-            even = pure or (size > LANES and _all_equal(own_keys, size))
-            if even or size <= _SORTED_DIRECTLY:
-                if not even:
-                    _sort_bucket(work, own_keys, advance(next_cells, start), size)
-                _refine(work, weights, before, stride, np.intp(schemes), 0 if even else size)
+            keys = advance(next_keys, start)
+            before = advance(pointer(work.below), bucket)
+            one_run = n_values or (size > LANES and _all_equal(keys, size))
+            if one_run or size <= _MOST_SORTED_DIRECTLY:
+                if not one_run:
+                    _sort_bucket(work, keys, advance(next_cells, start), size)
+                _scan_bucket(
+                    work, weights, before, stride, np.intp(schemes), 0 if one_run else size
+                )
             else:
-                top = advance(pending, n_pending * record)
+                top = advance(pending, n_pending * record_size)
                 top[0], top[1], top[2], top[3] = start, size, depth + 1, schemes
-                for cell in range(record - 4):
-                    top[4 + cell] = pointer(work.tally)[bucket * (record - 4) + cell]
+                for cell in range(record_size - _HEADER):
+                    top[_HEADER + cell] = pointer(work.tally)[
+                        bucket * (record_size - _HEADER) + cell
+                    ]
                 n_pending += 1
             start += size
 
 
 @inner
-def _assign_values(work: Workspace, keys: Any, count: int, n_buckets: int) -> Any:
-    """Make each small whole number its own bucket. Returns how many there are, or 0 if too many."""
+def _assign_buckets_by_value(work: Workspace, keys: Any, count: int, n_buckets: int) -> Any:
+    """Put each key of a column of small whole numbers in a bucket: value v in bucket v.
+
+    Writes `work.bucket_of`, and returns the largest value plus 1. Returns 0 instead if any value is
+    negative, or is `n_buckets` or more.
+    """
     high = splat(keys, 0)
-    most, bucket_of = splat(pointer(work.highest), n_buckets - 1), pointer(work.bucket_of)
-    most = recast(convert(most, recast(high)))
+    limit = splat(pointer(work.highest), n_buckets - 1)
+    bucket_of = pointer(work.bucket_of)
+    limit = recast(convert(limit, recast(high)))
     for index in range(0, count, LANES):
         key = load(keys, index)
         high = maximum(high, key)
-        if lanes_of((key < 0) | (key > most)):
+        if lanes_of((key < 0) | (key > limit)):
             return 0
         store(bucket_of, index, convert(convert(recast(key), pointer(work.tally)), bucket_of))
     return np.intp(largest(recast(high))) + 1
@@ -178,6 +207,7 @@ def _assign_values(work: Workspace, keys: Any, count: int, n_buckets: int) -> An
 
 @inner
 def _all_equal(keys: Any, count: int) -> bool:
+    """Return whether `count` keys, at least a vector's worth, are all the same."""
     if keys[0] != keys[count - 1] or keys[0] != keys[count // 2]:
         return False
     high = low = load(keys, count - LANES)
@@ -187,8 +217,8 @@ def _all_equal(keys: Any, count: int) -> bool:
 
 
 @inner
-def _spread(keys: Any, knee: Any) -> Any:
-    """An increasing map that is linear below `knee` and logarithmic above it.
+def _symlog(keys: Any, knee: Any) -> Any:
+    """Return `keys` under an increasing map that is linear near 0 and logarithmic past `knee`.
 
     The bits of a float are close to its logarithm. This evens out bell-shaped, skewed and
     heavy-tailed values alike.
@@ -200,8 +230,14 @@ def _spread(keys: Any, knee: Any) -> Any:
 
 @inner
 def _assign_buckets(work: Workspace, keys: Any, count: int, n_buckets: int, depth: int) -> None:
+    """Spread `count` keys over `n_buckets` buckets in order of value, writing `work.bucket_of`.
+
+    `depth` is how often these keys have been split already. At depths 0 and 1, a sample of them
+    sets borders that should fill the buckets evenly.
+    """
     infinity = np.int64(infinity_bits(keys))
-    low, high, total, sampled = infinity, -infinity, 0.0, 0
+    low, high = infinity, -infinity
+    total, sampled = 0.0, 0
     if depth < 2:
         for index in range(0, count, max(1, 2 * count // n_buckets)):
             key = np.int64(keys[index])
@@ -211,10 +247,10 @@ def _assign_buckets(work: Workspace, keys: Any, count: int, n_buckets: int, dept
     knee = splat(keys, np.int64(total / max(sampled, 1)))
     # Past two levels, the keys themselves are split over their full range, which always
     # separates the lowest from the highest. So the search ends.
-    bent = low < high
-    if bent:
-        low = largest(_spread(splat(keys, low), knee))
-        high = largest(_spread(splat(keys, high), knee))
+    use_symlog = low < high
+    if use_symlog:
+        low = largest(_symlog(splat(keys, low), knee))
+        high = largest(_symlog(splat(keys, high), knee))
     else:
         low = high = keys[0]
         for index in range(count):
@@ -223,33 +259,42 @@ def _assign_buckets(work: Workspace, keys: Any, count: int, n_buckets: int, dept
     # Differences across zero can overflow the keys' type; each side alone cannot.
     middle = min(max(low, 0), high)
     offset = 1.25 + (middle - low) * scale
-    reals, whole = pointer(work.highest), pointer(work.tally)
+    # These two only name the types to convert to.
+    like_float, like_int = pointer(work.highest), pointer(work.tally)
     for index in range(0, count, LANES):
-        spread = _spread(load(keys, index), knee) if bent else load(keys, index)
-        place = convert(minimum(maximum(spread, low), high) - middle, reals) * scale + offset
-        place = where(spread < low, splat(reals, 0), minimum(maximum(place, 0), n_buckets - 1))
-        place = where(spread > high, splat(reals, n_buckets - 1), place)
+        mapped = _symlog(load(keys, index), knee) if use_symlog else load(keys, index)
+        bucket = convert(minimum(maximum(mapped, low), high) - middle, like_float) * scale + offset
+        bucket = where(
+            mapped < low, splat(like_float, 0), minimum(maximum(bucket, 0), n_buckets - 1)
+        )
+        bucket = where(mapped > high, splat(like_float, n_buckets - 1), bucket)
         bucket_of = pointer(work.bucket_of)
-        store(bucket_of, index, convert(convert(place, whole), bucket_of))
+        store(bucket_of, index, convert(convert(bucket, like_int), bucket_of))
 
 
 @inner
-def _count(work: Workspace, cells: Any, count: int, stride: int, before: Any) -> None:
-    tally, below, bucket_of = pointer(work.tally), pointer(work.below), pointer(work.bucket_of)
-    padded = (work.n_cells // LANES + 1) * LANES
-    for index in range(0, padded, LANES):
+def _count_rows(work: Workspace, cells: Any, count: int, stride: int, before: Any) -> None:
+    """Fill `work.tally` and `work.below` with cumulative counts of rows by bucket and cell.
+
+    `cells` holds the cells of the `count` rows in the `stride - 1` buckets. `before` holds each
+    cell's count of the rows that come before them all.
+    """
+    tally, below = pointer(work.tally), pointer(work.below)
+    bucket_of = pointer(work.bucket_of)
+    padded_cells = (work.n_cells // LANES + 1) * LANES
+    for index in range(0, padded_cells, LANES):
         store(tally, index, load(before, index))
-    for index in range(padded, stride * padded, LANES):
+    for index in range(padded_cells, stride * padded_cells, LANES):
         store(tally, index, 0)
-    own = advance(tally, padded)
+    through_bucket = advance(tally, padded_cells)
     for index in range(count):
-        own[np.intp(bucket_of[index]) * padded + cells[index]] += 1
-    for index in range(0, (stride - 1) * padded, LANES):
-        store(own, index, load(own, index) + load(tally, index))
+        through_bucket[np.intp(bucket_of[index]) * padded_cells + cells[index]] += 1
+    for index in range(0, (stride - 1) * padded_cells, LANES):
+        store(through_bucket, index, load(through_bucket, index) + load(tally, index))
     for bucket in range(0, stride, LANES):
         for cell in range(0, work.n_cells, LANES):
             target = advance(below, (cell + 1) * stride + bucket)
-            transpose(advance(tally, bucket * padded + cell), padded, target, stride)
+            transpose(advance(tally, bucket * padded_cells + cell), padded_cells, target, stride)
         running = splat(below, 0)
         store(below, bucket, running)
         for edge in range(1, work.n_cells + 1):
@@ -258,14 +303,22 @@ def _count(work: Workspace, cells: Any, count: int, stride: int, before: Any) ->
 
 
 @inner
-def _bound(work: Workspace, weights: Any, stride: int, schemes: int, pure: int) -> None:
-    """Mark the wanted buckets.
+def _mark_wanted_buckets(
+    work: Workspace, weights: Any, stride: int, schemes: int, single_valued: int
+) -> None:
+    """Mark in `work.wanted` the buckets that might hold a scheme's widest gap.
 
-    `pure` is 1 if each bucket holds one value, so that only its end counts.
+    `schemes` has a bit for each scheme to consider. Each one's `work.floor` first rises to its
+    widest gap at the buckets' borders. `single_valued` is 1 if each bucket holds one value, so that
+    only its end counts, and else 0.
     """
-    below, wanted, spans = pointer(work.below), pointer(work.wanted), pointer(work.spans)
-    highest, lowest, floor = pointer(work.highest), pointer(work.lowest), pointer(work.floor)
-    firsts, totals = pointer(work.firsts), advance(below, work.n_cells * stride)
+    below = pointer(work.below)
+    wanted = pointer(work.wanted)
+    spans = pointer(work.spans)
+    highest, lowest = pointer(work.highest), pointer(work.lowest)
+    floor = pointer(work.floor)
+    firsts = pointer(work.firsts)
+    totals = advance(below, work.n_cells * stride)
     for bucket in range(0, stride, LANES):
         store(wanted, bucket, 0)
     for scheme in range(work.n_schemes):
@@ -286,7 +339,7 @@ def _bound(work: Workspace, weights: Any, stride: int, schemes: int, pure: int) 
         floor[scheme] = largest(widest)
         highest[stride], lowest[stride] = 0, 1
         for bucket in range(0, stride, LANES):
-            bound = load(highest, bucket + 1) - load(lowest, bucket + pure)
+            bound = load(highest, bucket + 1) - load(lowest, bucket + single_valued)
             may_win = bound >= floor[scheme] - MARGIN
             may_win = may_win & (load(totals, bucket + 1) > load(totals, bucket))
             bits = load(wanted, bucket)
@@ -294,12 +347,18 @@ def _bound(work: Workspace, weights: Any, stride: int, schemes: int, pure: int) 
 
 
 @inner
-def _gather(
+def _gather_wanted_rows(
     work: Workspace, source: Rows, count: int, stride: int, target: Rows, start: int
 ) -> None:
-    """Copy the wanted buckets' keys and cells together, leaving each one's end in `cursor`."""
-    wanted, cursor, chosen = pointer(work.wanted), pointer(work.cursor), pointer(work.chosen)
-    bucket_of, totals = pointer(work.bucket_of), advance(pointer(work.below), work.n_cells * stride)
+    """Copy the keys and cells of the wanted buckets into `target`, bucket after bucket.
+
+    The first goes to position `start`. Each bucket's end is left in `work.cursor`.
+    """
+    wanted = pointer(work.wanted)
+    cursor = pointer(work.cursor)
+    chosen = pointer(work.chosen)
+    bucket_of = pointer(work.bucket_of)
+    totals = advance(pointer(work.below), work.n_cells * stride)
     for bucket in range(stride - 1):
         cursor[bucket] = start
         start += (totals[bucket + 1] - totals[bucket]) * (wanted[bucket] != 0)
@@ -309,19 +368,23 @@ def _gather(
         n_chosen += wanted[bucket_of[index]] != 0
     for position in range(n_chosen):
         row = np.intp(chosen[position])
-        place = cursor[bucket_of[row]]
-        cursor[bucket_of[row]] = place + 1
-        target.keys[place], target.cells[place] = source.keys[row], source.cells[row]
+        slot = cursor[bucket_of[row]]
+        cursor[bucket_of[row]] = slot + 1
+        target.keys[slot], target.cells[slot] = source.keys[row], source.cells[row]
 
 
 @inner
 def _sort_bucket(work: Workspace, keys: Any, cells: Any, count: int) -> None:
-    """Sort by counting, for each key, the keys up to it. That is also where its run ends."""
+    """Sort a small bucket's cells by key into `work.ordered`, and fill in `work.run_lengths`.
+
+    It sorts by counting, for each key, the keys up to it. That is also where its run ends.
+    """
     ranks, run_lengths = pointer(work.ranks), pointer(work.run_lengths)
     for index in range(0, count, LANES):
-        own, rank = load(keys, index), splat(ranks, -1)
+        key = load(keys, index)
+        rank = splat(ranks, -1)
         for other in range(count):
-            rank = where(own >= keys[other], rank + 1, rank)
+            rank = where(key >= keys[other], rank + 1, rank)
         store(ranks, index, rank)
         store(run_lengths, index, 0)
     for index in range(count):
@@ -331,21 +394,27 @@ def _sort_bucket(work: Workspace, keys: Any, cells: Any, count: int) -> None:
 
 
 @inner
-def _refine(
+def _scan_bucket(
     work: Workspace, weights: Any, before: Any, stride: int, schemes: int, count: int
 ) -> None:
-    """Take the gap at a bucket's end, and after each run among its `count` sorted rows.
+    """Compute the exact gaps in one sorted bucket, and record in `work.best` any that is wider.
+
+    Gaps are taken at the bucket's end, and after each run among its `count` sorted rows, in each
+    scheme that has a bit in `schemes`. `before` points to the bucket's counts in `work.below`.
 
     The highest function is a running maximum on the way up, the lowest a running minimum on the
     way back, so the cost of a row does not grow with the number of slices.
     """
-    counts, rising, found = pointer(work.counts), pointer(work.rising), pointer(work.found)
+    counts = pointer(work.counts)
+    rising = pointer(work.rising)
+    best = pointer(work.best)
     ordered, run_lengths = pointer(work.ordered), pointer(work.run_lengths)
     for scheme in range(work.n_schemes):
         if not schemes >> scheme & 1:
             continue
         first = pointer(work.firsts)[scheme]
-        spans, weight = advance(pointer(work.spans), 2 * first), advance(weights, first)
+        spans = advance(pointer(work.spans), 2 * first)
+        weight = advance(weights, first)
         slice_of = advance(pointer(work.slice_of), scheme * work.n_cells)
         high, end_high, low = 0.0, 0.0, 1.0
         for index in range(pointer(work.firsts)[scheme + 1] - first):
@@ -355,7 +424,7 @@ def _refine(
                 at_end = (before[upper + 1] - before[lower + 1]) * weight[index]
                 high = max(high, counts[index] * weight[index])
                 end_high, low = max(end_high, at_end), min(low, at_end)
-        best_high, best_low = found[2 * scheme], found[2 * scheme + 1]
+        best_high, best_low = best[2 * scheme], best[2 * scheme + 1]
         if end_high - low > best_high - best_low:
             best_high, best_low = end_high, low
         for row in range(count):
@@ -368,4 +437,4 @@ def _refine(
             index = slice_of[ordered[row]]
             counts[index] -= 1
             low = min(low, counts[index] * weight[index])
-        found[2 * scheme], found[2 * scheme + 1] = best_high, best_low
+        best[2 * scheme], best[2 * scheme + 1] = best_high, best_low

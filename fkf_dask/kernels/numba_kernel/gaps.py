@@ -1,6 +1,9 @@
-"""The numba kernel: a network for short columns, buckets for tall and sparse ones.
+"""The numba kernel's entry points, which choose the algorithm for each block of columns.
 
-What float64 cannot hold exactly, and schemes of more than 255 slices, go to the NumPy kernel.
+Short columns are sorted by a network, and tall and sparse ones are searched in buckets. Columns
+that the network leaves *unsettled*, because their values lie too close together, are done again
+another way. What float64 cannot hold exactly, and schemes of more than 255 slices, go to the NumPy
+kernel.
 """
 
 import copy
@@ -37,161 +40,210 @@ from fkf_dask.kernels.numpy_kernel.marked import ordered_rows
 __all__ = ["ceilings", "dense_gaps", "marked_gaps", "shared_gaps", "sparse_gaps", "sweep_groups"]
 
 
-class Entries(NamedTuple):
+class EntryIndex(NamedTuple):
+    """Which column, and which cell of the slicing, each stored value of a block belongs to."""
+
     starts: np.ndarray  # Where each sparse column's values begin. Empty for a dense block.
     cells: np.ndarray  # By stored value; for a dense block, by row.
 
 
-class Found(NamedTuple):
-    functions: np.ndarray  # The highest and lowest at each widest gap: (2, schemes, columns).
+class SearchResult(NamedTuple):
+    """The two distribution functions at each column's widest gap, and its count of NaNs."""
+
+    functions: np.ndarray  # The highest and the lowest: (2, schemes, columns).
     missing: np.ndarray
 
 
 def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:
-    """The statistics of a (rows, columns) block. With `omit`, `sizes` counts observed rows."""
-    if (values := _readable(block)) is None:
+    """Return each scheme's Kolmogorov statistic for each column of a dense (rows, columns) block.
+
+    `sizes` holds each scheme's slice sizes. With `omit`, missing values are left out, and `sizes`
+    counts each column's observed rows.
+    """
+    values = _as_supported_dtype(block)
+    if values is None:
         return numpy_kernel.dense_gaps(block, layout, sizes, omit)
     if omit or len(values) > MOST_SORTED or layout.scales is None:
         return _bucket_gaps(values, layout, sizes, omit)
     gaps, unsettled = network_gaps(values, layout)
     if len(unsettled):
-        others = _bucket_gaps(values[:, unsettled], layout, sizes, omit)
-        gaps.numerator[:, unsettled] = others.numerator
+        rescored = _bucket_gaps(values[:, unsettled], layout, sizes, omit)
+        gaps.numerator[:, unsettled] = rescored.numerator
     return gaps
 
 
 def shared_gaps(block: np.ndarray, responses: Sequence[Placed]) -> Sequence[Gaps | None]:
-    """Each response's statistics, from one sort; None for one that is better scored alone."""
-    if (values := _readable(block)) is None:
+    """Return a dense block's statistics against each of several responses, from one shared sort.
+
+    A response that is better scored alone gets None.
+    """
+    values = _as_supported_dtype(block)
+    if values is None:
         return numpy_kernel.shared_gaps(block, responses)
-    found: list[Gaps | None] = [None] * len(responses)
-    for at, gaps, unsettled in shared_network_gaps(values, responses):
-        layout, rows = responses[at]
+    by_response: list[Gaps | None] = [None] * len(responses)
+    for response, gaps, unsettled in shared_network_gaps(values, responses):
+        layout, rows = responses[response]
         if len(unsettled):
-            own = values[:, unsettled] if rows is None else values[np.ix_(rows, unsettled)]
-            gaps.numerator[:, unsettled] = _bucket_gaps(own, layout, layout.sizes, False).numerator
-        found[at] = gaps
-    return found
+            columns = values[:, unsettled] if rows is None else values[np.ix_(rows, unsettled)]
+            gaps.numerator[:, unsettled] = _bucket_gaps(
+                columns, layout, layout.sizes, omit=False
+            ).numerator
+        by_response[response] = gaps
+    return by_response
 
 
 def sparse_gaps(block: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:
-    """The statistics of a CSC block, from its stored values alone."""
-    if (exact := float_type(block.data)) is None:
+    """Return each scheme's Kolmogorov statistic for each column of a sparse (CSC) block.
+
+    Only the stored values are visited. `sizes` and `omit` are as in `dense_gaps`.
+    """
+    dtype = float_type(block.data)
+    if dtype is None:
         return numpy_kernel.sparse_gaps(block, layout, sizes, omit)
     values = copy.copy(block)
-    values.data = np.require(block.data, exact, ["A", "C"])
+    values.data = np.require(block.data, dtype, ["A", "C"])
     return _bucket_gaps(values, layout, sizes, omit)
 
 
 def marked_gaps(panel: Any, marks: Marks) -> np.ndarray:
-    if is_sparse(panel) or len(panel) > MOST_SORTED or (values := _readable(panel)) is None:
-        return marked.walk(ordered_rows(panel), marks)
-    ordered, unsettled = marked.network_order(values)
-    found = marked.walk(ordered, marks)
+    """Return the covariate-adjusted statistics of a dense or sparse panel, by scheme and column.
+
+    Each is the widest gap between the slices' running sums of `marks`, on the marks' scale.
+    """
+    too_long_or_sparse = is_sparse(panel) or len(panel) > MOST_SORTED
+    values = None if too_long_or_sparse else _as_supported_dtype(panel)
+    if values is None:
+        return marked.widest_gaps(ordered_rows(panel), marks)
+    ordered, unsettled = marked.order_by_network(values)
+    gaps = marked.widest_gaps(ordered, marks)
     if len(unsettled):
-        found[:, unsettled] = marked.walk(ordered_rows(values[:, unsettled]), marks)
-    return found
+        gaps[:, unsettled] = marked.widest_gaps(ordered_rows(values[:, unsettled]), marks)
+    return gaps
 
 
 def ceilings(block: np.ndarray, layout: Layout) -> Ceilings:
-    values = _readable(block)
-    return (
-        numpy_kernel.ceilings(block, layout) if values is None else bucket_ceilings(values, layout)
-    )
+    """Return an upper bound on the score of each column of a dense block, and its count of NaNs."""
+    values = _as_supported_dtype(block)
+    if values is None:
+        return numpy_kernel.ceilings(block, layout)
+    return bucket_ceilings(values, layout)
 
 
-def _readable(values: np.ndarray) -> np.ndarray | None:
-    """As one of the `KINDS` that float64 holds exactly."""
+def _as_supported_dtype(values: np.ndarray) -> np.ndarray | None:
+    """Return `values`, aligned, in a dtype that the compiled code reads (one of `KINDS`).
+
+    Returns None if float64 cannot hold the values exactly.
+    """
     values = values.view(np.uint8) if values.dtype == bool else values
-    exact = values.dtype if values.dtype in KINDS else float_type(values)
-    return None if exact is None else np.require(values, exact, "A")
+    dtype = values.dtype if values.dtype in KINDS else float_type(values)
+    return None if dtype is None else np.require(values, dtype, "A")
 
 
 def _bucket_gaps(values: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:
+    """Return the statistics of dense or sparse columns as exact fractions, by the bucket search.
+
+    The schemes are searched a few at a time. If one has too many slices, the NumPy kernel is used.
+    """
     if max(map(len, sizes)) > MOST_CELLS:
-        other = numpy_kernel.sparse_gaps if is_sparse(values) else numpy_kernel.dense_gaps
-        return other(values, layout, sizes, omit)
-    found = [_searched(values, own, sizes[part], omit) for part, own in groups_of(layout)]
-    functions = np.concatenate([each.functions for each in found], axis=1)
+        fallback = numpy_kernel.sparse_gaps if is_sparse(values) else numpy_kernel.dense_gaps
+        return fallback(values, layout, sizes, omit)
+    results = [
+        _search_block(values, sublayout, sizes[schemes], omit)
+        for schemes, sublayout in groups_of(layout)
+    ]
+    functions = np.concatenate([result.functions for result in results], axis=1)
     if omit or layout.scales is None:
-        return gaps_between(functions, sizes)._replace(missing=found[0].missing)
+        return gaps_between(functions, sizes)._replace(missing=results[0].missing)
     scales = layout.scales[:, None] * 1.0
-    return Gaps(np.rint((functions[0] - functions[1]) * scales), scales, found[0].missing)
+    return Gaps(np.rint((functions[0] - functions[1]) * scales), scales, results[0].missing)
 
 
-def _searched(values: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Found:
+def _search_block(
+    values: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: bool
+) -> SearchResult:
+    """Allocate workspace, and find dense or sparse columns' widest gaps by the bucket search."""
     if is_sparse(values):
         starts = values.indptr.astype(np.int64)
-        longest, keys = int(np.diff(starts).max()), f"i{values.data.itemsize}"
+        longest = int(np.diff(starts).max())
+        key_type = f"i{values.data.itemsize}"
         block = Block.of(values.data[:, None])._replace(n=longest, width=values.shape[1])
-        entries, lanes = Entries(starts, layout.cells.take(values.indices)), 1
+        entries = EntryIndex(starts, layout.cells.take(values.indices))
+        tile_width = 1
     else:
-        keys = "i4" if float_type(values) is np.float32 else "i8"
+        key_type = "i4" if float_type(values) is np.float32 else "i8"
         block = Block.of(values)
-        entries, lanes = Entries(np.empty(0, np.int64), layout.cells), min(LANES, block.width)
-    work = buckets.workspace(layout, block.n, np.dtype(keys))
+        entries = EntryIndex(np.empty(0, np.int64), layout.cells)
+        tile_width = min(LANES, block.width)
+    work = buckets.make_workspace(layout, block.n, np.dtype(key_type))
     all_sizes = np.concatenate(sizes).T
     weights = np.ascontiguousarray((all_sizes > 0) / np.maximum(all_sizes, 1))
-    found = Found(
+    result = SearchResult(
         functions=np.empty((2, len(sizes), block.width)),
         missing=np.zeros(block.width),
     )
-    spare = Rows(buffer(max(work.capacity, LANES**2), keys), buffer(work.capacity, np.uint8))
-    _search_columns(
-        block, entries, weights, omit, work, buffer(lanes * work.capacity, keys), spare, found
-    )
-    return found
+    spare = Rows(buffer(max(work.capacity, LANES**2), key_type), buffer(work.capacity, np.uint8))
+    tile_buffer = buffer(tile_width * work.capacity, key_type)
+    _search_columns(block, entries, weights, omit, work, tile_buffer, spare, result)
+    return result
 
 
 @entry
 def _search_columns(
     block: Block,
-    entries: Entries,
+    entries: EntryIndex,
     weights: Any,
     omit: bool,
     work: buckets.Workspace,
-    columns: Any,
+    tile_buffer: Any,
     spare: Rows,
-    found: Found,
+    out: SearchResult,
 ) -> None:
-    tile, kept_keys, kept_cells = pointer(columns), pointer(spare.keys), pointer(spare.cells)
-    source, starts, sparse = (
-        pointer_at(tile, block.address),
-        entries.starts,
-        len(entries.starts) > 0,
-    )
-    whole = block.kind > FLOAT64
-    lowest_kept = -infinity_bits(tile) - (0 if omit else 1)
+    """Run the bucket search on each column of `block`, and write its widest gaps into `out`.
+
+    `weights` holds 1 / size for each slice: one row for all columns, or with `omit` one for each.
+    `tile_buffer` takes the columns' keys, and `spare` those of a column that are to be searched.
+    """
+    tile = pointer(tile_buffer)
+    spare_keys, spare_cells = pointer(spare.keys), pointer(spare.cells)
+    source = pointer_at(tile, block.address)
+    starts = entries.starts
+    sparse = len(entries.starts) > 0
+    integers = block.kind > FLOAT64
+    lowest_key = -infinity_bits(tile) - (0 if omit else 1)  # NaN's key is just below -inf's.
     for column in range(block.width):
         keys, cells, count = tile, pointer(entries.cells), block.n
         if sparse:
-            cells, count = advance(cells, starts[column]), starts[column + 1] - starts[column]
+            cells = advance(cells, starts[column])
+            count = starts[column + 1] - starts[column]
             stored = advance(source, starts[column])
             for index in range(count):
                 keys[index] = stored[index]
         else:
             if column % LANES == 0:
-                copy_tile(block, column, as_floats(tile), work.capacity, as_floats(kept_keys))
+                copy_tile(block, column, as_floats(tile), work.capacity, as_floats(spare_keys))
             keys = advance(tile, column % LANES * work.capacity)
         store(keys, count, 0)  # So that the last vector's spare lanes hold no NaN.
-        store(kept_keys, 0, to_keys(keys, count))
+        store(spare_keys, 0, to_keys(keys, count))  # The count of NaNs in each lane.
         for lane in range(LANES):
-            found.missing[column] += kept_keys[lane]
+            out.missing[column] += spare_keys[lane]
         for scheme in range(work.n_schemes):
-            work.floor[scheme] = work.found[2 * scheme] = work.found[2 * scheme + 1] = 0
-        own_weights = advance(pointer(weights), column * weights.shape[1] if omit else 0)
+            work.floor[scheme] = work.best[2 * scheme] = work.best[2 * scheme + 1] = 0
+        column_weights = advance(pointer(weights), column * weights.shape[1] if omit else 0)
         # A gap is the same counted from either end. So a sparse column's negative values are
         # searched upwards and its positive ones downwards, and its zeros are never visited.
-        for half in range(2 if sparse else 1):
-            own_keys, own_cells, kept = keys, cells, count
+        for downwards in range(2 if sparse else 1):
+            search_keys, search_cells, n_keys = keys, cells, count
             if sparse or omit:
-                own_keys, own_cells, kept = kept_keys, kept_cells, 0
+                search_keys, search_cells, n_keys = spare_keys, spare_cells, 0
                 for index in range(count):
-                    key = -keys[index] if half else keys[index]
-                    kept_keys[kept], kept_cells[kept] = key, cells[index]
-                    kept += (keys[index] >= lowest_kept) & (key < 0 or not sparse)
-            if kept:
-                buckets.search(work, own_weights, Rows(own_keys, own_cells), kept, whole)
+                    key = -keys[index] if downwards else keys[index]
+                    spare_keys[n_keys], spare_cells[n_keys] = key, cells[index]
+                    # A key that is not counted is overwritten by the next.
+                    n_keys += (keys[index] >= lowest_key) & (key < 0 or not sparse)
+            if n_keys:
+                buckets.search(
+                    work, column_weights, Rows(search_keys, search_cells), n_keys, integers
+                )
         for scheme in range(work.n_schemes):
-            found.functions[0, scheme, column] = work.found[2 * scheme]
-            found.functions[1, scheme, column] = work.found[2 * scheme + 1]
+            out.functions[0, scheme, column] = work.best[2 * scheme]
+            out.functions[1, scheme, column] = work.best[2 * scheme + 1]

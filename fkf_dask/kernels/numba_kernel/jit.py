@@ -1,4 +1,4 @@
-"""How the kernels are compiled: serial, without the GIL, and cached where that works."""
+"""Decorators that compile the kernels: serial, without the GIL, and cached where that works."""
 
 import logging
 from collections.abc import Callable
@@ -13,25 +13,33 @@ logger = logging.getLogger(__name__)
 
 # The kernels allocate nothing, so they need none of numba's reference counting.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_CACHE_LINE_BYTES = 64
+_SLACK_ELEMENTS = 32
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """A function that only compiled code calls."""
+    """Compile a function that only compiled code calls, and have LLVM inline it in each caller."""
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
-def shared(function: Callable[..., Any]) -> Any:
-    """As `inner`, but LLVM need not copy it into each caller, which shortens compiling."""
+def out_of_line(function: Callable[..., Any]) -> Any:
+    """Compile a function that only compiled code calls, without forcing LLVM to inline it.
+
+    Not copying it into each caller shortens compiling.
+    """
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def step(function: Callable[..., Any]) -> Any:
-    """A long function with one caller. Numba copies it there, so LLVM compiles it only once."""
+def inlined_by_numba(function: Callable[..., Any]) -> Any:
+    """Have numba copy a long function into its only caller, so that LLVM compiles it only once."""
     return numba.njit(inline="always", **_OPTIONS)(function)
 
 
 def entry(function: Callable[..., None]) -> Callable[..., None]:
-    """A function that Python calls. A cache that is read-only or damaged costs time only."""
+    """Compile a function that Python calls, and cache its machine code on disk.
+
+    A cache that is read-only or damaged costs time only: the function is then compiled afresh.
+    """
     function.__qualname__ += f"_{source_stamp()}"
     uncached = numba.njit(**_OPTIONS)(function)
     try:
@@ -40,14 +48,17 @@ def entry(function: Callable[..., None]) -> Callable[..., None]:
         return uncached
 
     def call(*args: Any) -> None:
+        """Run the cached function; if that fails, recompile it, and then do without the cache."""
         nonlocal current
-        for renew in (False, True) if current is not uncached else ():
-            try:
-                if renew:  # numba never replaces a cache that it cannot read.
-                    current.recompile()
-                return current(*args)
-            except Exception as error:  # A damaged cache can raise anything, but before any work.
-                logger.debug("numba's cache failed: %r", error)
+        if current is not uncached:
+            for recompile in (False, True):
+                try:
+                    if recompile:  # numba never replaces a cache that it cannot read.
+                        current.recompile()
+                    return current(*args)
+                except Exception as error:
+                    # A damaged cache can raise anything, but does so before any work.
+                    logger.debug("numba's cache failed: %r", error)
         current = uncached
         return uncached(*args)
 
@@ -55,8 +66,11 @@ def entry(function: Callable[..., None]) -> Callable[..., None]:
 
 
 def buffer(size: int, dtype: Any) -> np.ndarray:
-    """Zeroed workspace that starts on a cache line and has room for vectors to overrun."""
-    length = (size + 32) * np.dtype(dtype).itemsize
-    raw = np.zeros(length + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + length].view(dtype)
+    """Return a zeroed array of at least `size` elements that starts on a cache line.
+
+    It has spare elements at the end, so that a vector may overrun `size`.
+    """
+    n_bytes = (size + _SLACK_ELEMENTS) * np.dtype(dtype).itemsize
+    raw = np.zeros(n_bytes + _CACHE_LINE_BYTES, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE_BYTES
+    return raw[start : start + n_bytes].view(dtype)

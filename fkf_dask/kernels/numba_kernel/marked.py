@@ -1,4 +1,8 @@
-"""The widest gaps between sums of marks, in one walk along each sorted column."""
+"""Find the widest gaps between sums of marks, in one walk along each sorted column.
+
+*Marks* are what each row adds to each slice's distribution function, once covariates are taken
+out.
+"""
 
 from typing import Any
 
@@ -6,68 +10,96 @@ import numpy as np
 
 from fkf_dask.kernels.marks import Marks, Ordered
 from fkf_dask.kernels.numba_kernel.jit import entry, inner
-from fkf_dask.kernels.numba_kernel.network import STARTS, sorted_rows
+from fkf_dask.kernels.numba_kernel.network import RUN_START, sorted_rows
 from fkf_dask.kernels.numba_kernel.simd import advance, pointer, prefetch
 
-_CACHED_VALUES = 2**17
+_CACHED_VALUES = 2**17  # A larger table of marks is prefetched.
 
 
-def network_order(values: np.ndarray) -> tuple[Ordered, np.ndarray]:
-    """And the columns that the network left unsettled."""
-    kept, unsettled = sorted_rows(values)
-    starts, flat = np.arange(len(kept) + 1) * kept.shape[1], kept.reshape(-1)
-    return Ordered(starts, (flat % STARTS).astype(np.int32), np.roll(flat >= STARTS, -1)), unsettled
+def order_by_network(values: np.ndarray) -> tuple[Ordered, np.ndarray]:
+    """Sort short dense columns with the sorting network, and return their rows in order of value.
+
+    Also returns the indices of the columns that it failed to sort, whose values lie too close.
+    """
+    by_column, unsettled = sorted_rows(values)
+    starts = np.arange(len(by_column) + 1) * by_column.shape[1]
+    flat = by_column.reshape(-1)
+    rows = (flat % RUN_START).astype(np.int32)
+    run_ends = np.roll(flat >= RUN_START, -1)
+    return Ordered(starts, rows, run_ends), unsettled
 
 
-def walk(ordered: Ordered, marks: Marks) -> np.ndarray:
-    """By scheme and column, on the marks' scale."""
+def widest_gaps(ordered: Ordered, marks: Marks) -> np.ndarray:
+    """Return the widest gap between the slices' running sums of marks along each sorted column.
+
+    The result is (schemes, columns), on the marks' scale.
+    """
     starts, rows, ends, zeros, _ = ordered
-    places, found = (starts, starts[1:] if zeros is None else zeros), []
-    for own in marks.strips:
-        gaps, sums = np.zeros((len(starts) - 1, len(own.schemes))), np.zeros(own.firsts[-1])
-        _walk(places, rows, ends.view(np.uint8), own.by_row, own.firsts, sums, gaps)
-        found.append(gaps.T)
-    return np.vstack(found)
+    borders = (starts, starts[1:] if zeros is None else zeros)
+    by_strip = []
+    for strip in marks.strips:
+        gaps = np.zeros((len(starts) - 1, len(strip.schemes)))
+        sums = np.zeros(strip.firsts[-1])
+        _walk(borders, rows, ends.view(np.uint8), strip.by_row, strip.firsts, sums, gaps)
+        by_strip.append(gaps.T)
+    return np.vstack(by_strip)
 
 
 @inner
-def _entry(rows: Any, ends: Any, at: int, count: int, step: int, table: Any) -> Any:
-    """A row's marks, and whether a gap counts after it. Past the `count`, they are all 0."""
-    row, end = (rows[at * step], ends[at * step]) if at < count else (len(table) - 1, 0)
+def _row_marks(rows: Any, ends: Any, position: int, count: int, step: int, table: Any) -> Any:
+    """Return a pointer to the marks of the row at a sorted position, and 1.0 if it ends a run.
+
+    A gap counts only after such a row; others get 0.0. `step` is 1 to walk up and -1 to walk down.
+    From position `count` on, the marks and the flag are all 0.
+    """
+    row, end = (
+        (rows[position * step], ends[position * step]) if position < count else (len(table) - 1, 0)
+    )
     return advance(pointer(table), row * table.shape[1]), np.float64(end)
 
 
 @entry
 def _walk(
-    places: Any, rows: Any, ends: Any, table: Any, firsts: Any, room: Any, found: Any
+    borders: Any, rows: Any, ends: Any, table: Any, firsts: Any, sums_buffer: Any, out: Any
 ) -> None:
-    """Upwards to the zeros, and downwards to them. Four rows share one fetch of the sums."""
-    (starts, zeros), sums = places, pointer(room)
-    for column in range(len(found)):
-        best, zero, last = pointer(found[column]), zeros[column], starts[column + 1] - 1
+    """Add up each slice's marks along each sorted column, and write the widest gaps into `out`.
+
+    `borders` holds where each column starts in `rows`, and where its zeros lie. A column is walked
+    upwards to its zeros, and then downwards to them. `table` is the marks by row and slice,
+    `firsts` is where each scheme's slices begin, and `out` is (columns, schemes).
+    """
+    starts, zeros = borders
+    sums = pointer(sums_buffer)
+    for column in range(len(out)):
+        best = pointer(out[column])
+        zero = zeros[column]
+        last = starts[column + 1] - 1
         for step in (1, -1):
             first, count = (
                 (starts[column], zero - starts[column]) if step > 0 else (last, last - zero)
             )
-            own, flags = advance(pointer(rows), first), advance(pointer(ends), first - (step < 0))
-            for at in range(len(room)):
-                sums[at] = 0
+            order = advance(pointer(rows), first)
+            flags = advance(pointer(ends), first - (step < 0))
+            for index in range(len(sums_buffer)):
+                sums[index] = 0
+            # Four rows, a to d, share one fetch of the sums.
             for done in range(0, count, 4):
-                one, end_a = _entry(own, flags, done, count, step, table)
-                two, end_b = _entry(own, flags, done + 1, count, step, table)
-                three, end_c = _entry(own, flags, done + 2, count, step, table)
-                four, end_d = _entry(own, flags, done + 3, count, step, table)
+                marks_a, end_a = _row_marks(order, flags, done, count, step, table)
+                marks_b, end_b = _row_marks(order, flags, done + 1, count, step, table)
+                marks_c, end_c = _row_marks(order, flags, done + 2, count, step, table)
+                marks_d, end_d = _row_marks(order, flags, done + 3, count, step, table)
+                # Prefetch the four rows after the next four. For a small table the range is empty.
                 for later in range(done + 8, done + 12 if table.size > _CACHED_VALUES else 0):
-                    marks, _ = _entry(own, flags, later, count, step, table)
-                    for at in range(0, len(room) + 7, 8):
-                        prefetch(marks, at)
+                    marks, _ = _row_marks(order, flags, later, count, step, table)
+                    for index in range(0, len(sums_buffer) + 7, 8):  # Eight fill a cache line.
+                        prefetch(marks, index)
                 for scheme in range(len(firsts) - 1):
                     high_a = low_a = high_b = low_b = high_c = low_c = high_d = low_d = 0.0
-                    for at in range(firsts[scheme], firsts[scheme + 1]):
-                        a = sums[at] + one[at]
-                        b = a + two[at]
-                        c = b + three[at]
-                        sums[at] = d = c + four[at]
+                    for index in range(firsts[scheme], firsts[scheme + 1]):
+                        a = sums[index] + marks_a[index]
+                        b = a + marks_b[index]
+                        c = b + marks_c[index]
+                        sums[index] = d = c + marks_d[index]
                         high_a, low_a = max(a, high_a), min(a, low_a)
                         high_b, low_b = max(b, high_b), min(b, low_b)
                         high_c, low_c = max(c, high_c), min(c, low_c)

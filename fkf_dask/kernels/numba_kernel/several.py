@@ -1,7 +1,8 @@
-"""Several responses from one sort. A vector's lanes are 16 of their schemes, on one column.
+"""Score short columns against several responses from one sort.
 
-A table says what each row adds to each slice's counter. So a slice costs an addition, a minimum
-and a maximum, where a single response's sweep must first find whether the row is in it.
+A vector's lanes are 16 of the responses' schemes, on one column. A table says what each row adds to
+each slice's counter. So a slice costs an addition, a minimum and a maximum, where a single
+response's sweep must first find whether the row is in it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,7 +16,7 @@ from fkf_dask.kernels.backend import MOST_SORTED
 from fkf_dask.kernels.exact import Gaps
 from fkf_dask.kernels.layout import Layout, Placed, by_data_row
 from fkf_dask.kernels.numba_kernel.jit import buffer, entry
-from fkf_dask.kernels.numba_kernel.network import STARTS, sorted_rows
+from fkf_dask.kernels.numba_kernel.network import RUN_START, sorted_rows
 from fkf_dask.kernels.numba_kernel.simd import (
     LANES,
     advance,
@@ -32,43 +33,64 @@ _MOST_SLICES = 16  # In a scheme. It bounds a table.
 
 
 class _Lane(NamedTuple):
+    """One scheme of one response, which takes one lane of a vector in the sweep.
+
+    Sorting these puts together those with counters of one width and similar numbers of slices.
+    """
+
     wide: bool  # Whether its counters need 32 bits.
-    slices: int
+    n_slices: int
     response: int
     scheme: int
 
 
-def shared_network_gaps(
-    values: np.ndarray, responses: Sequence[Placed]
-) -> Iterator[tuple[int, Gaps, np.ndarray]]:
-    """As `network_gaps`, for each response that suits this, after its position."""
+class ResponseGaps(NamedTuple):
+    """A block's statistics against one of several responses."""
+
+    response: int  # Its position among them.
+    gaps: Gaps
+    unsettled: np.ndarray  # The columns that the network failed to sort, to be scored another way.
+
+
+def shared_network_gaps(values: np.ndarray, responses: Sequence[Placed]) -> Iterator[ResponseGaps]:
+    """Sort short dense columns once, and yield their statistics against each suitable response.
+
+    A response is suitable if its scales fit 31 bits and no scheme has over 16 slices. Nothing is
+    yielded if fewer than two are, or if the columns are too long for the sorting network.
+    """
     n, width = values.shape
-    suited = {
-        at: Gaps(np.empty((len(layout.edges), width)), layout.scales[:, None] * 1.0)
-        for at, (layout, _) in enumerate(responses)
+    gaps_by_response = {
+        response: Gaps(np.empty((len(layout.edges), width)), layout.scales[:, None] * 1.0)
+        for response, (layout, _) in enumerate(responses)
         if layout.scales is not None and max(map(len, layout.sizes)) <= _MOST_SLICES
     }
-    if len(suited) < 2 or n > MOST_SORTED:
+    if len(gaps_by_response) < 2 or n > MOST_SORTED:
         return
     ordered, unsettled = sorted_rows(values)
     lanes = sorted(
-        _Lane(gaps.denominator[scheme, 0] >= 2**16, len(sizes), at, scheme)
-        for at, gaps in suited.items()
-        for scheme, sizes in enumerate(responses[at][0].sizes)
+        _Lane(gaps.denominator[scheme, 0] >= 2**16, len(sizes), response, scheme)
+        for response, gaps in gaps_by_response.items()
+        for scheme, sizes in enumerate(responses[response][0].sizes)
     )
-    found = np.empty((width, LANES))
-    for _, (*alike,) in groupby(lanes, lambda lane: lane.wide):
-        for batch in (alike[first : first + LANES] for first in range(0, len(alike), LANES)):
-            table = _table(batch, responses, n)
-            _sweep(ordered, table, buffer(table[0].size, table.dtype), found)
-            for lane, numerator in zip(batch, found.T, strict=False):
-                suited[lane.response].numerator[lane.scheme] = numerator
-    yield from ((at, gaps, unsettled) for at, gaps in suited.items())
+    numerators = np.empty((width, LANES))
+    for _, group in groupby(lanes, lambda lane: lane.wide):
+        same_width = list(group)
+        for first in range(0, len(same_width), LANES):
+            batch = same_width[first : first + LANES]
+            table = _increment_table(batch, responses, n)
+            _sweep(ordered, table, buffer(table[0].size, table.dtype), numerators)
+            for lane, numerator in zip(batch, numerators.T, strict=False):
+                gaps_by_response[lane.response].numerator[lane.scheme] = numerator
+    for response, gaps in gaps_by_response.items():
+        yield ResponseGaps(response, gaps, unsettled)
 
 
 @lru_cache(maxsize=64)
-def _slices_of(layout: Layout) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each scheme, each row's slice, and each slice's weight."""
+def _slices_and_weights(layout: Layout) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return a pair for each scheme: each row's slice, and each slice's whole-number weight.
+
+    A weight is the scheme's scale over the slice's size.
+    """
     assert layout.scales is not None
     return [
         (np.searchsorted(edges[1:], layout.cells, "right").astype(np.uint8), scale // sizes[:, 0])
@@ -76,55 +98,68 @@ def _slices_of(layout: Layout) -> list[tuple[np.ndarray, np.ndarray]]:
     ]
 
 
-def _table(batch: list[_Lane], responses: Sequence[Placed], n: int) -> np.ndarray:
-    """By row, slice and lane. A lane with fewer slices repeats some. Row n adds nothing."""
-    shape, counter = (n + 1, batch[-1].slices, LANES), np.uint32 if batch[0].wide else np.uint16
-    labels, slices = np.zeros((n + 1, 1, LANES), np.uint8), np.zeros(shape[1:], np.uint8)
+def _increment_table(batch: list[_Lane], responses: Sequence[Placed], n: int) -> np.ndarray:
+    """Return what each row adds to each slice's counter, for a batch of up to 16 schemes.
+
+    The table is (n + 1, slices, lanes). A lane with fewer slices repeats some. Row n adds nothing.
+    """
+    n_slices = batch[-1].n_slices
+    shape = (n + 1, n_slices, LANES)
+    counter = np.uint32 if batch[0].wide else np.uint16
+    labels = np.zeros((n + 1, 1, LANES), np.uint8)
+    slices = np.zeros(shape[1:], np.uint8)
     weights = np.zeros(shape[1:], counter)
-    for at, lane in enumerate(batch):
+    for index, lane in enumerate(batch):
         layout, rows = responses[lane.response]
-        own, each = _slices_of(layout)[lane.scheme]
-        labels[:, 0, at] = by_data_row(own, rows, n + 1, _MOST_SLICES)
-        slices[:, at] = np.arange(shape[1]) % lane.slices
-        weights[:, at] = each[slices[:, at]]
-    table = buffer(size := int(np.prod(shape)), counter)[:size].reshape(shape)
+        slice_of_row, slice_weights = _slices_and_weights(layout)[lane.scheme]
+        labels[:, 0, index] = by_data_row(slice_of_row, rows, n + 1, _MOST_SLICES)
+        slices[:, index] = np.arange(n_slices) % lane.n_slices
+        weights[:, index] = slice_weights[slices[:, index]]
+    size = int(np.prod(shape))
+    table = buffer(size, counter)[:size].reshape(shape)
     return np.multiply(labels == slices, weights, out=table)
 
 
 @entry
-def _sweep(ordered: Any, table: Any, counters: Any, found: Any) -> None:
-    """Four rows at a time, so that a counter is fetched once for them."""
-    adds, counts, size = pointer(table), pointer(counters), table.shape[1] * LANES
+def _sweep(ordered: Any, table: Any, counters: Any, out: Any) -> None:
+    """Walk up each sorted column, and write the widest scaled gaps of 16 schemes into `out`.
+
+    `ordered` comes from `sorted_rows`, `table` from `_increment_table`, and `out` is (columns, 16).
+    Four rows are taken at a time, so that a counter is fetched once for them.
+    """
+    increments = pointer(table)
+    counts = pointer(counters)
+    size = table.shape[1] * LANES
     for column in range(len(ordered)):
         best = splat(counts, 0)
-        for at in range(0, size, LANES):
-            store(counts, at, best)
+        for offset in range(0, size, LANES):
+            store(counts, offset, best)
         for first in range(0, len(table) - 1, 4):
             rows = advance(pointer(ordered), column * ordered.shape[1] + first)
-            one, two = (
-                advance(adds, rows[0] % STARTS * size),
-                advance(adds, rows[1] % STARTS * size),
-            )
-            three = advance(adds, rows[2] % STARTS * size)
-            four = advance(adds, rows[3] % STARTS * size)
+            adds_a = advance(increments, rows[0] % RUN_START * size)
+            adds_b = advance(increments, rows[1] % RUN_START * size)
+            adds_c = advance(increments, rows[2] % RUN_START * size)
+            adds_d = advance(increments, rows[3] % RUN_START * size)
+            # a to d are a slice's counter just before each of the four rows.
             high_a = low_a = load(counts, 0)
-            high_b = low_b = high_a + load(one, 0)
-            high_c = low_c = high_b + load(two, 0)
-            high_d = low_d = high_c + load(three, 0)
-            store(counts, 0, high_d + load(four, 0))
-            for at in range(LANES, size, LANES):
-                a = load(counts, at)
-                b = a + load(one, at)
-                c = b + load(two, at)
-                d = c + load(three, at)
-                store(counts, at, d + load(four, at))
+            high_b = low_b = high_a + load(adds_a, 0)
+            high_c = low_c = high_b + load(adds_b, 0)
+            high_d = low_d = high_c + load(adds_c, 0)
+            store(counts, 0, high_d + load(adds_d, 0))
+            for offset in range(LANES, size, LANES):
+                a = load(counts, offset)
+                b = a + load(adds_a, offset)
+                c = b + load(adds_b, offset)
+                d = c + load(adds_c, offset)
+                store(counts, offset, d + load(adds_d, offset))
                 high_a, low_a = maximum(high_a, a), minimum(low_a, a)
                 high_b, low_b = maximum(high_b, b), minimum(low_b, b)
                 high_c, low_c = maximum(high_c, c), minimum(low_c, c)
                 high_d, low_d = maximum(high_d, d), minimum(low_d, d)
             a, b, c, d = high_a - low_a, high_b - low_b, high_c - low_c, high_d - low_d
-            if not rows[0] & rows[1] & rows[2] & rows[3] & STARTS:  # A gap counts before a run.
-                a, b = a * (rows[0] // STARTS), b * (rows[1] // STARTS)
-                c, d = c * (rows[2] // STARTS), d * (rows[3] // STARTS)
+            # A gap counts only before a row that begins a run.
+            if not rows[0] & rows[1] & rows[2] & rows[3] & RUN_START:
+                a, b = a * (rows[0] // RUN_START), b * (rows[1] // RUN_START)
+                c, d = c * (rows[2] // RUN_START), d * (rows[3] // RUN_START)
             best = maximum(maximum(maximum(a, b), maximum(c, d)), best)
-        store(pointer(found), column * LANES, convert(best, pointer(found)))
+        store(pointer(out), column * LANES, convert(best, pointer(out)))
