@@ -1,4 +1,7 @@
-"""The screeners that Mai and Zou (2015) compare with, as block scorers for the same engine."""
+"""The rivals: the screening methods that Mai and Zou (2015) compare their filter with.
+
+Each is a block scorer for the same engine.
+"""
 
 import importlib
 
@@ -9,6 +12,9 @@ from fkf_dask.slicing.schemes import Slicing
 
 
 def scorer_for(options: ScoreOptions, response: Response, slicing: Slicing) -> BlockScorer:
-    """Each method is the class `Scorer` in the module of its name."""
+    """Return the block scorer of the rival screening method that `options.method` names.
+
+    Each method is the class `Scorer` in the module of its name.
+    """
     module = importlib.import_module(f"{__name__}.{options.method}")
     return module.Scorer(options, response, slicing)

@@ -9,11 +9,14 @@ from fkf_dask.scorers.rivals.base import Rival, standardized
 
 
 class Scorer(Rival):
+    """Scores each column by its distance correlation with the response."""
+
     most_classes = np.inf
-    copies = 12
+    panel_copies = 12
 
     def statistic(self, columns: np.ndarray) -> np.ndarray:
-        n, order = self.n_rows, np.argsort(self.y, kind="stable")
+        n = self.n_rows
+        order = np.argsort(self.y, kind="stable")
         x = standardized(columns[:, order])
         x_sums = _distance_sums(x)
         if self.n_classes:
@@ -25,11 +28,16 @@ class Scorer(Rival):
             y_squares = y_sums.sum()
         else:
             y = standardized(self.y[order])
-            y_sums, y_squares = _distance_sums(y), 2.0 * n**2
+            y_sums = _distance_sums(y)
+            y_squares = 2.0 * n**2  # The sum of squared distances of any standardized values.
             # In order of y, |y_i - y_j| is y_i - y_j for earlier rows j, and the reverse for later.
-            products = 2 * ((2 * _sums_to_earlier(x) - x_sums) * y).sum(1)
+            products = 2 * ((2 * _distance_sums_to_earlier(x) - x_sums) * y).sum(1)
 
         def centred(total: np.ndarray | float, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            """Return the inner product of two distance matrices after double centring.
+
+            `total` is their inner product before it, and `first` and `second` their row sums.
+            """
             return total - 2 * (first * second).sum(-1) / n + first.sum(-1) * second.sum(-1) / n**2
 
         variances = centred(2.0 * n**2, x_sums, x_sums) * centred(y_squares, y_sums, y_sums)
@@ -37,8 +45,9 @@ class Scorer(Rival):
 
 
 def _distance_sums(values: np.ndarray) -> np.ndarray:
-    """Each value's total distance to the others along the last axis."""
-    n, order = values.shape[-1], values.argsort(axis=-1)
+    """Return each value's total distance to all the others along the last axis."""
+    n = values.shape[-1]
+    order = values.argsort(axis=-1)
     ordered = np.take_along_axis(values, order, -1)
     running = ordered.cumsum(-1)
     sums = np.empty_like(values)
@@ -48,17 +57,23 @@ def _distance_sums(values: np.ndarray) -> np.ndarray:
     return sums
 
 
-def _sums_to_earlier(x: np.ndarray) -> np.ndarray:
-    """Each value's total distance to those before it, by doubling groups as a merge sort does."""
+def _distance_sums_to_earlier(x: np.ndarray) -> np.ndarray:
+    """Return each value's total distance to the values before it along axis 1.
+
+    It merges groups of doubling size, as a merge sort does.
+    """
     width, n = x.shape
-    earlier, within, size = np.zeros_like(x), np.zeros_like(x), 1
+    earlier = np.zeros_like(x)
+    within = np.zeros_like(x)  # Each value's total distance to the others in its group.
+    size = 1
     while size < n:
-        whole = n - n % (2 * size)
+        n_paired = n - n % (2 * size)
         merged = np.empty_like(x)
-        merged[:, :whole] = _distance_sums(x[:, :whole].reshape(width, -1, 2 * size)).reshape(
-            width, whole
+        merged[:, :n_paired] = _distance_sums(x[:, :n_paired].reshape(width, -1, 2 * size)).reshape(
+            width, n_paired
         )
-        merged[:, whole:] = _distance_sums(x[:, whole:])
+        merged[:, n_paired:] = _distance_sums(x[:, n_paired:])
+        # The second group of each pair gains its distances to the first.
         earlier += (merged - within) * (np.arange(n) // size % 2)
         within, size = merged, 2 * size
     return earlier

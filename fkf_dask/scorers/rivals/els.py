@@ -8,33 +8,44 @@ import numpy as np
 from fkf_dask.scorers.rivals.base import Rival, standardized
 
 #: Stands for an infinite score, where every product has one sign, and which JSON cannot hold.
-IMPOSSIBLE = 1e300
+INFINITE_SCORE = 1e300
+_MOST_ITERATIONS = 500
+_TOLERANCE = 1e-14  # Newton's method stops once a step promises no more gain than this.
 
 
 class Scorer(Rival):
+    """Scores each column by the empirical likelihood ratio for no covariance with the response."""
+
     def statistic(self, columns: np.ndarray) -> np.ndarray:
         products = standardized(columns) * standardized(self.y)
-        possible = (products.min(axis=1) < 0) & (products.max(axis=1) > 0)
-        scores = np.where(products.any(axis=1), IMPOSSIBLE, 0)
-        products = products[possible]
-        scores[possible] = 2 * np.log1p(_multiplier(products)[:, None] * products).sum(axis=1)
+        both_signs = (products.min(axis=1) < 0) & (products.max(axis=1) > 0)
+        scores = np.where(products.any(axis=1), INFINITE_SCORE, 0)
+        products = products[both_signs]
+        multipliers = _lagrange_multiplier(products)
+        scores[both_signs] = 2 * np.log1p(multipliers[:, None] * products).sum(axis=1)
         return scores
 
 
-def _multiplier(products: np.ndarray) -> np.ndarray:
-    """The root of the sum of g / (1 + lambda g), by Newton's method kept inside a bracket."""
+def _lagrange_multiplier(products: np.ndarray) -> np.ndarray:
+    """Return the Lagrange multiplier of the empirical likelihood for each row g of `products`.
+
+    That is the lambda at which the sum of g / (1 + lambda g) is 0. Newton's method finds it, kept
+    inside a bracket. Each row must have both signs.
+    """
     slack = 1 - 1 / products.shape[1]  # No weight may exceed 1.
     low, high = -slack / products.max(axis=1), -slack / products.min(axis=1)
-    root, going = np.zeros(len(products)), np.arange(len(products))
-    for _ in range(500):
-        terms = products[going] / (1 + root[going, None] * products[going])
+    root = np.zeros(len(products))
+    active = np.arange(len(products))  # The rows that have not converged.
+    for _ in range(_MOST_ITERATIONS):
+        terms = products[active] / (1 + root[active, None] * products[active])
         total = terms.sum(axis=1)
         step = total / (terms * terms).sum(axis=1)
-        low[going] = np.where(total > 0, root[going], low[going])
-        high[going] = np.where(total > 0, high[going], root[going])
-        trial = root[going] + step
-        inside = (low[going] <= trial) & (trial <= high[going])
-        root[going] = np.where(inside, trial, (low[going] + high[going]) / 2)
-        if not len(going := going[step * total > 1e-14]):
+        low[active] = np.where(total > 0, root[active], low[active])
+        high[active] = np.where(total > 0, high[active], root[active])
+        trial = root[active] + step
+        inside = (low[active] <= trial) & (trial <= high[active])
+        root[active] = np.where(inside, trial, (low[active] + high[active]) / 2)
+        active = active[step * total > _TOLERANCE]
+        if not len(active):
             break
     return root

@@ -7,6 +7,8 @@ from fkf_dask.scorers.rivals.splines import SplineRival, orthonormal_basis
 
 
 class Scorer(SplineRival):
+    """Scores each column by the R squared of a spline regression of the response on it."""
+
     def statistic(self, columns: np.ndarray) -> np.ndarray:
         coefficients = standardized(self.y) @ orthonormal_basis(columns, self.options.spline_degree)
         return (coefficients**2).sum(axis=1) / self.n_rows
