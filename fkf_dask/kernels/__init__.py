@@ -1,1 +1,4 @@
-"""The statistic on plain arrays. `kolmogorov.KolmogorovScorer` is the way in."""
+"""Compute the fused Kolmogorov statistic and its variants on plain arrays.
+
+`fkf_dask.scorers.kolmogorov.KolmogorovScorer` is the way in.
+"""

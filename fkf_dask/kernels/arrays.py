@@ -1,22 +1,33 @@
-"""Bring a block of any supported kind to native numbers, with NaN for a missing value."""
+"""Convert blocks of data to native numbers, with NaN for a missing value, and lay them out."""
 
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+_TRANSPOSED_ROWS = 128  # At a time.
+_LONG_ROW_BYTES = 1024
+
 
 def is_sparse(block: Any) -> bool:
+    """Return whether the block is a sparse matrix, from SciPy or any other library."""
     return hasattr(block, "nnz")
 
 
 def pieces_of(block: Any) -> Iterable[tuple[int, Any]]:
-    """Each one's first column, and its values. A block that is in memory is one piece."""
+    """Return the pieces in which a block is read, as (index of first column, values) pairs.
+
+    A block that is in memory is one piece.
+    """
     return block.pieces() if hasattr(block, "pieces") else [(0, block)]
 
 
 def as_numbers(block: Any) -> Any:
-    """A native-order array or a canonical CSC matrix, with the same order in each column."""
+    """Convert a block to a numeric array in native byte order, or to a canonical CSC matrix.
+
+    Masked values and NaT become NaN. The values of each column keep their order, but are replaced
+    by ranks where NaN is needed and no float type holds them exactly.
+    """
     if is_sparse(block):
         if getattr(block, "fill_value", 0) != 0:
             return as_numbers(block.todense())
@@ -29,65 +40,85 @@ def as_numbers(block: Any) -> Any:
     values = values.astype(values.dtype.newbyteorder("="), copy=False)
     missing = np.ma.getmask(block)
     if values.dtype.kind in "mM":
-        missing, values = missing | np.isnat(values), values.view(np.int64)
+        missing = missing | np.isnat(values)
+        values = values.view(np.int64)
     if not missing.any():
         return values
-    exact = float_type(values)
-    return np.where(missing, np.nan, _ranks(values) if exact is None else values.astype(exact))
+    dtype = float_type(values)
+    return np.where(missing, np.nan, _ranks(values) if dtype is None else values.astype(dtype))
 
 
 def sparse_columns(block: Any, start: int, stop: int) -> Any:
-    """Of a canonical CSC matrix. SciPy's own slicing would look at each value's row, twice."""
+    """Return columns `start` to `stop` of a canonical CSC matrix, as another such matrix.
+
+    SciPy's slicing would look at each value's row, twice.
+    """
     starts = block.indptr[start : stop + 1]
-    own = slice(starts[0], starts[-1])
-    arrays = (block.data[own], block.indices[own], starts - starts[0])
+    entries = slice(starts[0], starts[-1])
+    arrays = (block.data[entries], block.indices[entries], starts - starts[0])
     panel = type(block)(arrays, shape=(block.shape[0], len(starts) - 1))
     panel.has_canonical_format = True
     return panel
 
 
 def float_type(values: np.ndarray) -> type | None:
-    """float32 or float64, if it holds every one of these values exactly."""
+    """Return float32 or else float64, if it is sure to hold all the values exactly; or None."""
     if values.dtype.kind == "f":
         return {2: np.float32, 4: np.float32, 8: np.float64}.get(values.itemsize)
     if values.itemsize <= 2:
         return np.float32
     largest = max(-int(values.min(initial=0)), int(values.max(initial=0)))
-    return np.float32 if largest <= 2**24 else np.float64 if largest <= 2**53 else None
+    if largest <= 2**24:
+        return np.float32
+    return np.float64 if largest <= 2**53 else None
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
+    """Return each value's rank among the array's distinct values, as a float. NaN stays NaN."""
     ranks = np.unique(values, return_inverse=True)[1].reshape(values.shape)
     return np.where(values != values, np.nan, ranks)
 
 
 def by_column(block: np.ndarray) -> np.ndarray:
-    """The transpose, made contiguous in squares that stay in cache."""
+    """Return the block's transpose as a C-contiguous array, of shape (columns, rows).
+
+    If that takes a copy, it is made a few rows at a time, so that they stay in cache.
+    """
     if block.flags.f_contiguous:
         return block.T
-    turned = np.empty(block.shape[::-1], block.dtype)
-    for top in range(0, len(block), 128):
-        turned[:, top : top + 128] = block[top : top + 128].T
-    return turned
+    transposed = np.empty(block.shape[::-1], block.dtype)
+    for top in range(0, len(block), _TRANSPOSED_ROWS):
+        transposed[:, top : top + _TRANSPOSED_ROWS] = block[top : top + _TRANSPOSED_ROWS].T
+    return transposed
 
 
 def by_row(block: np.ndarray) -> np.ndarray:
-    """In a form from which rows are fetched fast. Short ones are best read in their order first."""
-    long = block.strides[1] == block.itemsize and block.shape[1] * block.itemsize >= 1024
-    return block if long else by_column(block.T)
+    """Return the block in a memory layout from which whole rows are fetched fast.
+
+    Long contiguous rows are left where they are. Any other block is made C-contiguous, since short
+    rows are best read in their order first.
+    """
+    contiguous_rows = block.strides[1] == block.itemsize
+    if contiguous_rows and block.shape[1] * block.itemsize >= _LONG_ROW_BYTES:
+        return block
+    return by_column(block.T)
 
 
-def taken(block: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """These rows of a block `by_row`. `take` is the faster, but would copy all of a strided one."""
+def take_rows(block: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return a copy of the given rows of a block, which `by_row` should have laid out.
+
+    `take` is faster than indexing, but would copy all of a strided block.
+    """
     return block.take(rows, axis=0) if block.flags.c_contiguous else block[rows]
 
 
 def has_missing(values: np.ndarray) -> bool:
+    """Return whether any of the values is NaN."""
     return values.dtype.kind == "f" and bool(np.isnan(values.min(initial=0)))
 
 
 def missing_counts(block: Any) -> np.ndarray:
-    """How many values each column lacks."""
+    """Count the NaN values in each column of a dense or CSC block."""
     counts = np.zeros(block.shape[1], np.uint32)
     if is_sparse(block):
         if has_missing(block.data):
@@ -98,8 +129,9 @@ def missing_counts(block: Any) -> np.ndarray:
 
 
 def order_keys(values: np.ndarray) -> np.ndarray:
-    """Signed integers in the values' order: NaN lowest, and one key for both zeros."""
-    kind, size = values.dtype.kind, values.itemsize
+    """Return signed integers that sort as the values do, with NaN lowest and -0.0 equal to 0.0."""
+    kind = values.dtype.kind
+    size = values.itemsize
     signed: Any = np.int32 if size <= 4 else np.int64
     lowest, highest = np.iinfo(signed).min, np.iinfo(signed).max
     if kind == "u" and size >= 4:
@@ -109,11 +141,12 @@ def order_keys(values: np.ndarray) -> np.ndarray:
     if size not in (4, 8):
         return order_keys(values.astype(np.float32) if size == 2 else _ranks(values))
     keys = values.view(signed).copy(order="K")
-    missing = has_missing(keys.view(values.dtype))
+    any_missing = has_missing(keys.view(values.dtype))
+    # Turn a float's sign and magnitude into two's complement.
     sign = keys >> (8 * size - 1)
     keys &= highest
     keys ^= sign
     keys -= sign
-    if missing:
+    if any_missing:
         np.copyto(keys, lowest, where=np.isnan(values))
     return keys

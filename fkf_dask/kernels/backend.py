@@ -1,4 +1,4 @@
-"""Choose the kernel that should finish first, without importing numba to find out."""
+"""Choose the kernel, NumPy or numba, that should finish first, without importing numba."""
 
 import hashlib
 import importlib.util
@@ -14,73 +14,97 @@ from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
 
 COMPILED = "fkf_dask.kernels.numba_kernel.gaps"
 MOST_SORTED = 3000  # Rows. Up to here numba's network was measured to be faster than its buckets.
-#: Seconds to import numba and load its cache, and to compile each module.
-_LOADING, _COMPILING = 0.5, {"network": 4.0, "gaps": 4.5, "bounds": 1.0, "groups": 1.5}
-#: The seconds that numba was measured to save on a value.
-_SAVED = {"top only": 4e-9, "dense": 8e-9, "sparse": 30e-9, "groups": 60e-9}
+#: The time to import numba and load its cache.
+_LOAD_SECONDS = 0.5
+#: The time to compile each module of the numba kernel.
+_COMPILE_SECONDS = {"network": 4.0, "gaps": 4.5, "bounds": 1.0, "groups": 1.5}
+#: The time that numba was measured to save on one value.
+_SECONDS_SAVED = {"top only": 4e-9, "dense": 8e-9, "sparse": 30e-9, "groups": 60e-9}
 
 
 def choose_kernel(
-    wanted: str, n: int, values: float, sparse: bool = False, top_only: bool = False
+    requested: str, n: int, values: float, sparse: bool = False, top_only: bool = False
 ) -> str:
-    """`values` are those of each thread. Few distinct ones are counted, and never load numba."""
-    case = "sparse" if sparse else "top only" if top_only else "dense"
-    path = "network" if n <= MOST_SORTED and not sparse else "gaps"
-    return _quicker(
-        wanted, [path, "bounds"] if case == "top only" else [path], values * _SAVED[case]
-    )
+    """Return the kernel, "numpy" or "numba", with which to score columns of `n` rows.
+
+    That is the `requested` one or, for "auto", the one that should finish first when each thread
+    scores so many `values`. Columns with few distinct values are counted, and never load numba.
+    """
+    if sparse:
+        return _faster_kernel(requested, ["gaps"], values * _SECONDS_SAVED["sparse"])
+    module = "network" if n <= MOST_SORTED else "gaps"
+    if top_only:
+        return _faster_kernel(requested, [module, "bounds"], values * _SECONDS_SAVED["top only"])
+    return _faster_kernel(requested, [module], values * _SECONDS_SAVED["dense"])
 
 
-def choose_for_groups(wanted: str, values: float) -> str:
-    return _quicker(wanted, ["groups"], values * _SAVED["groups"])
+def choose_for_groups(requested: str, values: float) -> str:
+    """Return the kernel, "numpy" or "numba", with which to score each group against others.
+
+    That is the `requested` one or, for "auto", the faster for so many `values` on each thread.
+    """
+    return _faster_kernel(requested, ["groups"], values * _SECONDS_SAVED["groups"])
 
 
-def _quicker(wanted: str, needed: list[str], saved: float) -> str:
-    if wanted == "numba":
+def _faster_kernel(requested: str, modules: list[str], seconds_saved: float) -> str:
+    """Return the `requested` kernel's name, with "auto" resolved to "numba" or "numpy".
+
+    numba wins if it is installed, and saves more time than loading it and compiling `modules` take.
+    """
+    if requested == "numba":
         require("numba", "fast", "The numba kernel")
-    if wanted != "auto":
-        return wanted
+    if requested != "auto":
+        return requested
     if importlib.util.find_spec("numba") is None:
         return "numpy"
     loaded = COMPILED in sys.modules
     # Where nothing can be cached, a process that has loaded the kernel has compiled it.
-    uncachable = loaded and not any(map(is_cached, _COMPILING))
-    cold = [] if uncachable else [path for path in needed if not is_cached(path)]
-    cost = sum(_COMPILING[path] for path in cold) + (0 if loaded else _LOADING)
-    return "numba" if saved > cost else "numpy"
+    uncachable = loaded and not any(map(is_cached, _COMPILE_SECONDS))
+    to_compile = [] if uncachable else [module for module in modules if not is_cached(module)]
+    cost = sum(_COMPILE_SECONDS[module] for module in to_compile)
+    if not loaded:
+        cost += _LOAD_SECONDS
+    return "numba" if seconds_saved > cost else "numpy"
 
 
-def kernel_module(chosen: str, asked: str) -> ModuleType:
-    """A worker that lacks numba does without, unless the user asked for it."""
+def kernel_module(chosen: str, requested: str) -> ModuleType:
+    """Import and return the module that implements the `chosen` kernel, "numpy" or "numba".
+
+    A worker that lacks numba falls back on NumPy if the user `requested` "auto", and else raises
+    `InputError`.
+    """
     if chosen == "numba":
         try:
             require("numba", "fast", "On every worker, the numba kernel")
             return importlib.import_module(COMPILED)
         except InputError:
-            if asked != "auto":
+            if requested != "auto":
                 raise
     return numpy_kernel
 
 
 @cache
 def source_stamp() -> str:
-    """Part of each cached function's name. numba itself looks at that function's own file only."""
+    """Return a short hash of all the kernels' source files, to tell stale numba caches apart.
+
+    It is part of each cached function's name, since numba checks only the file that defines it.
+    """
     sources = sorted(Path(__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 
 def is_cached(module: str) -> bool:
-    """Whether a current cache of this module lies in any place where numba keeps one."""
+    """Return whether any of numba's cache folders has current compiled code for a kernel module."""
     name = f"{module}.*_{source_stamp()}-*.py{sys.version_info.major}{sys.version_info.minor}.nbi"
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        places = [Path(chosen).glob(f"numba_kernel_*/{name}")]
+    if cache_dir := os.environ.get("NUMBA_CACHE_DIR"):
+        searches = [Path(cache_dir).glob(f"numba_kernel_*/{name}")]
     else:
         home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-        places = [
+        searches = [
             Path(__file__).parent.glob(f"numba_kernel/__pycache__/{name}"),
             home.glob(f"numba/numba_kernel_*/{name}"),
         ]
     try:
-        return any(chain(*places))
+        return any(chain(*searches))
     except OSError:
         return False

@@ -1,62 +1,83 @@
-"""Many classes as a few, with the same widest gap.
+"""Replace many classes by a few synthetic ones that have the same widest gap.
 
-Among classes of one size, the first to reach each height sets the highest function, and the last
-the lowest. So two made-up classes stand for them all: one holds the least of their smallest
-values, the least of their second smallest, and so on; the other holds the greatest.
+Among classes of one size, the first to reach each height sets the highest distribution function,
+and the last the lowest. So two synthetic classes stand for them all: one holds the least of their
+smallest values, the least of their second smallest, and so on; the other holds the greatest.
 """
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkf_dask.kernels.arrays import by_column, by_row, has_missing, taken
+from fkf_dask.kernels.arrays import by_column, by_row, has_missing, take_rows
 from fkf_dask.kernels.layout import Layout
 
-_WORTH_REDUCING = 32
+_FEWEST_CLASSES = 32  # That are worth reducing.
 _MOST_EXCHANGED = 20  # Past this many rows in a class, NumPy's sort is the faster.
 
 
+class Reduction(NamedTuple):
+    """A plan for replacing all the classes of each size by at most two synthetic classes."""
+
+    layout: Layout  # Of the synthetic classes.
+    rows_by_size: list[np.ndarray]  # For each size, the real classes' rows: (classes, size).
+
+
 @lru_cache(maxsize=2)
-def reduction(layout: Layout) -> tuple[Layout, list[np.ndarray]] | None:
-    """The made-up classes, and each size's rows by class; None if that would gain little."""
+def reduction(layout: Layout) -> Reduction | None:
+    """Plan how to replace a layout's many classes by a few synthetic ones with the same widest gap.
+
+    Return None if the layout has several schemes, or if reducing would gain little.
+    """
     sizes, counts = np.unique(layout.cell_sizes, return_counts=True)
-    kept = np.repeat(sizes, np.minimum(counts, 2))
-    if len(layout.edges) > 1 or layout.n_cells < max(_WORTH_REDUCING, 2 * len(kept)):
+    synthetic_sizes = np.repeat(sizes, np.minimum(counts, 2))
+    n_synthetic = len(synthetic_sizes)
+    if len(layout.edges) > 1 or layout.n_cells < max(_FEWEST_CLASSES, 2 * n_synthetic):
         return None
-    rows = [
+    rows_by_size = [
         np.array([layout.rows_by_cell[cell] for cell in np.flatnonzero(layout.cell_sizes == size)])
         for size in sizes
     ]
-    return Layout(np.repeat(np.arange(len(kept)), kept), [np.arange(len(kept) + 1)]), rows
+    cells = np.repeat(np.arange(n_synthetic), synthetic_sizes)
+    return Reduction(Layout(cells, [np.arange(n_synthetic + 1)]), rows_by_size)
 
 
-def reduced(block: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
-    """The values of the made-up classes."""
-    block = taken(by_row(block), np.concatenate([rows.reshape(-1) for rows in groups]))
-    missing, parts = has_missing(block), []
+def reduced(block: np.ndarray, rows_by_size: list[np.ndarray]) -> np.ndarray:
+    """Return a shorter block, whose rows are the synthetic classes that replace the real ones.
+
+    For each class size it holds the least, and then the greatest, of the classes' sorted values,
+    rank by rank. `rows_by_size` comes from a `Reduction`.
+    """
+    block = take_rows(by_row(block), np.concatenate([rows.reshape(-1) for rows in rows_by_size]))
+    missing = has_missing(block)
     greater: Any = np.fmax if missing else np.maximum  # `minimum` keeps NaN, and `fmax` does not.
-    for rows, values in zip(
-        groups, np.split(block, np.cumsum([g.size for g in groups])), strict=False
-    ):
+    stops = np.cumsum([rows.size for rows in rows_by_size])
+    synthetic = []
+    for rows, values in zip(rows_by_size, np.split(block, stops), strict=False):
         if rows.shape[1] > _MOST_EXCHANGED:
-            values = _sorted(by_column(values).reshape(-1, *rows.shape), missing).transpose(1, 2, 0)
+            values = _sort_nan_first(by_column(values).reshape(-1, *rows.shape), missing)
+            values = values.transpose(1, 2, 0)
         else:
-            values = _exchanged(values.reshape(*rows.shape, -1), greater)
-        parts += [values.min(axis=0), greater.reduce(values, axis=0)][: len(rows)]
-    return np.concatenate(parts)
+            values = _sort_by_exchanges(values.reshape(*rows.shape, -1), greater)
+        # A class that is alone in its size needs only one to stand for it.
+        synthetic += [values.min(axis=0), greater.reduce(values, axis=0)][: len(rows)]
+    return np.concatenate(synthetic)
 
 
-def _sorted(values: np.ndarray, missing: bool) -> np.ndarray:
-    """Along the last axis, with NaN lowest."""
+def _sort_nan_first(values: np.ndarray, missing: bool) -> np.ndarray:
+    """Return the values sorted along the last axis, with NaN lowest; in place unless `missing`."""
     if missing:
         return -np.sort(-values)[..., ::-1]
     values.sort()
     return values
 
 
-def _exchanged(values: np.ndarray, greater: Any) -> np.ndarray:
-    """Sorted along the middle axis, by exchanging neighbours."""
+def _sort_by_exchanges(values: np.ndarray, greater: Any) -> np.ndarray:
+    """Sort a 3-D array in place along its middle axis, by exchanging neighbours, and return it.
+
+    `greater` is the ufunc that picks the larger of two values.
+    """
     for turn in range(values.shape[1]):
         first, second = values[:, turn % 2 : -1 : 2], values[:, turn % 2 + 1 :: 2]
         least = np.minimum(first, second)

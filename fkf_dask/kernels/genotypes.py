@@ -1,4 +1,4 @@
-"""Genotypes as PLINK packs them, four to a byte. They are counted so, and never expanded."""
+"""Count genotypes as PLINK packs them, four to a byte, without ever expanding them."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,18 +6,21 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.kernels.layout import Layout
-from fkf_dask.kernels.low_cardinality import Counts
+from fkf_dask.kernels.low_cardinality import BYTE_MAX, Counts
 
-_LOW_BITS = np.uint64(0x0101010101010101)
-_BAND = 128
+_LOW_BITS = np.uint64(0x0101010101010101)  # The lowest bit of each byte.
+_TRANSPOSED_VARIANTS = 128  # At a time.
 
 
 @dataclass(frozen=True)
 class Packed:
-    """A block. Its two-bit codes 0 to 3 mean 2 copies, missing, 1 copy and none."""
+    """A block of genotypes, samples by variants, in PLINK's two-bit codes.
 
-    codes: np.ndarray  # Bytes, by variant.
-    rows: np.ndarray  # The samples that the block has, by their places in the file.
+    The codes 0 to 3 mean 2 copies, missing, 1 copy and none.
+    """
+
+    codes: np.ndarray  # (variants, bytes)
+    rows: np.ndarray  # The samples that the block has, by their positions in the file.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -28,15 +31,20 @@ class Packed:
 
 
 def count_packed(block: Packed, layout: Layout) -> Counts:
-    """With the variants side by side, one 64-bit sum counts for eight of them."""
+    """Count each cell's samples at or below each genotype, for every variant of a packed block.
+
+    The three levels counted are missing, no copy and one copy. With the variants side by side, one
+    64-bit sum counts for eight of them.
+    """
     width = len(block.codes)
-    across = np.empty((block.codes.shape[1], -(-width // 8) * 8), np.uint8)
-    for start in range(0, width, _BAND):
-        across[:, start : min(width, start + _BAND)] = block.codes[start : start + _BAND].T
-    sums = np.zeros((layout.n_cells, 3, across.shape[1]), np.int32)
+    transposed = np.empty((block.codes.shape[1], -(-width // 8) * 8), np.uint8)
+    for start in range(0, width, _TRANSPOSED_VARIANTS):
+        stop = min(width, start + _TRANSPOSED_VARIANTS)
+        transposed[:, start:stop] = block.codes[start:stop].T
+    sums = np.zeros((layout.n_cells, 3, transposed.shape[1]), np.int32)
     for cell, members in enumerate(layout.rows_by_cell):
-        for rows in np.array_split(block.rows[members], -(-len(members) // 255)):
-            high = across.view(np.uint64)[rows // 4]
+        for rows in np.array_split(block.rows[members], -(-len(members) // BYTE_MAX)):
+            high = transposed.view(np.uint64)[rows // 4]
             high >>= (rows % 4 * 2).astype(np.uint64)[:, None]
             low = high & _LOW_BITS
             high >>= np.uint64(1)
@@ -44,7 +52,7 @@ def count_packed(block: Packed, layout: Layout) -> Counts:
             sums[cell, 1] += low.sum(axis=0).view(np.uint8)  # Missing, or no copy.
             sums[cell, 2] += high.sum(axis=0).view(np.uint8)  # One copy, or none.
             low &= high
-            sums[cell, 0] -= low.sum(axis=0).view(np.uint8)
+            sums[cell, 0] -= low.sum(axis=0).view(np.uint8)  # No copy.
     sums[:, 0] += sums[:, 1]
     sums[:, 2] += sums[:, 0]
     return Counts(sums[:, :, :width], has_missing=True)

@@ -1,7 +1,13 @@
-"""Marks: what each row adds to each slice's function, once covariates are taken out.
+"""Marks: the weights that take the place of slice membership once covariates are taken out.
 
-They are whole numbers, so every sum of them is exact in float64, in any order. And each slice's add
-up to 0, so a sparse column's zeros need no visit.
+A slice's distribution function is a running sum over the rows, in order of a column's values: a row
+adds 1 / size if it is in the slice, and else 0. To adjust for covariates, these weights are
+replaced by their residuals from a regression on the covariates. A row's residual weight is its
+*mark*, and the running sum of marks is a *marked empirical process*. The statistic is still the
+widest gap between two slices' running sums.
+
+Marks are scaled to whole numbers, so every sum of them is exact in float64, in any order. And each
+slice's marks add up to 0, so a sparse column's zeros need no visit.
 """
 
 import math
@@ -16,101 +22,133 @@ import numpy as np
 from fkf_dask.kernels.nonzeros import entries_of, in_order
 
 _CACHED_BYTES = 2**22
+_SCORE_DECIMALS = 11
 
 
 @dataclass(frozen=True, eq=False)
 class Marks:
-    """Only differences count, so a scheme's first slice is taken from the others, and left out."""
+    """What each row adds to each slice's distribution function, adjusted for covariates.
 
-    by_slice: np.ndarray  # With one more row of the data, which is all 0.
+    Only differences between slices count, so the marks of a scheme's first slice are subtracted
+    from those of its others, and are not stored.
+    """
+
+    by_slice: np.ndarray  # (slices, n + 1). The last is a blank row of the data, whose marks are 0.
     firsts: np.ndarray  # Where each scheme's slices begin, and where the last one's stop.
-    scale: float
+    scale: float  # The power of 2 by which the marks are multiplied.
 
     @classmethod
     def of(cls, schemes: Sequence[np.ndarray]) -> "Marks":
-        """Each scheme's are by slice and row."""
-        most = 2 * sum(np.abs(own).sum(axis=1).max() for own in schemes)
-        scale = 2.0 ** (52 - math.ceil(math.log2(most)))
+        """Build whole-number marks from real ones, given as a (slices, rows) array per scheme."""
+        largest_sum = 2 * sum(np.abs(scheme).sum(axis=1).max() for scheme in schemes)
+        scale = 2.0 ** (52 - math.ceil(math.log2(largest_sum)))
         firsts = np.cumsum([0, *map(len, schemes)])
         table = np.zeros((firsts[-1], schemes[0].shape[1] + 1))
-        for whole, real in zip(table, (row for own in schemes for row in own), strict=True):
+        real_slices = (real for scheme in schemes for real in scheme)
+        for whole, real in zip(table, real_slices, strict=True):
+            # Round the running sums, and end them at 0, so that the marks add up to 0 exactly.
             whole[:-1] = np.diff(np.rint(real[:-1].cumsum() * scale), prepend=0, append=0)
         return cls(table, firsts, scale)
 
     @property
     def n(self) -> int:
+        """The number of rows of the data, which is also the index of the blank row."""
         return self.by_slice.shape[1] - 1
 
     @property
     def schemes(self) -> list[slice]:
+        """For each scheme, the range of `by_slice` that holds its slices' marks."""
         return [slice(*pair) for pair in pairwise(self.firsts.tolist())]
 
     @cached_property
     def strips(self) -> list["Marks"]:
-        """A few schemes at a time, so that rows taken in any order are found in the cache."""
-        most, borders = _CACHED_BYTES // (8 * self.n), [0]
-        for at in range(1, len(self.schemes)):
-            if self.firsts[at + 1] - self.firsts[borders[-1]] > most:
-                borders.append(at)
-        parts = (self.firsts[a : b + 1] for a, b in pairwise([*borders, len(self.schemes)]))
-        return [Marks(self.by_slice[own[0] : own[-1]], own - own[0], self.scale) for own in parts]
+        """These marks split into batches of consecutive schemes, each to fit the CPU's cache.
+
+        Rows can then be looked up fast in any order.
+        """
+        most_slices = _CACHED_BYTES // (8 * self.n)
+        borders = [0]
+        for scheme in range(1, len(self.schemes)):
+            if self.firsts[scheme + 1] - self.firsts[borders[-1]] > most_slices:
+                borders.append(scheme)
+        strips = []
+        for start, stop in pairwise([*borders, len(self.schemes)]):
+            firsts = self.firsts[start : stop + 1]
+            table = self.by_slice[firsts[0] : firsts[-1]]
+            strips.append(Marks(table, firsts - firsts[0], self.scale))
+        return strips
 
     @cached_property
     def by_row(self) -> np.ndarray:
+        """The marks as a contiguous array of shape (n + 1, slices)."""
         return np.ascontiguousarray(self.by_slice.T)
 
     @cached_property
     def with_reaches(self) -> np.ndarray:
-        """By row: its marks, and then their range in each scheme."""
-        table = np.empty((self.n + 1, len(self.by_slice) + len(self.schemes)))
-        table[:, : len(self.by_slice)] = self.by_slice.T
-        for at, own in enumerate(map(self.by_slice.__getitem__, self.schemes), len(self.by_slice)):
-            table[:, at] = own.max(axis=0, initial=0) - own.min(axis=0, initial=0)
+        """A table of each row's marks, followed by their range (its *reach*) in each scheme.
+
+        Its shape is (n + 1, slices + schemes).
+        """
+        n_slices = len(self.by_slice)
+        table = np.empty((self.n + 1, n_slices + len(self.schemes)))
+        table[:, :n_slices] = self.by_slice.T
+        for column, scheme in enumerate(self.schemes, n_slices):
+            marks = self.by_slice[scheme]
+            table[:, column] = marks.max(axis=0, initial=0) - marks.min(axis=0, initial=0)
         return table
 
-    def only(self, rows: np.ndarray) -> "Marks":
-        """Of the rows that are true. The others' must be 0."""
-        return replace(self, by_slice=self.by_slice[:, np.r_[rows, True]])
+    def only(self, mask: np.ndarray) -> "Marks":
+        """Return the marks of the rows where `mask` is true. The other rows' marks must be 0."""
+        return replace(self, by_slice=self.by_slice[:, np.r_[mask, True]])
 
-    def expand_rows(self, rows: np.ndarray) -> "Marks":
-        """The reverse."""
-        table = np.zeros((len(self.by_slice), len(rows) + 1))
-        table[:, np.r_[rows, True]] = self.by_slice
+    def expand_rows(self, mask: np.ndarray) -> "Marks":
+        """Return marks for all rows: these where `mask` is true, and zeros where it is false."""
+        table = np.zeros((len(self.by_slice), len(mask) + 1))
+        table[:, np.r_[mask, True]] = self.by_slice
         return replace(self, by_slice=table)
 
     def spreads(self) -> np.ndarray:
-        """For each scheme, the largest norm of the difference of two slices' marks."""
-        found = []
+        """Return each scheme's largest Euclidean distance between two slices' unscaled marks."""
+        squared_distances = []
         for scheme in self.schemes:
             products = np.pad(self.by_slice[scheme] @ self.by_slice[scheme].T, (1, 0))
             squares = products.diagonal()
-            found.append((squares + squares[:, None] - 2 * products).max())
-        return np.sqrt(found) / self.scale
+            squared_distances.append((squares + squares[:, None] - 2 * products).max())
+        return np.sqrt(squared_distances) / self.scale
 
 
 def as_scores(gaps: np.ndarray, scale: Any) -> np.ndarray:
-    """Rounded above the marks' own error, so that equal scores nearly always tie."""
-    return (gaps / scale).round(11)
+    """Convert gaps between sums of whole-number marks to scores: divide by `scale`, and round.
+
+    The rounding is coarser than the marks' error, so that equal scores nearly always tie.
+    """
+    return (gaps / scale).round(_SCORE_DECIMALS)
 
 
 class Ordered(NamedTuple):
-    """Each column's rows in order of value, column after column."""
+    """Each column's row indices in order of value, laid end to end, column after column."""
 
-    starts: np.ndarray
+    starts: np.ndarray  # Where each column's entries begin, and where the last one's stop.
     rows: np.ndarray  # int32
-    ends: np.ndarray  # Whether each is the last of its run.
-    #: Where one entry, of the row that is all 0, stands for each column's zeros; None if they are
-    #: all there.
+    ends: np.ndarray  # Whether each entry is the last of a run of equal values.
+    #: The position of the one entry that stands for each column's zeros, whose row is the blank
+    #: one. None if every row has an entry.
     zeros: np.ndarray | None = None
-    values: Any = None  # Only beside `zeros`.
+    values: Any = None  # Each entry's value. Only beside `zeros`.
 
 
 def without_zeros(panel: Any) -> Ordered:
+    """Sort each column's rows by value, with a single entry in place of all its zeros."""
     n, width = panel.shape
-    (starts, values, rows), firsts = in_order(entries_of(panel, np.arange(n, dtype=np.int32)), n)
+    # Each row is a group by itself, so an entry's group is its row.
+    (starts, values, rows), run_starts = in_order(
+        entries_of(panel, np.arange(n, dtype=np.int32)), n
+    )
     zeros = starts[:-1] + np.diff(np.r_[0, np.cumsum(~(values > 0))][starts])
-    firsts = np.r_[firsts, True]
-    firsts[starts], firsts[zeros] = True, True
-    ends = np.insert(firsts[1:], zeros, True)
-    rows, values = np.insert(rows, zeros, n), np.insert(values, zeros, 0)
+    run_starts = np.r_[run_starts, True]
+    run_starts[starts] = True
+    run_starts[zeros] = True
+    ends = np.insert(run_starts[1:], zeros, True)
+    rows = np.insert(rows, zeros, n)
+    values = np.insert(values, zeros, 0)
     return Ordered(starts + np.arange(width + 1), rows, ends, zeros + np.arange(width), values)

@@ -6,11 +6,12 @@ import numpy as np
 
 
 def default_d(n: int) -> int:
+    """Return how many features to keep by default for `n` rows: n / log(n), rounded up."""
     return math.ceil(n / math.log(n))
 
 
 def top(scores: np.ndarray, d: int) -> np.ndarray:
-    """The positions of the best `d` columns, best first."""
+    """Return the positions of the `d` highest scores, best first. Ties go to the lower position."""
     if d == 0:
         return np.empty(0, np.intp)
     if d >= len(scores):
@@ -22,7 +23,7 @@ def top(scores: np.ndarray, d: int) -> np.ndarray:
 
 
 def ranks_of(scores: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """These columns' ranks among all, from 1."""
+    """Return the ranks, among all the scores, of those at `positions`. The highest has rank 1."""
     ahead = np.flatnonzero(scores >= scores[positions].min(initial=np.inf))
     ranks = np.empty(len(ahead), np.int64)
     ranks[top(scores[ahead], len(ahead))] = np.arange(1, len(ahead) + 1)

@@ -1,4 +1,7 @@
-"""The NumPy kernel: one packed sort, then the cheapest exact way through the sorted rows."""
+"""The NumPy kernel's entry points: sort each column once, and find each scheme's widest gap.
+
+Each takes the cheapest exact way through the sorted rows.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -17,63 +20,79 @@ from fkf_dask.kernels.numpy_kernel.packed_sort import sort_cells
 
 __all__ = ["ceilings", "dense_gaps", "marked_gaps", "shared_gaps", "sparse_gaps", "sweep_groups"]
 
-TILE_VALUES = 2**20
+TILE_VALUES = 2**20  # The most values in a *tile*: the columns that are scored together.
 _TALL = 1000  # From here on, the columns sorted at once span too little of a row-major cache line.
 
 
 def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:
-    """The statistics of a (rows, columns) block. With `omit`, `sizes` counts observed rows."""
+    """Compute each scheme's Kolmogorov statistic for each column of a dense (rows, columns) block.
+
+    `sizes` holds each scheme's slice sizes. With `omit`, missing values are left out, and `sizes`
+    counts the observed rows of each column.
+    """
     n, width = block.shape
-    if layout.n_cells > MOST_CELLS and len(groups := groups_of(layout)) > 1:
-        gaps = Gaps.zeros(len(sizes), width)
-        for schemes, own_layout in groups:
-            found = dense_gaps(block, own_layout, sizes[schemes], omit)
-            gaps.numerator[schemes], gaps.denominator[schemes] = found[:2]
-        return gaps
-    gaps, step = Gaps.zeros(len(sizes), width), max(1, _tile_values(layout, n) // n)
-    turned = block.T if n < _TALL else by_column(block)
-    for part in (slice(start, start + step) for start in range(0, width, step)):
-        columns, cells = turned[part], layout.cells
+    gaps = Gaps.zeros(len(sizes), width)
+    if layout.n_cells > MOST_CELLS:
+        batches = groups_of(layout)
+        if len(batches) > 1:
+            for schemes, batch_layout in batches:
+                batch_gaps = dense_gaps(block, batch_layout, sizes[schemes], omit)
+                gaps.numerator[schemes] = batch_gaps.numerator
+                gaps.denominator[schemes] = batch_gaps.denominator
+            return gaps
+    step = max(1, _tile_values(layout, n) // n)
+    transposed = block.T if n < _TALL else by_column(block)
+    for start in range(0, width, step):
+        part = slice(start, start + step)
+        columns = transposed[part]
+        cells = layout.cells
         if omit:
             cells = np.where(np.isnan(columns), cells.dtype.type(layout.n_cells), cells)
         observed = [size[:, part] for size in sizes] if omit else None
-        gaps.put(part, _search(columns, cells, layout, observed))
-    return _simplified(gaps)
+        gaps.put(part, _tile_gaps(columns, cells, layout, observed))
+    return _share_denominator(gaps)
 
 
-def _simplified(gaps: Gaps) -> Gaps:
+def _share_denominator(gaps: Gaps) -> Gaps:
+    """Return the gaps with one column of denominators, if all columns have the same ones."""
     shared = (gaps.denominator == gaps.denominator[:, :1]).all()
     return gaps._replace(denominator=gaps.denominator[:, :1]) if shared else gaps
 
 
 def shared_gaps(block: np.ndarray, responses: Sequence[Placed]) -> list[Gaps]:
-    """Each response's statistics, from one sort. A row that it does not use lies in no slice."""
+    """Compute a dense block's Kolmogorov statistics for each of several responses, from one sort.
+
+    A row that a response does not use lies in none of its slices.
+    """
     n, width = block.shape
-    found = [Gaps.zeros(len(layout.edges), width) for layout, _ in responses]
-    cells = [by_data_row(layout.cells, rows, n, layout.n_cells) for layout, rows in responses]
+    results = [Gaps.zeros(len(layout.edges), width) for layout, _ in responses]
+    all_cells = [by_data_row(layout.cells, rows, n, layout.n_cells) for layout, rows in responses]
     step = max(1, min(_tile_values(layout, n) for layout, _ in responses) // n)
-    turned = block.T if n < _TALL else by_column(block)
-    for part in (slice(start, start + step) for start in range(0, width, step)):
-        order, run_ends = sort_cells(turned[part], np.arange(n, dtype=np.min_scalar_type(n)))
+    transposed = block.T if n < _TALL else by_column(block)
+    for start in range(0, width, step):
+        part = slice(start, start + step)
+        order, run_ends = sort_cells(transposed[part], np.arange(n, dtype=np.min_scalar_type(n)))
         order = order.astype(np.intp)
-        for (layout, _), own, gaps in zip(responses, cells, found, strict=True):
-            gaps.put(part, band_gaps(own.take(order, mode="wrap"), run_ends, layout, None))
-    return list(map(_simplified, found))
+        for (layout, _), cells, gaps in zip(responses, all_cells, results, strict=True):
+            gaps.put(part, band_gaps(cells.take(order, mode="wrap"), run_ends, layout, None))
+    return list(map(_share_denominator, results))
 
 
 def sparse_gaps(block: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: bool) -> Gaps:
-    """The statistics of a CSC block, from its stored values alone.
+    """Compute each scheme's Kolmogorov statistic for each column of a CSC block.
 
-    A gap is the same counted from either end. So the negative values are swept upwards and the
-    positive ones downwards, and the run of zeros between them is never visited.
+    Only stored values are read. A gap is the same counted from either end, so the negative values
+    are swept upwards and the positive ones downwards, and the run of zeros between them is never
+    visited. With `omit`, missing values are left out, and `sizes` counts the observed rows.
     """
-    halves = [Gaps.zeros(len(sizes), block.shape[1]) for _ in range(2)]
-    lower = block.data < 0 if omit else ~(block.data >= 0)
-    for half, chosen in enumerate((lower, block.data > 0)):
-        stored = np.flatnonzero(chosen)
+    negative = Gaps.zeros(len(sizes), block.shape[1])
+    positive = Gaps.zeros(len(sizes), block.shape[1])
+    below_zero = block.data < 0 if omit else ~(block.data >= 0)
+    for gaps, mask, downwards in ((negative, below_zero, False), (positive, block.data > 0, True)):
+        stored = np.flatnonzero(mask)
         starts = np.searchsorted(stored, block.indptr)
         lengths = np.diff(starts)
-        for columns in _similar_lengths(lengths, layout):
+        for columns in _batch_by_length(lengths, layout):
             offsets = np.arange(lengths[columns[0]])
             real = offsets < lengths[columns, None]
             # Padding repeats a column's first value, in no slice, so it changes nothing.
@@ -82,32 +101,42 @@ def sparse_gaps(block: Any, layout: Layout, sizes: Sequence[np.ndarray], omit: b
             cells = layout.cells[block.indices[entries]]
             cells[~real] = layout.n_cells
             observed = [size[:, columns] for size in sizes] if omit else None
-            halves[half].put(columns, _search(~keys if half else keys, cells, layout, observed))
-    upper = halves[1].values() > halves[0].values()
-    return Gaps(*np.where(upper, halves[1][:2], halves[0][:2]))
+            gaps.put(columns, _tile_gaps(~keys if downwards else keys, cells, layout, observed))
+    positive_is_wider = positive.values() > negative.values()
+    return Gaps(*np.where(positive_is_wider, positive[:2], negative[:2]))
 
 
-def _similar_lengths(lengths: np.ndarray, layout: Layout) -> Iterator[np.ndarray]:
-    """Groups of non-empty columns, longest first, in which padding at most doubles the work."""
+def _batch_by_length(lengths: np.ndarray, layout: Layout) -> Iterator[np.ndarray]:
+    """Yield the indices of the non-empty columns in batches of similar length, longest first.
+
+    Padding a batch's columns to its longest at most doubles the work.
+    """
     order = np.argsort(-lengths)[: np.count_nonzero(lengths)]
     while len(order):
         longest = int(lengths[order[0]])
-        group = order[: max(1, _tile_values(layout, longest) // 2 // longest)]
-        group = group[2 * lengths[group] >= longest]
-        yield group
-        order = order[len(group) :]
+        batch = order[: max(1, _tile_values(layout, longest) // 2 // longest)]
+        batch = batch[2 * lengths[batch] >= longest]
+        yield batch
+        order = order[len(batch) :]
 
 
 def _tile_values(layout: Layout, n: int) -> int:
-    """Fewer values at a time where the tables of cells outweigh them."""
+    """Return how many values to score at a time, in columns of `n` rows.
+
+    They are fewer where the tables of cells outweigh the values.
+    """
     if layout.n_cells > MOST_CELLS:
         return TILE_VALUES // 4 * n // (n + layout.n_cells)
     return TILE_VALUES * n // (n + 4 * layout.n_cells) // -(-layout.n_cells // 64)
 
 
-def _search(
+def _tile_gaps(
     columns: np.ndarray, cells: np.ndarray, layout: Layout, observed: Sequence[np.ndarray] | None
 ) -> Gaps:
+    """Sort a (columns, rows) array, and return each scheme's Kolmogorov statistic for each column.
+
+    `observed` holds each slice's size in each column, if missing values are omitted.
+    """
     ordered, run_ends = sort_cells(columns, cells)
     if layout.n_cells <= MOST_CELLS:
         return band_gaps(ordered, run_ends, layout, observed)

@@ -1,7 +1,8 @@
-"""Any number of slices, at a cost that does not grow with it.
+"""Find the widest gap among any number of slices, at a cost that does not grow with that number.
 
-A row raises only its own slice's function. So the highest function is a running maximum of each
-row's rank within its slice, and the lowest is a running minimum of it from the far end.
+A row raises only its own slice's distribution function. So the highest function is a running
+maximum of each row's relative rank within its slice, and the lowest is a running minimum of it from
+the far end.
 """
 
 from collections.abc import Sequence
@@ -15,9 +16,13 @@ from fkf_dask.kernels.layout import Layout
 def running_envelopes(
     ordered: np.ndarray, run_ends: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray]
 ) -> np.ndarray:
-    """The highest and lowest function at each widest gap: (2, schemes, columns)."""
+    """Return the highest and lowest distribution function at each sorted column's widest gap.
+
+    The result is (2, schemes, columns). `ordered` has the rows' cells in order of value, and
+    `run_ends` flags the last of each run of equal values; both are (columns, rows).
+    """
     width, n = ordered.shape
-    found = np.empty((2, len(sizes), width))
+    functions = np.empty((2, len(sizes), width))
     for scheme, edges in enumerate(layout.edges):
         slots = len(edges)  # One for each slice, and a last one for the rows in none.
         slice_of_cell = np.searchsorted(edges, np.arange(layout.n_cells + 1), "right") - 1
@@ -36,5 +41,5 @@ def running_envelopes(
         before = np.where(weight > 0, rank * weight, 1).reshape(width, n)
         at_end = envelopes(totals.reshape(width, slots).T[:-1], sizes[scheme])[1]
         lowest = np.minimum.accumulate(np.c_[at_end, before[:, :0:-1]], axis=1)[:, ::-1]
-        found[:, scheme] = widest(np.where(run_ends, highest, lowest), lowest, axis=1)
-    return found
+        functions[:, scheme] = widest(np.where(run_ends, highest, lowest), lowest, axis=1)
+    return functions

@@ -8,9 +8,10 @@ _CACHED_VALUES = 2**16
 
 
 def sort_cells(columns: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's cells in order of value, and which of them end a run of equal values.
+    """Sort each column, and return its rows' cells in that order and a mask of where ties end.
 
-    `columns` is (columns, rows), as are both results; `cells` broadcasts to that shape.
+    The mask flags the last row of each run of equal values. `columns` is (columns, rows), as are
+    both results; `cells` broadcasts to that shape. Row numbers may take the place of cells.
     """
     ordered = np.empty(columns.shape, cells.dtype)
     run_ends = np.empty(columns.shape, bool)
@@ -19,16 +20,21 @@ def sort_cells(columns: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.n
     for start in range(0, len(columns), step):
         part = slice(start, start + step)
         keys = order_keys(columns[part])
-        sort = _sort_narrow if keys.itemsize == 4 else _sort_wide
+        sort = _sort_32_bit if keys.itemsize == 4 else _sort_64_bit
         ordered[part] = sort(keys, cells[part], run_ends[part].reshape(-1)[:-1])
     run_ends[:, -1] = True
     return ordered, run_ends
 
 
-def _sort_narrow(keys: np.ndarray, cells: np.ndarray, differs: np.ndarray) -> np.ndarray:
+def _sort_32_bit(keys: np.ndarray, cells: np.ndarray, differs: np.ndarray) -> np.ndarray:
+    """Return each column's cells in the order of its 32-bit keys, which are (columns, rows).
+
+    The flat array `differs` is filled with whether each sorted key differs from the next.
+    """
     bits = 8 * cells.itemsize
-    small = -(2**31 >> bits) <= keys[0, 0] < 2**31 >> bits  # Spares floats the next two passes.
-    small = small and -(2**31 >> bits) <= keys.min() and keys.max() < 2**31 >> bits
+    limit = 2**31 >> bits
+    # Looking at the first key spares floats the two passes over all of them.
+    small = -limit <= keys[0, 0] < limit and -limit <= keys.min() and keys.max() < limit
     packed: np.ndarray = keys.astype(np.int32 if small else np.int64, order="C")
     packed <<= bits
     packed |= cells[0].astype(packed.dtype) if cells.strides[0] == 0 else cells
@@ -40,7 +46,11 @@ def _sort_narrow(keys: np.ndarray, cells: np.ndarray, differs: np.ndarray) -> np
     return ordered
 
 
-def _sort_wide(keys: np.ndarray, cells: np.ndarray, differs: np.ndarray) -> np.ndarray:
+def _sort_64_bit(keys: np.ndarray, cells: np.ndarray, differs: np.ndarray) -> np.ndarray:
+    """Return each column's cells in the order of its 64-bit keys, which are (columns, rows).
+
+    The flat array `differs` is filled with whether each sorted key differs from the next.
+    """
     # A 64-bit key has no spare bits, so its lowest ones give way to the row number. Only
     # neighbours that agree in all the other bits can be out of order; they are looked up in full.
     keys = np.ascontiguousarray(keys)
@@ -60,13 +70,18 @@ def _sort_wide(keys: np.ndarray, cells: np.ndarray, differs: np.ndarray) -> np.n
 
 
 def _settle_collisions(keys: np.ndarray, rows: np.ndarray, differs: np.ndarray) -> None:
+    """Finish a sort that ignored the keys' low bits, by comparing the keys in full.
+
+    `rows`, each column's order, is corrected in place. So is `differs`, which says whether each
+    sorted key differs from the next.
+    """
     n = keys.shape[1]
-    full = keys.take(rows + np.arange(0, keys.size, n)[:, None])
-    unsorted = np.flatnonzero((full[:, 1:] < full[:, :-1]).any(axis=1))
+    full_keys = keys.take(rows + np.arange(0, keys.size, n)[:, None])
+    unsorted = np.flatnonzero((full_keys[:, 1:] < full_keys[:, :-1]).any(axis=1))
     if len(unsorted):
         # These columns are almost sorted, which a stable sort finishes in about one pass.
-        order = full[unsorted].argsort(axis=1, kind="stable")
-        full[unsorted] = np.take_along_axis(full[unsorted], order, 1)
+        order = full_keys[unsorted].argsort(axis=1, kind="stable")
+        full_keys[unsorted] = np.take_along_axis(full_keys[unsorted], order, 1)
         rows[unsorted] = np.take_along_axis(rows[unsorted], order, 1)
-    flat = full.reshape(-1)
+    flat = full_keys.reshape(-1)
     np.not_equal(flat[1:], flat[:-1], out=differs)
