@@ -1,10 +1,13 @@
-"""The exact chance that two groups' distribution functions part this far, at a column's ends.
+"""Exact p-values of the two-sample KS test with ties, by adding up lattice paths.
 
 With the rows in random order, let i of the first t be in the first group, which has m of the n. The
-two functions then differ by |i n - t m| / (m (n - m)), and a *gap* here is that numerator. The path
-of i is tested at the ends only (Schröer and Trenkler 1995). Both ways below add up the paths that
-leave, and subtract nothing, so a small chance keeps its precision. A column's arithmetic is the
-same in any company, so blocks change no bit.
+two distribution functions then differ by |i n - t m| / (m (n - m)), and a *gap* here is that
+numerator. The *path* of i is tested only at a column's *ends*, the ranks at which its sorted value
+changes (Schröer and Trenkler 1995). A path *leaves* if it reaches the observed gap at an end.
+
+`by_runs` and `by_rows` both add up the paths that leave, and subtract nothing, so a small chance
+keeps its precision. A column's arithmetic does not depend on the columns beside it, so blocks
+change no bit.
 
 A `side` of 1 or -1 tests only whether i rises that far above its mean, or falls below; 0, both.
 """
@@ -15,174 +18,241 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.significance.counting import binomial, log_hypergeometric
-from fkf_dask.significance.ties import Ties, ranges
+from fkf_dask.significance.ties import Ties, concatenated_ranges
 
 _CACHED_VALUES = 2**16
 _STEPS_AT_ONCE = 32
 #: Paths that are e to this power rarer than the answer are left out.
 _NEGLIGIBLE = 25
+_LEAST_LOG_CHANCE = -700  # About the least that float64 can exponentiate.
 
 
-def _band(n: int, m: Any, t: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and highest i that stay under the gap."""
+def _count_limits(n: int, m: Any, t: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lowest and highest count i, after `t` rows, for which |i n - t m| < `gaps`."""
     return (t * m - gaps) // n + 1, (t * m + gaps - 1) // n
 
 
-def _tested(side: int) -> list[int]:
+def _tested_sides(side: int) -> list[int]:
+    """Return the directions that a test looks in: `side` alone, or -1 and 1 if it is 0."""
     return [side] if side else [-1, 1]
 
 
-def _reach(n: int, m: Any, gaps: np.ndarray, side: int) -> np.ndarray:
-    """The gap past which no path is followed. One that comes back to the other side is too rare."""
-    return np.maximum(gaps, n * (3.2 * np.sqrt(m * (n - m) / n) + 8).astype(int)) if side else gaps
+def _followed_gap(n: int, m: Any, gaps: np.ndarray, side: int) -> np.ndarray:
+    """Return the gap past which no lattice path is followed.
+
+    For a two-sided test that is the observed gap. A one-sided test follows paths on the untested
+    side until coming back to the tested one is too rare to matter.
+    """
+    if not side:
+        return gaps
+    return np.maximum(gaps, n * (3.2 * np.sqrt(m * (n - m) / n) + 8).astype(int))
 
 
 def rarity(m: int, ties: Ties, gaps: np.ndarray, side: int = 0) -> np.ndarray:
-    """At least minus the logarithm of the answer: that of a likely place just outside the band."""
+    """Return a cheap upper bound on -log p for each column's two-sample KS test.
+
+    It comes from the chance of one likely way to reach the gap: a count just past the limits, at
+    the border of a run or at the middle rank. The first group has `m` rows.
+    """
     n = ties.n
 
-    def likeliest(ends: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        outside = (_band(n, m, ends, gaps)[step > 0] + step for step in _tested(side))
-        return np.max([log_hypergeometric(n, m, ends, i) for i in outside], axis=0)
+    def log_chance(ends: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """Return the log chance of the likelier count that just reaches the gap at each rank."""
+        counts = (_count_limits(n, m, ends, gaps)[step > 0] + step for step in _tested_sides(side))
+        return np.max([log_hypergeometric(n, m, ends, i) for i in counts], axis=0)
 
-    borders = likeliest(np.stack([ties.before, ties.before + ties.rows]), gaps[ties.owners])
-    middle = likeliest(ties.next_end(np.full(len(ties), n // 2), True), gaps)
-    return -np.maximum(middle, ties.greatest(borders.max(axis=0), -700))
+    borders = log_chance(np.stack([ties.before, ties.before + ties.rows]), gaps[ties.run_columns])
+    middle = log_chance(ties.next_end(np.full(len(ties), n // 2), upwards=True), gaps)
+    return -np.maximum(middle, ties.greatest(borders.max(axis=0), _LEAST_LOG_CHANCE))
 
 
 def union_bound(m: int, ties: Ties, gaps: np.ndarray, side: int) -> np.ndarray:
-    """The sum of each end's own chance. That is near the answer for a rare gap and few ends."""
-    n, ends, owners = ties.n, ties.ends(), np.repeat(np.arange(len(ties)), ties.end_counts)
-    found = np.zeros(len(gaps))
-    for step in _tested(side):
-        rim = _band(n, m, ends, gaps[owners])[step > 0]
-        first, second = (np.exp(log_hypergeometric(n, m, ends, rim + k * step)) for k in (1, 2))
+    """Bound each column's two-sample KS p-value from above, by a union bound over its ends.
+
+    The bound adds up the chances of reaching the gap at each rank where the sorted value changes.
+    That is near the p-value for a rare gap and few ends. The first group has `m` rows.
+    """
+    n = ties.n
+    ends = ties.ends()
+    columns = np.repeat(np.arange(len(ties)), ties.end_counts)
+    bounds = np.zeros(len(gaps))
+    for step in _tested_sides(side):
+        limit = _count_limits(n, m, ends, gaps[columns])[step > 0]
+        first = np.exp(log_hypergeometric(n, m, ends, limit + step))
+        second = np.exp(log_hypergeometric(n, m, ends, limit + 2 * step))
         # Each later term falls by at least as much as the second does.
-        fall = np.divide(second, first, out=np.zeros(len(ends)), where=first > second)
-        found += np.bincount(owners, first / (1 - fall), len(gaps))
-    return found
+        ratio = np.divide(second, first, out=np.zeros(len(ends)), where=first > second)
+        bounds += np.bincount(columns, first / (1 - ratio), len(gaps))
+    return bounds
 
 
-def _stray(rows: np.ndarray, share: Any, rarities: np.ndarray) -> np.ndarray:
-    """How far from its mean a count among these rows can matter, by Bernstein and Hoeffding."""
+def _largest_deviation(rows: np.ndarray, share: Any, rarities: np.ndarray) -> np.ndarray:
+    """Return how far from its mean a binomial count can lie and still matter to a p-value.
+
+    The count is of `rows` trials with chance `share`, and the p-value is at least exp(-`rarities`).
+    This is the lesser of Bernstein's and Hoeffding's bounds.
+    """
     logs = rarities + _NEGLIGIBLE
-    skewed = logs / 3 + np.sqrt(logs * (logs / 9 + 2 * rows * share * (1 - share)))
-    return np.minimum(skewed, np.sqrt(logs * rows / 2))
+    bernstein = logs / 3 + np.sqrt(logs * (logs / 9 + 2 * rows * share * (1 - share)))
+    return np.minimum(bernstein, np.sqrt(logs * rows / 2))
 
 
-def _batches(heights: np.ndarray, order: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Columns whose arrays are about as high, few enough to stay in cache; and a height for all."""
+def _batch_by_height(heights: np.ndarray, order: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield (height, column indices) for batches of columns that need about equally high arrays.
+
+    The height is enough for the whole batch, which is small enough to stay in cache. `order` lists
+    the columns, and each batch keeps that order.
+    """
     heights = np.ceil(1.5 ** np.ceil(np.log(heights + 1) / np.log(1.5))).astype(int)
     for height in np.unique(heights[order]).tolist():
         alike = order[heights[order] == height]
-        parts = min(len(alike), -(-len(alike) * height // _CACHED_VALUES))
-        yield from ((height, part) for part in np.array_split(alike, parts))
+        n_batches = min(len(alike), -(-len(alike) * height // _CACHED_VALUES))
+        for batch in np.array_split(alike, n_batches):
+            yield height, batch
 
 
 def by_runs(
     m: np.ndarray, ties: Ties, gaps: np.ndarray, rarities: np.ndarray, side: int
 ) -> np.ndarray:
-    """From one end to the next at a step, for columns with few of them. Each has its own m."""
-    strays = _stray(ties.greatest(ties.rows, 1), m / ties.n, rarities)
-    found = np.empty(len(gaps))
-    heights = 2 * _reach(ties.n, m, gaps, side) / ties.n + np.minimum(m, 2 * strays)
-    for _, part in _batches(heights, np.argsort(-ties.end_counts)):
-        found[part] = _jump(m[part], ties.take(part), gaps[part], rarities[part], side)
-    return found
+    """Compute exact two-sample KS p-values, stepping over a whole run of equal values at a time.
+
+    This suits columns with few distinct values. `m` has the first group's size for each column, and
+    `rarities` an upper bound on -log p.
+    """
+    deviations = _largest_deviation(ties.greatest(ties.rows, 1), m / ties.n, rarities)
+    pvalues = np.empty(len(gaps))
+    heights = 2 * _followed_gap(ties.n, m, gaps, side) / ties.n + np.minimum(m, 2 * deviations)
+    for _, batch in _batch_by_height(heights, np.argsort(-ties.end_counts)):
+        pvalues[batch] = _step_by_runs(
+            m[batch], ties.take(batch), gaps[batch], rarities[batch], side
+        )
+    return pvalues
 
 
-def _jump(
+def _step_by_runs(
     sizes: np.ndarray, ties: Ties, gaps: np.ndarray, rarities: np.ndarray, side: int
 ) -> np.ndarray:
-    """Rows join the group independently here, and only the paths that end at m count.
+    """Compute one batch's exact two-sample KS p-values, by a convolution for each run of values.
 
-    The columns with the most ends come first.
+    Rows join the first group independently here, and only the paths that end at its size, in
+    `sizes`, count. The columns with the most ends must come first.
     """
-    n, ends, lengths = ties.n, ties.ends(), ties.end_counts
-    left, starts = np.zeros(len(gaps)), np.cumsum(lengths) - lengths
-    inside = np.ones((1, len(gaps)))  # By i, from `low` up.
+    n = ties.n
+    ends = ties.ends()
+    lengths = ties.end_counts
+    starts = np.cumsum(lengths) - lengths
+    crossed = np.zeros(len(gaps))  # The chance of the paths that have left.
+    inside = np.ones((1, len(gaps)))  # That of the others: by i, from `low` up.
     t = low = np.zeros(len(gaps), np.int64)
     for run in range(lengths[0]):
         live = slice(np.count_nonzero(lengths > run))
-        rows, m, share = ends[starts[live] + run] - t[live], sizes[live], sizes[live] / n
-        t, stray = t[live] + rows, _stray(rows, share, rarities[live])
-        least = np.maximum(np.ceil(rows * share - stray), 0).astype(np.int64)
-        most = np.minimum(rows * share + stray, np.minimum(rows, m))
+        rows = ends[starts[live] + run] - t[live]
+        m = sizes[live]
+        share = m / n
+        t = t[live] + rows
+        deviation = _largest_deviation(rows, share, rarities[live])
+        least = np.maximum(np.ceil(rows * share - deviation), 0).astype(np.int64)
+        most = np.minimum(rows * share + deviation, np.minimum(rows, m))
         joined = least + np.arange(int((most - least).max()) + 1)[:, None]
-        reached = _convolved(inside[:, live], binomial(rows, joined, share) * (joined <= most))
+        reached = _convolve(inside[:, live], binomial(rows, joined, share) * (joined <= most))
         first = low[live] + least
-        low, high = _band(n, m, t, gaps[live])
+        low, high = _count_limits(n, m, t, gaps[live])
         i = first + np.arange(len(reached))[:, None]
         outside = (i < low) & (side <= 0) | (i > high) & (side >= 0)
         leaving = reached * outside * binomial(n - t, m - i, share)
-        left[live] += leaving.cumsum(axis=0)[-1]  # In order, which `sum` need not be.
+        crossed[live] += leaving.cumsum(axis=0)[-1]  # In order, which `sum` need not be.
         if side:
-            lowest, highest = _band(n, m, t, _reach(n, m, gaps[live], side))
+            lowest, highest = _count_limits(n, m, t, _followed_gap(n, m, gaps[live], side))
             low, high = (lowest, high) if side > 0 else (low, highest)
-        at = low - first + np.arange(max(1, (high - low).max() + 1))[:, None]
-        kept = (at >= 0) & (at < len(reached)) & (at <= high - first)
-        inside = np.take_along_axis(reached, at * kept, 0) * kept
-    return left / binomial(n, sizes, sizes / n)
+        index = low - first + np.arange(max(1, (high - low).max() + 1))[:, None]
+        valid = (index >= 0) & (index < len(reached)) & (index <= high - first)
+        inside = np.take_along_axis(reached, index * valid, 0) * valid
+    return crossed / binomial(n, sizes, sizes / n)
 
 
-def _convolved(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Down each column. Either loop adds a sum's terms in the same order."""
+def _convolve(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Convolve each column of `first` with the same column of `second`."""
     out = np.zeros((len(first) + len(second) - 1, first.shape[1]))
+    # Either loop adds a sum's terms in the same order.
     if len(first) <= len(second):
-        for at, row in enumerate(first):
-            out[at : at + len(second)] += second * row
+        for shift, row in enumerate(first):
+            out[shift : shift + len(second)] += second * row
     else:
-        for at in reversed(range(len(second))):
-            out[at : at + len(first)] += first * second[at]
+        for shift in reversed(range(len(second))):
+            out[shift : shift + len(first)] += first * second[shift]
     return out
 
 
 def by_rows(m: int, ties: Ties, gaps: np.ndarray, rarities: np.ndarray, side: int) -> np.ndarray:
-    """A row at a step, for columns with many ends."""
+    """Compute exact two-sample KS p-values, stepping over one row at a time.
+
+    This suits columns with many distinct values. The first group has `m` rows, and `rarities` has
+    an upper bound on each -log p.
+    """
     n, before, rows = ties.n, ties.before, ties.rows
     # A column read from its other side has the same answer, and no step is spent on the first run.
-    lowest, highest = (ties.greatest(rows * (before == at), 1) for at in (0, n - rows))
-    before = np.where((highest > lowest)[ties.owners], n - before - rows, before)
-    longest, first = ties.greatest(rows * (before > 0), 1), np.maximum(lowest, highest)
+    lowest_run = ties.greatest(rows * (before == 0), 1)
+    highest_run = ties.greatest(rows * (before == n - rows), 1)
+    flipped = highest_run > lowest_run
+    before = np.where(flipped[ties.run_columns], n - before - rows, before)
+    first_end = np.maximum(lowest_run, highest_run)
+    longest = ties.greatest(rows * (before > 0), 1)
+
     is_end = np.ones((len(gaps), n + 1), bool)
     later = np.flatnonzero(before)
-    is_end.flat[ranges((ties.owners * (n + 1) + before + 1)[later], rows[later] - 1)] = False
-    is_end &= np.arange(n + 1) >= first[:, None]
-    found, beyond = np.empty(len(gaps)), np.minimum(longest / 2, _stray(longest, m / n, rarities))
-    order, heights = np.argsort(first), 2 * (_reach(n, m, gaps, side) / n + beyond) + 4
-    sides = np.where(highest > lowest, -side, side)[order]
-    for own in set(sides.tolist()):
-        for height, part in _batches(heights, order[sides == own]):
-            found[part] = _walk(m, is_end[part].T, gaps[part], first[part], height, own)
-    return found
+    is_end.flat[  # The ranks inside each run but the first.
+        concatenated_ranges((ties.run_columns * (n + 1) + before + 1)[later], rows[later] - 1)
+    ] = False
+    is_end &= np.arange(n + 1) >= first_end[:, None]
+
+    pvalues = np.empty(len(gaps))
+    beyond = np.minimum(longest / 2, _largest_deviation(longest, m / n, rarities))
+    heights = 2 * (_followed_gap(n, m, gaps, side) / n + beyond) + 4
+    order = np.argsort(first_end)
+    sides = np.where(flipped, -side, side)[order]
+    for batch_side in set(sides.tolist()):
+        for height, batch in _batch_by_height(heights, order[sides == batch_side]):
+            pvalues[batch] = _step_by_rows(
+                m, is_end[batch].T, gaps[batch], first_end[batch], height, batch_side
+            )
+    return pvalues
 
 
-def _walk(
-    m: int, is_end: np.ndarray, gaps: np.ndarray, first: np.ndarray, height: int, side: int
+def _step_by_rows(
+    m: int, is_end: np.ndarray, gaps: np.ndarray, first_end: np.ndarray, height: int, side: int
 ) -> np.ndarray:
-    """For each i in a window around the mean, the share of the paths to it that have left.
+    """Compute one batch's exact two-sample KS p-values, by a recursion over the rows.
 
-    Any path from beyond a tested side has. Viehmann (2021) gives this for untied values.
+    For each count i in a window of this `height` around the mean, it keeps the share of the paths
+    to i that have reached the gap. Any path from beyond a tested side has. Viehmann (2021) gives
+    this for untied values. `is_end` is (n + 1, columns), and `first_end` must be sorted.
     """
-    n, middle, starts = len(is_end) - 1, height // 2, set(first.tolist())
-    gone, spare = np.ones((height + 2, len(gaps))), np.empty((2, height, len(gaps)))
-    window, safe = gone[1:-1], max(0, gaps.min() // n - 1)
+    n = len(is_end) - 1
+    middle = height // 2
+    first_ends = set(first_end.tolist())
+    crossed = np.ones((height + 2, len(gaps)))  # The window, and one more count on either side.
+    crossed[0] = side <= 0
+    crossed[-1] = side >= 0
+    window = crossed[1:-1]
+    terms = np.empty((2, height, len(gaps)))
+    safe = max(0, gaps.min() // n - 1)  # No count this near the mean reaches any column's gap.
     below, above = slice(middle - safe + 1), slice(middle + safe, None)
-    rims = [above if own > 0 else below for own in _tested(side)]
-    gone[0], gone[-1] = side <= 0, side >= 0
-    for start in range(first[0], n + 1, _STEPS_AT_ONCE):
+    rims = [above if tested > 0 else below for tested in _tested_sides(side)]
+    for start in range(first_end[0], n + 1, _STEPS_AT_ONCE):
         t = np.arange(start, min(n + 1, start + _STEPS_AT_ONCE))[:, None, None]
         i = t * m // n + np.arange(height)[:, None] - middle
-        joined, apart = np.clip(i / t, 0, 1), (i * n - t * m).astype(np.int32)
-        apart *= side or np.sign(apart)
-        others, limits = 1 - joined, np.where(is_end[t[:, 0, 0]], gaps, n * n).astype(np.int32)
-        for at, now in enumerate(range(start, start + len(t))):
-            moved = now * m // n - (now - 1) * m // n
-            np.multiply(gone[moved : moved + height], joined[at], out=spare[0])
-            np.multiply(gone[moved + 1 : moved + 1 + height], others[at], out=spare[1])
-            np.add(spare[0], spare[1], out=window)
-            if now in starts:
-                window[:, first == now] = 0
+        joined = np.clip(i / t, 0, 1)  # The chance that row t is in the first group, given i.
+        path_gaps = (i * n - t * m).astype(np.int32)
+        path_gaps *= side or np.sign(path_gaps)
+        others = 1 - joined
+        limits = np.where(is_end[t[:, 0, 0]], gaps, n * n).astype(np.int32)
+        for step, rank in enumerate(range(start, start + len(t))):
+            shift = rank * m // n - (rank - 1) * m // n
+            np.multiply(crossed[shift : shift + height], joined[step], out=terms[0])
+            np.multiply(crossed[shift + 1 : shift + 1 + height], others[step], out=terms[1])
+            np.add(terms[0], terms[1], out=window)
+            if rank in first_ends:
+                window[:, first_end == rank] = 0
             for rim in rims:
-                np.putmask(window[rim], apart[at, rim] >= limits[at], 1)
+                np.putmask(window[rim], path_gaps[step, rim] >= limits[step], 1)
     return window[middle]

@@ -1,7 +1,8 @@
-"""Random orders of the rows, known by each cell's count at a few ranks; and their scores.
+"""Draw and score random orders of the rows, each known only by its cells' counts at a few ranks.
 
-Counts cost the same however many rows there are. Rows are made only where a pattern has more ends
-than those ranks.
+Those ranks are the *nodes*, and they cut the sorted rows into *segments*. Counts cost the same
+however many rows there are. Rows are generated only where a pattern of ties lets the value change
+between nodes.
 """
 
 from dataclasses import dataclass
@@ -16,14 +17,15 @@ from fkf_dask.significance.counting import log_choose
 from fkf_dask.significance.patterns import Pattern
 
 _ROWS_AT_ONCE = 2**18
-#: Log odds of the ranks that stand for a stretch of ends: closest where gaps stray most.
-_ODDS = np.cumsum(np.minimum(0.45, 0.17 * np.cosh(0.14 * np.arange(48))))
-_ODDS = np.r_[-_ODDS, 0, _ODDS]
+_MOST_FLOAT32_ROWS = 2**17
+_POSITIVE_LOG_ODDS = np.cumsum(np.minimum(0.45, 0.17 * np.cosh(0.14 * np.arange(48))))
+#: Log odds of the ranks that stand for a stretch of untied rows: closest where gaps stray most.
+_NODE_LOG_ODDS = np.r_[-_POSITIVE_LOG_ODDS, 0, _POSITIVE_LOG_ODDS]
 
 
 @dataclass
-class _Stored:
-    """As much of a CSC matrix as the kernels use, since SciPy may be absent."""
+class _MinimalCsc:
+    """A stand-in for SciPy's CSC matrix, with just what the kernels use, as SciPy may be absent."""
 
     data: np.ndarray
     indices: np.ndarray
@@ -33,171 +35,236 @@ class _Stored:
 
 
 class Shuffles:
-    """The orders of one pattern. Counts are arrays of shape (nodes, cells, orders)."""
+    """A sampler and scorer of random orders of the rows, for columns with one pattern of ties.
+
+    An order is known by its *counts*: how many of each cell's rows lie at or below each of a few
+    ranks, the `nodes`. Counts have shape (nodes, cells, orders). The layout's rows must be in order
+    of cell.
+    """
 
     def __init__(self, layout: Layout, pattern: Pattern) -> None:
-        """The layout's rows are in order of cell."""
-        self.layout, self.n = layout, len(layout.cells)
+        self.layout = layout
+        self.n = len(layout.cells)
         smallest = min(int(sizes.min()) for sizes in layout.sizes)
-        self.nodes = _nodes(pattern, self.n, smallest)
+        self.nodes = _choose_nodes(pattern, self.n, smallest)
         self._borders = np.r_[0, self.nodes, self.n]
-        # Between two nodes, the rows either tie or all differ.
-        self._differ = np.array(
+        # In the segment between two nodes, the rows either tie or all differ.
+        self._untied = np.array(
             [
-                stop > start + 1 and any(a <= start and stop <= b for a, b in pattern.stretches)
+                stop > start + 1
+                and any(low <= start and stop <= high for low, high in pattern.stretches)
                 for start, stop in pairwise(self._borders)
             ]
         )
-        # The longest series of tied parts needs no rows: to the kernel, it is a column's zeros.
-        open_parts = np.r_[-1, np.flatnonzero(self._differ), len(self._differ)]
-        lengths = self._borders[open_parts[1:]] - self._borders[open_parts[:-1] + 1]
-        at = int(lengths.argmax())
-        self._zeros = range(
-            open_parts[at] + 1, open_parts[at + 1] if 3 * lengths[at] > 2 * self.n else 0
-        )
-        #: How many rows are made for each order.
-        self.rows = self.n - int(lengths[at]) if self._zeros else self.n
+        # The longest series of tied segments needs no rows: to the kernel, it is a column's zeros.
+        untied = np.r_[-1, np.flatnonzero(self._untied), len(self._untied)]
+        lengths = self._borders[untied[1:]] - self._borders[untied[:-1] + 1]
+        longest = int(lengths.argmax())
+        self._zero_segments = range(0)
+        #: How many rows are generated for each order.
+        self.rows = self.n
+        if 3 * lengths[longest] > 2 * self.n:
+            self._zero_segments = range(untied[longest] + 1, untied[longest + 1])
+            self.rows -= int(lengths[longest])
+        #: Rows are generated for one order in this many.
         self._stride = 1 if smallest < 100 else min(16, 2 ** (self.rows // 3000).bit_length())
 
-    def _table(self) -> int:
-        """The counts and functions of one order."""
+    def _values_per_order(self) -> int:
+        """Return how many numbers describe one order: its cells' and slices' at every node."""
         return len(self.nodes) * (self.layout.n_cells + sum(map(len, self.layout.sizes)))
 
     def cost(self, orders: int) -> float:
-        """Rough seconds for a ladder of so many orders a rung."""
-        return 8 * (orders * (150e-9 * self._table() + 15e-9 * self.rows / self._stride) + 0.01)
+        """Estimate the seconds that importance sampling takes, with so many orders a rung."""
+        seconds_per_order = 150e-9 * self._values_per_order() + 15e-9 * self.rows / self._stride
+        return 8 * (orders * seconds_per_order + 0.01)
 
     def workspace(self, orders: int) -> int:
-        """Rough bytes for the same."""
-        return 96 * orders * self._table() + 64 * max(2**20, self.n)
+        """Estimate the bytes that importance sampling needs, with so many orders a rung."""
+        return 96 * orders * self._values_per_order() + 64 * max(2**20, self.n)
 
-    def counts(self, rng: np.random.Generator, nodes: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """At every node, given each order's `known` counts at one of them; node -1 is none."""
+    def draw_counts(
+        self, rng: np.random.Generator, nodes: np.ndarray, known: np.ndarray
+    ) -> np.ndarray:
+        """Draw random orders' cumulative cell counts at every node, given those at one node each.
+
+        `nodes` has the index of that node for each order, or -1 for none, and `known` the counts
+        there, as (cells, orders). The result is (nodes, cells, orders).
+        """
         sizes = self.layout.cell_sizes[:, None]
-        counts, below = np.empty((len(self.nodes), *known.shape), np.int32), 0 * known
-        for at, rows in enumerate(np.diff(self._borders)[:-1]):
-            below += _dealt(rng, np.where(at <= nodes, known, sizes) - below, rows)
-            counts[at] = below
+        counts = np.empty((len(self.nodes), *known.shape), np.int32)
+        below = np.zeros_like(known)
+        for node, rows in enumerate(np.diff(self._borders)[:-1]):
+            below += _draw_hypergeometric(rng, np.where(node <= nodes, known, sizes) - below, rows)
+            counts[node] = below
         return counts
 
-    def tilted(self, rng: np.random.Generator, odds: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """New counts with the same totals, where a cell's rows have these log odds of being in.
+    def redraw_tilted(
+        self, rng: np.random.Generator, log_odds: np.ndarray, counts: np.ndarray
+    ) -> np.ndarray:
+        """Redraw (cells, orders) counts with the same totals, favouring each cell by its log odds.
 
-        Independent binomial counts are kept if the last cell could have made up the total. That
-        does not depend on the old counts, so an order that has no luck may keep those.
+        This is rejection sampling: independent binomial counts are accepted if the last cell could
+        have made up the total. That does not depend on the old counts, so an order whose draws are
+        all rejected may keep those.
         """
-        sizes, totals = self.layout.cell_sizes[:, None], counts.sum(axis=0)
-        odds = _balanced(odds, sizes, totals)
-        shares, counts, left = _logistic(odds), counts.astype(np.int64), np.arange(len(totals))
-        lasts = (sizes * shares * (1 - shares)).argmax(axis=0)
+        sizes = self.layout.cell_sizes[:, None]
+        totals = counts.sum(axis=0)
+        log_odds = _shift_to_total(log_odds, sizes, totals)
+        shares = _logistic(log_odds)
+        counts = counts.astype(np.int64)
+        pending = np.arange(len(totals))
+        last_cells = (sizes * shares * (1 - shares)).argmax(axis=0)  # Those that vary most.
         for _ in range(4 * int(np.sqrt(len(sizes)))):
-            tried = np.resize(left, min(len(totals), 4 * len(left)))
-            last, each = lasts[tried], np.arange(len(tried))
-            drawn, size = rng.binomial(sizes, shares[:, tried]), sizes[last, 0]
-            drawn[last, each] += totals[tried] - drawn.sum(axis=0)
-            rest = drawn[last, each]
+            tried = np.resize(pending, min(len(totals), 4 * len(pending)))
+            last = last_cells[tried]
+            trials = np.arange(len(tried))
+            drawn = rng.binomial(sizes, shares[:, tried])
+            drawn[last, trials] += totals[tried] - drawn.sum(axis=0)
+            rest = drawn[last, trials]
+            size = sizes[last, 0]
             mode = np.minimum(size, (size + 1) * shares[last, tried]).astype(np.int64)
-            chance = log_choose(size, rest) - log_choose(size, mode)
-            kept = np.flatnonzero(
-                rng.exponential(size=len(tried)) > -chance - (rest - mode) * odds[last, tried]
-            )
-            lucky, first = np.unique(tried[kept], return_index=True)
-            counts[:, lucky] = drawn[:, kept[first]]
-            if not len(left := np.setdiff1d(left, lucky, assume_unique=True)):
+            log_ratio = log_choose(size, rest) - log_choose(size, mode)
+            threshold = -log_ratio - (rest - mode) * log_odds[last, tried]
+            accepted = np.flatnonzero(rng.exponential(size=len(tried)) > threshold)
+            done, first = np.unique(tried[accepted], return_index=True)
+            counts[:, done] = drawn[:, accepted[first]]
+            pending = np.setdiff1d(pending, done, assume_unique=True)
+            if not len(pending):
                 break
         return counts
 
-    def functions(self, counts: np.ndarray) -> list[np.ndarray]:
-        """Each scheme's distribution functions, of shape (slices, nodes, orders)."""
+    def distribution_functions(self, counts: np.ndarray) -> list[np.ndarray]:
+        """Convert cumulative cell counts to each scheme's slices' distribution functions.
+
+        `counts` is (nodes, cells, orders), and each result is (slices, nodes, orders).
+        """
         totals = self.layout.slice_totals(counts.transpose(1, 0, 2))
-        return [x / sizes[:, :, None] for x, sizes in zip(totals, self.layout.sizes, strict=True)]
+        return [
+            total / sizes[:, :, None]
+            for total, sizes in zip(totals, self.layout.sizes, strict=True)
+        ]
 
     def scores(
         self, rng: np.random.Generator, counts: np.ndarray, gaps: np.ndarray, kernel: str
     ) -> np.ndarray:
-        """`gaps` are each scheme's widest at the nodes, of shape (schemes, orders).
+        """Return each order's fused score: its gaps at the nodes, plus what it gains between them.
 
-        Where rows are many and no slice is small, little is gained between the nodes, and orders
-        that score alike there gain alike. So only one of every few has its rows made.
+        `gaps` are each scheme's widest at the nodes, of shape (schemes, orders). The gain is found
+        by generating rows that agree with `counts`, and scoring those. Where rows are many and no
+        slice is small, little is gained, and orders that score alike at the nodes gain alike. So
+        only one of every few has its rows generated.
         """
         scores = gaps.sum(axis=0)
         if not self.rows:
             return scores
-        order = np.argsort(scores, kind="stable")
-        made = order[self._stride // 2 :: self._stride]
-        gains, used = np.empty(len(made)), np.ones(self.n, bool)
-        scorer = KolmogorovScorer(self.layout, used, ScoreOptions(), kernel)
+        by_score = np.argsort(scores, kind="stable")
+        generated = by_score[self._stride // 2 :: self._stride]
+        gains = np.empty(len(generated))
+        scorer = KolmogorovScorer(self.layout, np.ones(self.n, bool), ScoreOptions(), kernel)
         step = max(1, max(_ROWS_AT_ONCE, 16 * min(self.rows, 2**16)) // self.rows)
-        for part in (slice(at, at + step) for at in range(0, len(made), step)):
-            between = scorer.gaps(self._columns(rng, counts[:, :, made[part]])).values()
-            gains[part] = np.maximum(between - gaps[:, made[part]], 0).sum(axis=0)
-        scores[order] += np.repeat(gains, self._stride)
+        for start in range(0, len(generated), step):
+            orders = generated[start : start + step]
+            between = scorer.gaps(self._generate_columns(rng, counts[:, :, orders])).values()
+            gains[start : start + step] = np.maximum(between - gaps[:, orders], 0).sum(axis=0)
+        scores[by_score] += np.repeat(gains, self._stride)
         return scores
 
-    def _columns(self, rng: np.random.Generator, counts: np.ndarray) -> np.ndarray | _Stored:
-        sizes, width = self.layout.cell_sizes, counts.shape[2]
-        parts = np.diff(counts.T, prepend=0, append=np.tile(sizes[:, None], (width, 1, 1)))
-        dtype = np.float32 if self.n <= 2**17 else np.float64
-        made = np.delete(np.arange(len(self._differ)), self._zeros)
-        parts, zero = parts[:, :, made], self._borders[self._zeros.start] if self._zeros else 0
+    def _generate_columns(
+        self, rng: np.random.Generator, counts: np.ndarray
+    ) -> np.ndarray | _MinimalCsc:
+        """Generate a random data column for each order, with its counts and the pattern's ties.
 
-        def by_row(values: np.ndarray) -> np.ndarray:
-            return np.repeat(np.broadcast_to(values, parts.shape).reshape(-1), parts.reshape(-1))
+        The result is (rows, orders). It is sparse if the longest tied segments are left as zeros.
+        """
+        sizes = self.layout.cell_sizes
+        width = counts.shape[2]
+        # The number of rows, by order, cell and segment.
+        lengths = np.diff(counts.T, prepend=0, append=np.tile(sizes[:, None], (width, 1, 1)))
+        dtype = np.float32 if self.n <= _MOST_FLOAT32_ROWS else np.float64
+        segments = np.delete(np.arange(len(self._untied)), self._zero_segments)
+        lengths = lengths[:, :, segments]
+        zero_rank = self._borders[self._zero_segments.start] if self._zero_segments else 0
 
-        # A part's values keep half a rank clear of its neighbours', and so of zero.
-        values = by_row((self._borders[made] - zero + 0.25).astype(dtype))
-        spreads = by_row(((np.diff(self._borders) - 0.5) * self._differ)[made].astype(dtype))
-        spreads *= rng.random(len(values), dtype)
-        values += spreads
-        if not self._zeros:
+        def repeat_for_rows(values: np.ndarray) -> np.ndarray:
+            """Repeat the value of each segment, or of each cell, once for every row in it."""
+            flat = np.broadcast_to(values, lengths.shape).reshape(-1)
+            return np.repeat(flat, lengths.reshape(-1))
+
+        # A segment's values keep half a rank clear of its neighbours', and so of zero.
+        values = repeat_for_rows((self._borders[segments] - zero_rank + 0.25).astype(dtype))
+        spans = (np.diff(self._borders) - 0.5) * self._untied
+        jitter = repeat_for_rows(spans[segments].astype(dtype))
+        jitter *= rng.random(len(values), dtype)
+        values += jitter
+        if not self._zero_segments:
             return values.reshape(width, self.n).T
-        rows = by_row((np.cumsum(sizes) - sizes)[:, None].astype(np.int32))  # Only the cell counts.
-        return _Stored(values, rows, np.arange(width + 1) * self.rows, (self.n, width), len(values))
+        # Only a row's cell matters to the kernel, so each cell's first row stands for all of them.
+        rows = repeat_for_rows((np.cumsum(sizes) - sizes)[:, None].astype(np.int32))
+        starts = np.arange(width + 1) * self.rows
+        return _MinimalCsc(values, rows, starts, (self.n, width), len(values))
 
 
-def _nodes(pattern: Pattern, n: int, smallest: int) -> np.ndarray:
-    """Where the stretches start and stop; and within them, ranks at which a gap may be widest."""
+def _choose_nodes(pattern: Pattern, n: int, smallest: int) -> np.ndarray:
+    """Choose the ranks at which the counts of a random order of `n` rows are drawn.
+
+    They are where the pattern's stretches start and stop and, within those, ranks at which a gap
+    may be widest. `smallest` is the size of the smallest slice.
+    """
     borders = np.setdiff1d(pattern.stretches, [0, n])
-    spread = np.arange(1, n) if n <= 32 else np.rint(n * _logistic(_ODDS)).astype(int)
-    inside = [spread[(low < spread) & (spread < high)] for low, high in pattern.stretches]
+    ranks = np.arange(1, n) if n <= 32 else np.rint(n * _logistic(_NODE_LOG_ODDS)).astype(int)
+    inside = [ranks[(low < ranks) & (ranks < high)] for low, high in pattern.stretches]
     nodes = np.unique(np.concatenate([borders, *inside]))
     # Bernstein's bound on how far the smallest slice strays, in a common and in a rare order.
-    rows, logs = np.minimum(nodes, n - nodes), np.array([[3], [35]]) / smallest
+    rows = np.minimum(nodes, n - nodes)
+    logs = np.array([[3], [35]]) / smallest
     reach = np.sqrt(2 * logs * rows * (n - rows)) / n + logs / 3
     reach = np.minimum(reach, np.minimum(1, rows / smallest))
-    return np.union1d(borders, nodes[(reach >= 0.7 * reach.max(1, keepdims=True)).any(axis=0)])
+    may_be_widest = (reach >= 0.7 * reach.max(1, keepdims=True)).any(axis=0)
+    return np.union1d(borders, nodes[may_be_widest])
 
 
-def _dealt(rng: np.random.Generator, pool: np.ndarray, rows: int) -> np.ndarray:
-    """How many of `rows` drawn from each column of `pool` come from each cell, by halves."""
-    halves = [pool]
-    while len(last := halves[-1]) > 1:
-        halves.append(np.add.reduceat(last, np.arange(0, len(last), 2)))
-    drawn = np.full(last.shape, rows)
-    for half in halves[-2::-1]:
-        pairs, drawn = len(half) // 2, np.repeat(drawn, 2, axis=0)[: len(half)]
-        drawn[: 2 * pairs : 2] = rng.hypergeometric(half[: 2 * pairs : 2], half[1::2], drawn[1::2])
-        drawn[1::2] -= drawn[: 2 * pairs : 2]
+def _draw_hypergeometric(rng: np.random.Generator, pool: np.ndarray, rows: int) -> np.ndarray:
+    """Draw so many `rows` without replacement from each pool, and count those from each cell.
+
+    `pool` and the result are (cells, pools). The rows are split between two halves of the cells,
+    then between the halves of each half, and so on.
+    """
+    levels = [pool]
+    while len(levels[-1]) > 1:
+        levels.append(np.add.reduceat(levels[-1], np.arange(0, len(levels[-1]), 2)))
+    drawn = np.full(levels[-1].shape, rows)
+    for level in levels[-2::-1]:
+        firsts = slice(0, len(level) // 2 * 2, 2)  # Of each pair. An odd one out keeps its count.
+        seconds = slice(1, None, 2)
+        drawn = np.repeat(drawn, 2, axis=0)[: len(level)]
+        drawn[firsts] = rng.hypergeometric(level[firsts], level[seconds], drawn[seconds])
+        drawn[seconds] -= drawn[firsts]
     return drawn
 
 
-def _logistic(odds: np.ndarray) -> np.ndarray:
-    return 1 / (1 + np.exp(-np.clip(odds, -600, 600)))
+def _logistic(log_odds: np.ndarray) -> np.ndarray:
+    """Convert log odds to probabilities, without overflow."""
+    return 1 / (1 + np.exp(-np.clip(log_odds, -600, 600)))
 
 
-def _balanced(odds: np.ndarray, sizes: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    """The odds, raised alike until the expected total is within a fraction of a row's of this."""
+def _shift_to_total(log_odds: np.ndarray, sizes: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """Shift each order's log odds alike, so that its cells' binomial counts should sum to `totals`.
+
+    `log_odds` is (cells, orders). Newton's method, guarded by bisection, stops once the expected
+    sum is off by a fraction of a row or of its standard deviation.
+    """
     even = np.log(totals / (sizes.sum() - totals))
-    low, high, shift = even - odds.max(axis=0), even - odds.min(axis=0), even
+    low, high = even - log_odds.max(axis=0), even - log_odds.min(axis=0)
+    shift = even
     for _ in range(30):
-        shares = _logistic(odds + shift)
+        shares = _logistic(log_odds + shift)
         excess = (sizes * shares).sum(axis=0) - totals
         variance = (sizes * shares * (1 - shares)).sum(axis=0) + 1e-9
-        if not (far := excess**2 > 0.05 * (1 + variance)).any():
+        far = excess**2 > 0.05 * (1 + variance)
+        if not far.any():
             break
         low, high = np.where(excess < 0, shift, low), np.where(excess > 0, shift, high)
         newton = shift - excess / variance
-        shift = np.where(
-            far, np.where((low < newton) & (newton < high), newton, (low + high) / 2), shift
-        )
-    return odds + shift
+        guarded = np.where((low < newton) & (newton < high), newton, (low + high) / 2)
+        shift = np.where(far, guarded, shift)
+    return log_odds + shift

@@ -1,4 +1,7 @@
-"""Each column's runs of equal values. Its gaps are looked at only where one value gives way."""
+"""Find each column's runs of equal values, on which its p-value depends.
+
+A column's gaps are measured only at its *ends*: the ranks at which its sorted value changes.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,107 +16,130 @@ from fkf_dask.kernels.low_cardinality import Counts
 
 @dataclass(frozen=True)
 class Ties:
-    """The runs of two rows or more, column after column, from the lowest value up.
+    """The runs of two or more equal values in several sorted columns of `n` rows.
 
-    A column's *ends* are the ranks from 1 to n - 1 that lie inside no run.
+    The runs are listed column after column, from the lowest value up. A column's *ends* are the
+    ranks from 1 to n - 1 that lie inside no run.
     """
 
     n: int
     starts: np.ndarray  # Where each column's runs begin, and where the last one's stop.
-    before: np.ndarray  # The rows below each run.
-    rows: np.ndarray  # The rows in it.
+    before: np.ndarray  # The number of rows below each run.
+    rows: np.ndarray  # The number of rows in it.
 
     @classmethod
-    def of(cls, n: int, width: int, places: np.ndarray, rows: np.ndarray) -> "Ties":
-        """`places` count on through the sorted columns, laid end to end."""
-        return cls(n, np.searchsorted(places, np.arange(width + 1) * n), places % n, rows)
+    def from_runs(cls, n: int, width: int, positions: np.ndarray, rows: np.ndarray) -> "Ties":
+        """Build the ties of `width` columns from where each run begins and how many rows it has.
+
+        `positions` count on through the sorted columns, laid end to end.
+        """
+        return cls(n, np.searchsorted(positions, np.arange(width + 1) * n), positions % n, rows)
 
     @classmethod
     def joined(cls, parts: list["Ties"]) -> "Ties":
+        """Concatenate the ties of several sets of columns, which have the same number of rows."""
         starts = np.concatenate([[0], *(np.diff(part.starts) for part in parts)]).cumsum()
         before = np.concatenate([part.before for part in parts])
         return cls(parts[0].n, starts, before, np.concatenate([part.rows for part in parts]))
 
     def __len__(self) -> int:
+        """Return the number of columns."""
         return len(self.starts) - 1
 
     @cached_property
-    def owners(self) -> np.ndarray:
-        """Each run's column."""
+    def run_columns(self) -> np.ndarray:
+        """The index of the column that each run of equal values lies in."""
         return np.repeat(np.arange(len(self)), np.diff(self.starts))
 
     @cached_property
     def end_counts(self) -> np.ndarray:
+        """Each column's number of ends, which is one less than its number of distinct values."""
         return self.n - 1 - np.diff(np.r_[0, np.cumsum(self.rows - 1)][self.starts])
 
     def take(self, columns: np.ndarray) -> "Ties":
+        """Return the ties of the columns with these indices, in that order."""
         lengths = np.diff(self.starts)[columns]
-        runs = ranges(self.starts[columns], lengths)
+        runs = concatenated_ranges(self.starts[columns], lengths)
         return Ties(self.n, np.r_[0, np.cumsum(lengths)], self.before[runs], self.rows[runs])
 
     def greatest(self, values: np.ndarray, least: float) -> np.ndarray:
-        """For each column, the greatest of `least` and its runs' `values`."""
-        found = np.full(len(self), least, values.dtype)
-        np.maximum.at(found, self.owners, values)
-        return found
+        """Return each column's maximum of `values`, which has one for each run, and of `least`."""
+        maxima = np.full(len(self), least, values.dtype)
+        np.maximum.at(maxima, self.run_columns, values)
+        return maxima
 
     def ends(self) -> np.ndarray:
-        """All of them, column after column."""
+        """Return every rank at which a column's sorted value changes, column after column."""
         firsts = np.insert(self.before + self.rows, self.starts[:-1], 1)
         lasts = np.insert(self.before, self.starts[1:], self.n - 1)
-        return ranges(firsts, lasts - firsts + 1)
+        return concatenated_ranges(firsts, lasts - firsts + 1)
 
     def next_end(self, ranks: np.ndarray, upwards: bool) -> np.ndarray:
-        """Each column's first end from its rank on, in that direction; or 0 or n for none."""
+        """Move each column's rank up, or down, to the nearest at which its sorted value changes.
+
+        A rank that is such an end stays. Where there is none that way, the result is n or 0.
+        """
         ranks = np.clip(ranks, 0, self.n)
-        wanted = ranks[self.owners]
-        around = np.flatnonzero((self.before < wanted) & (wanted < self.before + self.rows))
-        ranks[self.owners[around]] = self.before[around] + upwards * self.rows[around]
+        by_run = ranks[self.run_columns]
+        around = np.flatnonzero((self.before < by_run) & (by_run < self.before + self.rows))
+        ranks[self.run_columns[around]] = self.before[around] + upwards * self.rows[around]
         return ranks
 
 
-def ranges(firsts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """So many whole numbers from each first one on."""
+def concatenated_ranges(firsts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Return `range(first, first + length)` for each first and length, joined into one array."""
     shifts = np.repeat(firsts - (np.cumsum(lengths) - lengths), lengths)
     return np.arange(len(shifts)) + shifts
 
 
 def ties_of(panel: Any) -> Ties:
-    """Missing values are one run, the lowest."""
+    """Find the runs of equal values in each column of a dense or CSC panel, by sorting it.
+
+    Missing values are one run, the lowest.
+    """
     if is_sparse(panel):
-        return _of_sparse(panel)
+        return _sparse_ties(panel)
     n, width = panel.shape
     keys = order_keys(by_column(panel))
     keys.sort(axis=1)
-    firsts, lasts = _runs(keys.reshape(-1), np.arange(width) * n)
-    return Ties.of(n, width, firsts, lasts - firsts + 1)
+    firsts, lasts = _find_runs(keys.reshape(-1), np.arange(width) * n)
+    return Ties.from_runs(n, width, firsts, lasts - firsts + 1)
 
 
 def counted_ties(counts: Counts, n: int) -> Ties:
+    """Find the runs of equal values in columns of `n` rows, from their counts of each value."""
     below = counts.below.sum(axis=0, dtype=np.int64).T
     rows = np.diff(below, prepend=0, append=n).reshape(-1)
-    return Ties.of(n, len(below), (rows.cumsum() - rows)[rows > 1], rows[rows > 1])
+    return Ties.from_runs(n, len(below), (rows.cumsum() - rows)[rows > 1], rows[rows > 1])
 
 
-def _runs(keys: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first and last places of two or more equal keys. Sorted `columns` begin at these."""
+def _find_runs(keys: np.ndarray, column_starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first and the last position of each run of two or more equal keys.
+
+    `keys` holds sorted columns laid end to end, and no run spans two of them.
+    """
     repeats = np.zeros(len(keys) + 1, bool)
     np.equal(keys[1:], keys[:-1], out=repeats[1:-1])
-    repeats[columns] = False
+    repeats[column_starts] = False
     borders = np.flatnonzero(repeats[1:] != repeats[:-1])
     return borders[::2], borders[1::2]
 
 
-def _of_sparse(panel: Any) -> Ties:
-    (n, width), stored = panel.shape, panel.data != 0
-    starts = np.r_[0, np.cumsum(stored)][panel.indptr]
-    # Two zeros stand for all of a column's own, so that they make a run wherever they sort.
-    keys = order_keys(np.insert(panel.data[stored], np.repeat(starts[:-1], 2), 0))
-    zero, zeros, starts = keys[0], n - np.diff(starts), starts + 2 * np.arange(width + 1)
+def _sparse_ties(panel: Any) -> Ties:
+    """Find the runs of equal values in each column of a CSC panel, without expanding its zeros."""
+    n, width = panel.shape
+    nonzero = panel.data != 0
+    starts = np.r_[0, np.cumsum(nonzero)][panel.indptr]
+    # Two zeros stand for all of a column's zeros, so that they make a run wherever they sort.
+    keys = order_keys(np.insert(panel.data[nonzero], np.repeat(starts[:-1], 2), 0))
+    zero_key = keys[0]
+    n_zeros = n - np.diff(starts)
+    starts = starts + 2 * np.arange(width + 1)
     for start, stop in pairwise(starts.tolist()):
         keys[start:stop].sort()
-    firsts, lasts = _runs(keys, starts[:-1])
+    firsts, lasts = _find_runs(keys, starts[:-1])
     unseen = np.zeros(len(firsts), np.int64)
-    unseen[keys[firsts] == zero] = zeros - 2
-    places, rows = firsts + unseen.cumsum() - unseen, lasts - firsts + 1 + unseen
-    return Ties.of(n, width, places[rows > 1], rows[rows > 1])
+    unseen[keys[firsts] == zero_key] = n_zeros - 2
+    positions = firsts + unseen.cumsum() - unseen
+    rows = lasts - firsts + 1 + unseen
+    return Ties.from_runs(n, width, positions[rows > 1], rows[rows > 1])
