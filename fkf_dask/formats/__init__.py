@@ -1,1 +1,1 @@
-"""One module a format. `opening.open_dataset` turns any input into one type, `Dataset`."""
+"""One reader for each format. `opening.open_dataset` gives any input as a `Dataset`."""

@@ -1,4 +1,7 @@
-"""The table of formats. A new format is one module, and one row here."""
+"""The table of input formats, in the order in which they are tried.
+
+A new format is one module, and one row here.
+"""
 
 import re
 from collections.abc import Callable
@@ -35,63 +38,79 @@ from fkf_dask.formats.tables import arff, dask_frames, delta, excel, feather, fr
 from fkf_dask.formats.text import table
 from fkf_dask.storage.locations import Location
 
-Test = Callable[[Source], bool]
+#: Says whether an input is of one format.
+Recogniser = Callable[[Source], bool]
 
-_TURN = ("features_in_rows",)
-_TEXT = (*_TURN, "categorical", "na_values", "header", "delimiter", "decimal", "encoding")
-_TURNED_TEXT = (*_TEXT, "name_column")
-_GROUP = (*_TURN, "key", "name_column")
-_ARROW, _H5PY, _SCIPY = ("pyarrow.parquet", "parquet"), ("h5py", "hdf5"), ("scipy.io", "sparse")
+# Sets of reading options that several formats take.
+_ORIENTATION = ("features_in_rows",)
+_PARSING_OPTIONS = ("categorical", "na_values", "header", "delimiter", "decimal", "encoding")
+_TEXT_OPTIONS = (*_ORIENTATION, *_PARSING_OPTIONS)
+_NAMED_TEXT_OPTIONS = (*_TEXT_OPTIONS, "name_column")
+_CONTAINER_OPTIONS = (*_ORIENTATION, "key", "name_column")
+
+# Values of `Format.needs` that several formats share.
+_ARROW = ("pyarrow.parquet", "parquet")
+_H5PY = ("h5py", "hdf5")
+_SCIPY = ("scipy.io", "sparse")
 
 
 @dataclass(frozen=True)
 class Format:
+    """A supported input format: how to recognise it, how to read it, and what reading needs."""
+
     name: str
-    recognises: Test
+    recognises: Recogniser
     read: Callable[[Source, Reading], Dataset]
     #: The module that reading imports, and the extra that installs it.
     needs: tuple[str, str] | None = None
-    #: The options that it takes, of those that some format does not.
-    options: tuple[str, ...] = _TURN
-    #: Whether the driver reads all of it on each run, where workers would read their own blocks.
+    #: The reading options that it accepts. Those that every format accepts are not listed.
+    options: tuple[str, ...] = _ORIENTATION
+    #: Whether the driver reads all of it on each run. Otherwise workers read their own blocks.
     parsed: bool = False
-    #: The other files that reading one touches.
+    #: Gives the other files that are read along with a file, such as a `.bed` file's `.fam`.
     companions: Callable[[Location], list[Location]] = lambda location: []
-    #: Which files of a folder it reads, by their relative names. Of a Zarr store, all count.
-    counts: Callable[[str], object] = is_visible
+    #: Says, from its relative name, whether a file in the input's folder is read, and so must be
+    #: watched for changes. All the files of a Zarr store are watched, whatever this says.
+    reads_file: Callable[[str], object] = is_visible
 
 
 @dataclass(frozen=True)
 class Refusal:
-    """A kind of input that is known, and not read."""
+    """A kind of input that is recognised but not supported, with the error message to give."""
 
-    recognises: Test
+    recognises: Recogniser
     reason: str  # Follows the input's name, and ends with a remedy.
 
 
-def _named(*endings: str) -> Test:
+def _name_ends_with(*endings: str) -> Recogniser:
+    """Return a test of whether an input is a file whose name has one of these endings."""
     return lambda source: source.is_named(*endings)
 
 
-def _begins(*marks: bytes) -> Test:
-    return lambda source: source.start.startswith(marks)
+def _starts_with(*signatures: bytes) -> Recogniser:
+    """Return a test of whether an input is a file that starts with one of these byte strings."""
+    return lambda source: source.start.startswith(signatures)
 
 
-def _reads(pattern: str) -> Test:
+def _text_matches(pattern: str) -> Recogniser:
+    """Return a test of whether the start of an input's text matches a regular expression."""
     return lambda source: re.match(pattern, source.text) is not None
 
 
-_SAVE = "Save the data as .npy, CSV, Parquet or Zarr."
+_SAVE_ADVICE = "Save the data as .npy, CSV, Parquet or Zarr."
 
 #: The first row that recognises an input decides, so special cases come before their containers.
 CATALOGUE: tuple[Format | Refusal, ...] = (
     Refusal(
-        _named(".pkl", ".pickle", ".joblib"),
-        f"is a pickle, which could run code when read. {_SAVE}",
+        _name_ends_with(".pkl", ".pickle", ".joblib"),
+        f"is a pickle, which could run code when read. {_SAVE_ADVICE}",
     ),
-    Refusal(_named(".xls", ".ods"), f"is a spreadsheet in another format than .xlsx. {_SAVE}"),
     Refusal(
-        _named(".rds", ".rdata", ".rda"),
+        _name_ends_with(".xls", ".ods"),
+        f"is a spreadsheet in another format than .xlsx. {_SAVE_ADVICE}",
+    ),
+    Refusal(
+        _name_ends_with(".rds", ".rdata", ".rda"),
         "is in R's own format. In R, save the data with write.csv.",
     ),
     # Zarr and HDF5, and the layouts within them.
@@ -104,38 +123,55 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
         options=("layer", "name_column"),
     ),
     Format("VCF Zarr", vcf_zarr.recognises, vcf_zarr.read, options=()),
-    Format("Zarr", zarr_groups.recognises, zarr_groups.read, options=_GROUP),
-    Format("MATLAB", _begins(b"MATLAB 7.3"), matlab.read_hdf5, needs=_H5PY, options=_GROUP),
-    Format("10x HDF5", tenx.recognises, tenx.read, options=_GROUP),
-    Format("loom", loom.recognises, loom.read, options=(*_TURN, "layer", "name_column")),
+    Format("Zarr", zarr_groups.recognises, zarr_groups.read, options=_CONTAINER_OPTIONS),
+    Format(
+        "MATLAB",
+        _starts_with(b"MATLAB 7.3"),
+        matlab.read_hdf5,
+        needs=_H5PY,
+        options=_CONTAINER_OPTIONS,
+    ),
+    Format("10x HDF5", tenx.recognises, tenx.read, options=_CONTAINER_OPTIONS),
+    Format("loom", loom.recognises, loom.read, options=(*_ORIENTATION, "layer", "name_column")),
     Format("BIOM", biom.recognises, biom.read),
-    Format("NetCDF", hdf5.recognises_netcdf, hdf5.read, options=_GROUP),
-    Format("HDF5", hdf5.recognises, hdf5.read, needs=_H5PY, options=_GROUP),
+    Format("NetCDF", hdf5.recognises_netcdf, hdf5.read, options=_CONTAINER_OPTIONS),
+    Format("HDF5", hdf5.recognises, hdf5.read, needs=_H5PY, options=_CONTAINER_OPTIONS),
     Refusal(
         lambda source: source.kind == "directory" and source.location.is_web,
         "is a web page. Give the URL of the file itself, or of a Zarr store; if the server wants "
         "you to sign in, pass storage_options.",
     ),
     # Other binary files, and folders of them.
-    Format("NetCDF", _begins(b"CDF\x01", b"CDF\x02"), netcdf3.read, needs=_SCIPY, options=_GROUP),
-    Refusal(_begins(b"CDF\x05"), "is netCDF's CDF-5. Convert it: nccopy -k nc4 FILE data.nc"),
     Format(
-        "MATLAB", _begins(b"MATLAB 5.0"), matlab.read, needs=_SCIPY, options=_GROUP, parsed=True
+        "NetCDF",
+        _starts_with(b"CDF\x01", b"CDF\x02"),
+        netcdf3.read,
+        needs=_SCIPY,
+        options=_CONTAINER_OPTIONS,
     ),
-    Format("npy", _begins(b"\x93NUMPY"), npy.read),
-    Format("npz", npz.recognises, npz.read, options=_GROUP, parsed=True),
+    Refusal(_starts_with(b"CDF\x05"), "is netCDF's CDF-5. Convert it: nccopy -k nc4 FILE data.nc"),
+    Format(
+        "MATLAB",
+        _starts_with(b"MATLAB 5.0"),
+        matlab.read,
+        needs=_SCIPY,
+        options=_CONTAINER_OPTIONS,
+        parsed=True,
+    ),
+    Format("npy", _starts_with(b"\x93NUMPY"), npy.read),
+    Format("npz", npz.recognises, npz.read, options=_CONTAINER_OPTIONS, parsed=True),
     Format(
         "Delta",
         delta.recognises,
         delta.read,
         needs=("deltalake", "delta"),
         parsed=True,
-        counts=delta.counts,
+        reads_file=delta.reads_file,
     ),
     Refusal(
         lambda source: (
             source.has_folder(".hoodie")
-            or any(p.name.endswith(".metadata.json") for p in source.parts)
+            or any(part.name.endswith(".metadata.json") for part in source.parts)
         ),
         "is a Hudi or Iceberg table, whose folder also holds rows that no longer count. "
         "Write it as Parquet, from the engine that made it.",
@@ -151,26 +187,26 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
         companions=plink.companions,
     ),
     Refusal(
-        _begins(b"\x6c\x1b"),
+        _starts_with(b"\x6c\x1b"),
         "is PLINK 2's .pgen, or a .bed of PLINK before 1.0. Convert it, naming the set without its "
         "ending: plink2 --pfile NAME --max-alleles 2 --make-bed --out data (for a .bed, --bfile)",
     ),
     Format(
         "Excel",
-        _named(".xlsx", ".xlsm"),
+        _name_ends_with(".xlsx", ".xlsm"),
         excel.read,
         needs=("openpyxl", "excel"),
-        options=(*_TURNED_TEXT, "key"),
+        options=(*_NAMED_TEXT_OPTIONS, "key"),
         parsed=True,
     ),
     # Text.
     Refusal(
-        _reads("##fileformat=VCF|BCF\x02"),
+        _text_matches("##fileformat=VCF|BCF\x02"),
         "is a VCF or BCF file. Convert it to VCF Zarr with bio2zarr (vcf2zarr convert FILE "
         "data.vcz), or to PLINK (plink2 --vcf FILE --max-alleles 2 --make-bed --out data).",
     ),
     Refusal(
-        _reads(r"\s*\^(DATABASE|SERIES|DATASET|PLATFORM|SAMPLE)\b"),
+        _text_matches(r"\s*\^(DATABASE|SERIES|DATASET|PLATFORM|SAMPLE)\b"),
         "is a GEO SOFT file. Use the series matrix from the same GEO page; or convert it with "
         "GEOparse: GEOparse.get_GEO(filepath=FILE).pivot_samples('VALUE').to_csv('data.csv'), "
         "with .table.to_csv('data.csv', index=False) for a GDS, and pass features_in_rows.",
@@ -187,10 +223,10 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
         matrix_market.recognises,
         matrix_market.read,
         needs=_SCIPY,
-        options=(*_TURN, "name_column"),
+        options=(*_ORIENTATION, "name_column"),
         parsed=True,
         companions=matrix_market.companions,
-        counts=matrix_market.counts,
+        reads_file=matrix_market.counts,
     ),
     Format("ARFF", arff.recognises, arff.read, needs=_SCIPY, options=("encoding",), parsed=True),
     Format("cls", cls.recognises, cls.read, options=("encoding",), parsed=True),
@@ -202,19 +238,23 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
         options=("encoding",),
         parsed=True,
     ),
-    Format("GEO series matrix", geo.recognises, geo.read, options=_TEXT, parsed=True),
-    Format("GCT", gct.recognises, gct.read, options=_TURNED_TEXT, parsed=True),
+    Format("GEO series matrix", geo.recognises, geo.read, options=_TEXT_OPTIONS, parsed=True),
+    Format("GCT", gct.recognises, gct.read, options=_NAMED_TEXT_OPTIONS, parsed=True),
     Format(
-        "PLINK table", plink_tables.recognises, plink_tables.read, options=_TEXT[1:], parsed=True
+        "PLINK table",
+        plink_tables.recognises,
+        plink_tables.read,
+        options=_PARSING_OPTIONS,
+        parsed=True,
     ),
-    Format("text", table.recognises, table.read, options=_TURNED_TEXT, parsed=True),
+    Format("text", table.recognises, table.read, options=_NAMED_TEXT_OPTIONS, parsed=True),
     Refusal(
         lambda source: source.kind != "object",
         "is neither a whole Zarr store, nor a 10x folder, nor the parts of one Parquet or text "
         "table. If its conversion or copy was interrupted, run that again.",
     ),
     # Objects in memory.
-    Format("xarray", xarrays.recognises, xarrays.read, options=_GROUP),
+    Format("xarray", xarrays.recognises, xarrays.read, options=_CONTAINER_OPTIONS),
     Format("data frame", frames.recognises, frames.read),
     Format("data frame", dask_frames.recognises, dask_frames.read),
     Format("array", lambda source: True, in_memory.read),

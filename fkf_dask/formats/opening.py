@@ -1,4 +1,4 @@
-"""Find an input's row in the table of formats, check what that row asks for, and read it."""
+"""Open any input: find its row in the table of formats, check what that row needs, and read it."""
 
 from dataclasses import replace
 from functools import partial
@@ -15,6 +15,10 @@ from fkf_dask.storage.watching import Watch
 
 
 def recognise(source: Source) -> Format:
+    """Return the format of an input: the first row of the catalogue that recognises it.
+
+    Raises `InputError` if the input does not exist, or is of a kind that is not supported.
+    """
     source.check_exists()
     row = next(row for row in CATALOGUE if row.recognises(source))
     if isinstance(row, Refusal):
@@ -23,71 +27,92 @@ def recognise(source: Source) -> Format:
 
 
 def format_of(value: Any, reading: Reading, key: str | None = None) -> Format:
+    """Return the format of a path, URL or object, and start to watch its files for changes."""
     with Source(reading.located(value), key) as source:
-        return _watched(source, reading.inputs)
+        return _recognise_and_watch(source, reading.inputs)
 
 
 def files_of(value: Any, reading: Reading) -> list[Location]:
-    """Every file or folder that reading `value` and its response file may touch."""
-    places, companions, options = [], [], reading.options
-    for named, key in (
+    """Return every file or folder that may be read for `value`, its response and its covariates."""
+    options = reading.options
+    files = []
+    companions = []
+    for input_value, key in (
         (value, options.key),
         (options.response_file, None),
         (reading.adjust.covariate_file, None),
     ):
-        with Source(reading.located(named), key) as source:
+        with Source(reading.located(input_value), key) as source:
             if source.place is not None:
-                companions += _watched(source, reading.inputs).companions(source.place)
-                places += source.files
-    return places + companions
+                input_format = _recognise_and_watch(source, reading.inputs)
+                companions += input_format.companions(source.place)
+                files += source.files
+    return files + companions
 
 
 def open_dataset(value: Any, reading: Reading) -> Dataset:
-    """Any supported input, with samples in rows."""
+    """Open a path, URL or object of any supported format as a `Dataset`, with samples in rows.
+
+    Its files are added to `reading.inputs`, which watches them for changes during the run.
+    """
     with Source(reading.located(value), reading.options.key) as source:
-        found = _watched(source, reading.inputs)
-        if found.needs is not None:
-            require(*found.needs, f"Reading {found.name}")
-        _check_options(found, _for_the_data(reading))
-        dataset = found.read(source, reading)
+        input_format = _recognise_and_watch(source, reading.inputs)
+        if input_format.needs is not None:
+            require(*input_format.needs, f"Reading {input_format.name}")
+        _check_options(input_format, _options_to_check(reading))
+        dataset = input_format.read(source, reading)
         check_shape(*dataset.matrix.shape, source)
-    for place in dataset.matrix.sources:
-        if not reading.inputs.covers(place):
-            reading.inputs.add(place)
+    for location in dataset.matrix.sources:
+        if not reading.inputs.covers(location):
+            reading.inputs.add(location)
     return dataset
 
 
-def _watched(source: Source, inputs: Watch) -> Format:
-    """Recognise an input, with its files under watch from before the first of them is read."""
+def _recognise_and_watch(source: Source, inputs: Watch) -> Format:
+    """Return an input's format, and add its files to `inputs` to be watched for changes.
+
+    Each file is watched from before it is first read.
+    """
     if is_path(source.value):
-        place = source.location
-        inputs.add(place, partial(_matches, place) if source.may_be_pattern else list)
-    found = recognise(source)
+        location = source.location
+        inputs.add(location, partial(_matching_files, location) if source.may_be_pattern else list)
+    input_format = recognise(source)
     if source.place is not None:
-        for place in (source.place, *found.companions(source.place)):
-            inputs.add(place)
+        for location in (source.place, *input_format.companions(source.place)):
+            inputs.add(location)
         if source.kind == "directory" and source.zarr is None:
-            inputs.narrow(source.place, found.counts)
-    return found
+            inputs.narrow(source.place, input_format.reads_file)
+    return input_format
 
 
-def _matches(pattern: Location) -> list[Location]:
-    return source.parts if (source := Source(pattern)).kind == "pattern" else []
+def _matching_files(pattern: Location) -> list[Location]:
+    """Return the files that a glob pattern matches, or none if it is a real file or folder."""
+    source = Source(pattern)
+    return source.parts if source.kind == "pattern" else []
 
 
-def _for_the_data(reading: Reading) -> ReadOptions:
-    """A covariate may be declared categorical whatever it is read from."""
-    adjust, declared = reading.adjust, reading.options.categorical
-    own = () if adjust.covariate_file else tuple(set(declared) - set(adjust.names))
-    return replace(reading.options, categorical=own)
+def _options_to_check(reading: Reading) -> ReadOptions:
+    """Return the reading options that the data's format must support.
+
+    A covariate may be declared categorical whatever it is read from. So `categorical` loses the
+    covariates' names, and is emptied if the covariates have a file of their own.
+    """
+    if reading.adjust.covariate_file:
+        return replace(reading.options, categorical=())
+    categorical = set(reading.options.categorical) - set(reading.adjust.names)
+    return replace(reading.options, categorical=tuple(categorical))
 
 
-def _check_options(found: Format, options: ReadOptions) -> None:
+def _check_options(input_format: Format, options: ReadOptions) -> None:
+    """Raise `InputError` if the user has set a reading option that this format does not accept."""
     for name in options.changed():
-        takers = list(dict.fromkeys(row.name for row in FORMATS[::-1] if name in row.options))
-        if not takers or name in found.options:
+        accepted_by = list(dict.fromkeys(row.name for row in FORMATS[::-1] if name in row.options))
+        if not accepted_by or name in input_format.options:
             continue
         if name == "features_in_rows":
-            raise InputError(f"{found.name} input says itself which axis is which. Drop {name}.")
-        those = " or ".join(filter(None, [", ".join(takers[:-1]), takers[-1]]))
-        raise InputError(f"{name} applies to {those} input only. Drop it.")
+            raise InputError(
+                f"{input_format.name} input says itself which axis is which. Drop {name}."
+            )
+        *others, last = accepted_by
+        formats = f"{', '.join(others)} or {last}" if others else last
+        raise InputError(f"{name} applies to {formats} input only. Drop it.")

@@ -1,4 +1,4 @@
-"""An input, and the looks at it that tell one format from another. Each is taken once."""
+"""`Source`: an input, and the probes that tell one format from another. Each probe runs once."""
 
 import importlib.util
 import os
@@ -20,21 +20,31 @@ from fkf_dask.storage.locations import ZARR_HEADERS, Location, is_path
 
 _FIRST_BYTES = 1024
 _HIDDEN = re.compile(r"(^|/)(\.|_(?!_))")
+_HDF5_SIGNATURE = b"\x89HDF\r\n"
+_HDF5_OFFSETS = (0, 512)  # The signature may follow a user block, as in MATLAB's files.
 
 
 def is_visible(name: str) -> bool:
-    """Whether a file in a folder may be a part of its table, unlike `_SUCCESS` or a hidden one."""
+    """Return whether a file in a folder may hold data, unlike `_SUCCESS` or a hidden file."""
     return _HIDDEN.search(name) is None
 
 
 class Source(ExitStack):
-    """A path, a URL or an object. A file that a look opens stays open until this is closed."""
+    """An input (a path, a URL or an object), with cached probes that help to tell its format.
+
+    It is a context manager: a file that a probe opens stays open until the source is closed.
+    """
 
     def __init__(self, value: Any, key: str | None = None) -> None:
-        """`key` names one array in a container, which is then read whatever its layout."""
+        """Wrap an input, without reading it yet.
+
+        `key` names one array in a container, such as an HDF5 file. That array is then read
+        whatever the container's layout.
+        """
         super().__init__()
-        self.value, self.key = value, key
-        #: The library that an object comes from.
+        self.value = value
+        self.key = key
+        #: The library that an object comes from, or "" for a path.
         self.package = "" if is_path(value) else type(value).__module__.partition(".")[0]
 
     def __str__(self) -> str:
@@ -42,7 +52,10 @@ class Source(ExitStack):
 
     @cached_property
     def place(self) -> Location | None:
-        """The file or folder, also behind an open Zarr or HDF5 object."""
+        """The input's file or folder, or None for an object in memory.
+
+        For an open Zarr or HDF5 object, this is the store or file behind it.
+        """
         if isinstance(self.value, zarr.Array | zarr.Group):
             return locate(self.value)
         if self.package == "h5py":
@@ -51,56 +64,69 @@ class Source(ExitStack):
 
     @property
     def location(self) -> Location:
-        """For the readers of formats that always lie somewhere."""
+        """The input's file or folder, for callers that know it is not an object in memory."""
         assert self.place is not None
         return self.place
 
     @cached_property
     def kind(self) -> str | None:
-        """ "object", "file", "directory", "pattern", or None for a path with nothing visible."""
+        """What the input is: "object", "file", "directory" or "pattern" (a glob with matches).
+
+        It is None for a path at which nothing can be seen.
+        """
         if not is_path(self.value):
             return "object"
         return self.location.kind() or ("pattern" if self._matches else None)
 
     @property
     def may_be_pattern(self) -> bool:
-        marks = r"[*?\[]" if self.location.is_local else r"^[^?]*[*\[]"
-        return re.search(marks, self.location.path) is not None
+        """Whether the path holds a glob wildcard. In a URL, `?` starts the query instead."""
+        wildcard = r"[*?\[]" if self.location.is_local else r"^[^?]*[*\[]"
+        return re.search(wildcard, self.location.path) is not None
 
     @cached_property
     def _matches(self) -> list[Location]:
-        place = self.location
+        """The files that the path matches as a glob pattern; empty if it has no wildcard."""
+        location = self.location
         if not self.may_be_pattern:
             return []
-        found = with_retries(lambda: place.fs.glob(place.path, detail=True), place)
-        return [place.at(path) for path, info in found.items() if info["type"] != "directory"]
+        entries = with_retries(lambda: location.fs.glob(location.path, detail=True), location)
+        return [location.at(path) for path, info in entries.items() if info["type"] != "directory"]
 
     @cached_property
     def parts(self) -> list[Location]:
-        """The files of a folder or a pattern."""
+        """The data files of a folder or a glob pattern, in natural order; otherwise empty."""
         if self.kind == "directory":
             return in_natural_order(
                 [self.location / name for name in self._listing if is_visible(name)]
             )
         matches = self._matches if self.kind == "pattern" else []
-        return in_natural_order([place for place in matches if is_visible(place.name)])
+        return in_natural_order([match for match in matches if is_visible(match.name)])
 
     @cached_property
     def _listing(self) -> list[str]:
-        return (
-            list(self.location.listing()) if self.kind == "directory" and self.zarr is None else []
-        )
+        """The relative names of all files under a folder; empty for a Zarr store or a file."""
+        if self.kind == "directory" and self.zarr is None:
+            return list(self.location.listing())
+        return []
 
     def has_folder(self, name: str) -> bool:
+        """Return whether the input is a folder that has files in a subfolder of this name."""
         return any(entry.startswith(f"{name}/") for entry in self._listing)
 
     @property
     def files(self) -> list[Location]:
-        """What stands for it in a version, and may not be overwritten."""
-        return self.parts if self.kind == "pattern" else [self.place] if self.place else []
+        """The paths that make up the input: a pattern's matches, or its one file or folder.
+
+        They decide its version, and no output may overwrite them. An object in memory has none.
+        """
+        if self.kind == "pattern":
+            return self.parts
+        return [self.place] if self.place else []
 
     def version(self) -> str:
-        versions = [place.version() for place in self.files]
+        """Return a digest that changes whenever one of the input's files does."""
+        versions = [location.version() for location in self.files]
         return versions[0] if len(versions) == 1 else digest(versions)
 
     @cached_property
@@ -110,26 +136,31 @@ class Source(ExitStack):
 
     @cached_property
     def start(self) -> bytes:
+        """The first bytes of a file, as they are stored; empty for any other input."""
         return self.location.read(0, _FIRST_BYTES) if self.kind == "file" else b""
 
     def is_named(self, *endings: str) -> bool:
+        """Return whether the input is a file whose lower-cased name has one of these endings."""
         return self.kind == "file" and self.location.name.lower().endswith(endings)
 
     @cached_property
     def zarr(self) -> Any:
-        """The Zarr array or group that this is, or None."""
+        """The input as an open Zarr array or group, or None if it is not Zarr."""
         if self.kind in ("object", "file", "pattern"):
             return self.value if isinstance(self.value, zarr.Array | zarr.Group) else None
-        marked = any((self.location / marker).kind() == "file" for marker in ZARR_HEADERS)
-        return open_node(self.location) if marked else None
+        has_header = any((self.location / header).kind() == "file" for header in ZARR_HEADERS)
+        return open_node(self.location) if has_header else None
 
     @property
     def is_hdf5(self) -> bool:
-        return self.package == "h5py" or b"\x89HDF\r\n" in (self.start[:6], self.start[512:518])
+        """Whether the input is an h5py object, or a file with HDF5's signature."""
+        return self.package == "h5py" or any(
+            self.start.startswith(_HDF5_SIGNATURE, offset) for offset in _HDF5_OFFSETS
+        )
 
     @cached_property
     def hdf5(self) -> Any:
-        """The open HDF5 file, group or dataset; None if this is none, or h5py is not installed."""
+        """The input as an open HDF5 file, group or dataset; None if not HDF5, or without h5py."""
         if self.package == "h5py":
             if self.value.file.mode != "r":
                 self.value.file.flush()
@@ -140,32 +171,39 @@ class Source(ExitStack):
 
     @property
     def node(self) -> Any:
-        """`zarr` or `hdf5`, for the formats that come in either."""
+        """The input as an open Zarr or HDF5 object, or None; for formats that come in either."""
         return self.hdf5 if self.zarr is None else self.zarr
 
     @property
     def file(self) -> Location | None:
-        """The HDF5 file that `node` lies in; None for Zarr."""
+        """The location of the input's HDF5 file, or None if it is Zarr or any other format."""
         return self.location if self.is_hdf5 else None
 
     def holds(self, *names: str) -> bool:
-        """Whether it is a group with these members, and the user has not named an array of it."""
-        group = self.key is None and self.node is not None and not hasattr(self.node, "shape")
-        return group and all(name in self.node for name in names)
+        """Return whether the input is a Zarr or HDF5 group that has all these members.
+
+        It is false if the user has named one array of the group, with `key`.
+        """
+        is_group = self.key is None and self.node is not None and not hasattr(self.node, "shape")
+        return is_group and all(name in self.node for name in names)
 
     def check_exists(self) -> None:
-        local = self.kind == "file" and self.location.is_local
-        if local and not os.path.isfile(self.location.path):  # Opening one may wait for ever.
+        """Raise `InputError` if the path does not exist, or is a pipe or a device."""
+        is_local_file = self.kind == "file" and self.location.is_local
+        if is_local_file and not os.path.isfile(self.location.path):
+            # Opening one may wait for ever.
             raise InputError(f"{self} is a pipe or a device, and can be read only once. Save it.")
-        if self.kind is None and self.zarr is None:  # A server may show a store's files only.
+        # A server may show a Zarr store's files, but not its folder.
+        if self.kind is None and self.zarr is None:
             if self.location.is_web:
                 with suppress(Absent):
-                    self.location.read(0, 1)  # That says so, if permission is what lacks.
+                    self.location.read(0, 1)  # If permission is lacking, this raises and says so.
             folder = os.path.dirname(self.location.path)
             nearby = os.listdir(folder) if self.location.is_local and os.path.isdir(folder) else []
             name = self.location.name
-            whole = [own for own in nearby if os.path.splitext(own)[0] == name]
-            hint = suggestion(min(whole, default=name), nearby)  # For PLINK's prefix, the .bed.
+            # The user may have left off the ending. For PLINK's prefix, this suggests the .bed.
+            same_stem = [entry for entry in nearby if os.path.splitext(entry)[0] == name]
+            hint = suggestion(min(same_stem, default=name), nearby)
             raise InputError(
                 f"{self} does not exist. {hint if 'Did' in hint else 'Check the path.'}"
             )

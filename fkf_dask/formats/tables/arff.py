@@ -1,4 +1,4 @@
-"""Weka's ARFF, through SciPy, which reads numeric, nominal and date attributes."""
+"""Read Weka's ARFF files through SciPy, which handles numeric, nominal and date attributes."""
 
 import io
 import re
@@ -14,11 +14,13 @@ from fkf_dask.storage.failures import translate_errors
 
 
 def recognises(source: Source) -> bool:
+    """Return whether an input is an ARFF file, by its `@relation` line or its name."""
     declared = re.match(r"(\s*%.*\n)*\s*@relation\b", source.text, re.IGNORECASE)
     return declared is not None or source.is_named(".arff", ".arff.gz")
 
 
 def read(source: Source, reading: Reading) -> Dataset:
+    """Read a dense ARFF file into memory as a `Dataset`. Nominal attributes become categorical."""
     from scipy.io import arff
 
     text = whole_text(source.location, reading.options.encoding)
@@ -32,10 +34,12 @@ def read(source: Source, reading: Reading) -> Dataset:
     with translate_errors(source):
         # Spaces around a value mean nothing, but SciPy would keep them.
         head, marker, rows = re.split(r"(?im)^(\s*@data)", text, maxsplit=1)
-        rows = rows if "'" in rows or '"' in rows else re.sub(r"[ \t]*,[ \t]*", ",", rows)
+        if "'" not in rows and '"' not in rows:
+            rows = re.sub(r"[ \t]*,[ \t]*", ",", rows)
         records, meta = arff.loadarff(io.StringIO(head + marker + rows))
     frame = pd.DataFrame(records)
-    for name in (name for name in meta if meta[name][0] == "nominal"):
-        labels = frame[name].str.decode("utf-8")
-        frame[name] = labels.mask(labels == "?").astype("category")
+    for name in meta:
+        if meta[name][0] == "nominal":
+            labels = frame[name].str.decode("utf-8")
+            frame[name] = labels.mask(labels == "?").astype("category")
     return from_frame(frame, reading)

@@ -1,4 +1,4 @@
-"""What Parquet, Feather and Delta share: a table that Arrow reads some columns at a time."""
+"""Read a table through Arrow, some columns at a time. Parquet, Feather and Delta share this."""
 
 from collections.abc import Callable
 from itertools import compress
@@ -15,80 +15,99 @@ from fkf_dask.data.limits import check_shape
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import as_names
 from fkf_dask.formats.source import Source
-from fkf_dask.formats.tables.frames import labelled, place_columns
+from fkf_dask.formats.tables.frames import labelled_dataset, place_columns
 
 _MOST_COLUMNS_AT_ONCE = 2048
+_BYTES_FOR_A_VALUE = 64  # The share of the memory budget for each value that is read at once.
 
 
-class InPlace(NamedTuple):
-    """The features that tasks read for themselves. The others are zeros in `matrix`."""
+class LazyFeatures(NamedTuple):
+    """The features of a table that tasks read straight from its files, so the driver need not."""
 
-    matrix: Matrix
-    features: np.ndarray  # A mask.
-
-
-def features_of(schema: Any) -> list[int]:
-    """The positions of the columns that are no part of a pandas index."""
-    declared = _declared(schema)
-    return [at for at, name in enumerate(schema.names) if name not in declared]
+    matrix: Matrix  # As wide as the table, with zeros for the other features.
+    mask: np.ndarray  # True for each of these features.
 
 
-def _declared(schema: Any) -> list[Any]:
+def feature_positions(schema: Any) -> list[int]:
+    """Return the positions of the columns of an Arrow schema that are no part of a pandas index."""
+    index_columns = _pandas_index_columns(schema)
+    return [position for position, name in enumerate(schema.names) if name not in index_columns]
+
+
+def _pandas_index_columns(schema: Any) -> list[Any]:
+    """Return pandas' record of its index in an Arrow schema: column names, or a range as a dict."""
     return (schema.pandas_metadata or {}).get("index_columns", [])
 
 
 def read_columns(
     schema: Any,
-    n: int,
+    n_rows: int,
     fetch: Callable[[list[int]], Any],
     source: Source,
     reading: Reading,
-    more: pd.DataFrame | None = None,
-    in_place: InPlace | None = None,
+    extra_columns: pd.DataFrame | None = None,
+    lazy: LazyFeatures | None = None,
 ) -> Dataset:
-    """`fetch` gives the columns at these positions, as an Arrow table. `more` follow them."""
-    version = source.version() if in_place is None else ""  # That matrix has its own.
-    names, declared = schema.names, _declared(schema)
+    """Read an Arrow-based table into a `Dataset`, as many columns at a time as the budget allows.
+
+    `fetch` takes positions in `schema`, and returns those columns as an Arrow table.
+    `extra_columns` are put after the table's. The features in `lazy` are left for tasks to read.
+    """
+    version = source.version() if lazy is None else ""  # A lazy matrix has its own.
+    names = schema.names
+    index_columns = _pandas_index_columns(schema)
     check_width(len(names), source)
-    check_shape(n, len(names), source, reading.options.features_in_rows)
-    in_index = [at for at, name in enumerate(names) if name in declared]
-    unread = _unread(schema, source, reading)
-    features = wanted = features_of(schema)
-    if in_place is not None:
-        wanted = list(compress(features, ~in_place.features))
+    check_shape(n_rows, len(names), source, reading.options.features_in_rows)
+    index_positions = [position for position, name in enumerate(names) if name in index_columns]
+    nested = _nested_columns_to_skip(schema, source, reading)
+    features = feature_positions(schema)
+    wanted = features if lazy is None else list(compress(features, ~lazy.mask))
     builder = TableBuilder(reading)
-    step = int(np.clip(reading.memory // (64 * max(n, 1)), 1, _MOST_COLUMNS_AT_ONCE))
+    affordable = reading.memory // (_BYTES_FOR_A_VALUE * max(n_rows, 1))
+    step = int(np.clip(affordable, 1, _MOST_COLUMNS_AT_ONCE))
     with progress("Reading", len(wanted), "columns", reading.progress and bool(wanted)) as advance:
-        for left in range(0, len(wanted) if n else 0, step):
-            group = wanted[left : left + step]
-            table = _fetched(fetch, group, unread, n).rename_columns([names[at] for at in group])
-            if all(str(kind) in ("float", "double") for kind in table.schema.types):
-                values = np.array([column.to_numpy() for column in table.columns]).T
-                builder.place(0, left, narrowest(values))
-            else:
-                place_columns(builder, _as_frame(table), left, reading)
-            advance(table.num_columns)
-    more = pd.DataFrame() if more is None else more
-    if n and more.shape[1]:
-        place_columns(builder, more, len(wanted), reading)
-    index = _index(_as_frame(fetch(in_index)) if in_index else None, declared, n, source)
-    all_names = as_names([*(names[at] for at in features), *more.columns] if n else [])
-    if in_place is None:
-        return labelled(builder.matrix(version), builder.levels, all_names, index, reading)
-    matrix, levels = builder.over(in_place.matrix, np.flatnonzero(~in_place.features))
-    return labelled(matrix, levels, all_names, index, reading)
+        if n_rows:
+            for start in range(0, len(wanted), step):
+                group = wanted[start : start + step]
+                table = _fetch_or_zeros(fetch, group, nested, n_rows)
+                table = table.rename_columns([names[position] for position in group])
+                if all(str(kind) in ("float", "double") for kind in table.schema.types):
+                    values = np.array([column.to_numpy() for column in table.columns]).T
+                    builder.place(0, start, narrowest(values))
+                else:
+                    place_columns(builder, _to_pandas(table), start, reading)
+                advance(table.num_columns)
+    if extra_columns is None:
+        extra_columns = pd.DataFrame()
+    if n_rows and extra_columns.shape[1]:
+        place_columns(builder, extra_columns, len(wanted), reading)
+    if index_positions:
+        index = _index_from_columns(_to_pandas(fetch(index_positions)))
+    else:
+        index = _range_index(index_columns, n_rows, source)
+    all_names = as_names(
+        [*(names[position] for position in features), *extra_columns.columns] if n_rows else []
+    )
+    if lazy is None:
+        return labelled_dataset(builder.matrix(version), builder.levels, all_names, index, reading)
+    matrix, levels = builder.over(lazy.matrix, np.flatnonzero(~lazy.mask))
+    return labelled_dataset(matrix, levels, all_names, index, reading)
 
 
-def _unread(schema: Any, source: Source, reading: Reading) -> set[int]:
-    """The positions of the columns of lists and structures, none of which may be wanted."""
+def _nested_columns_to_skip(schema: Any, source: Source, reading: Reading) -> set[int]:
+    """Return the positions of the columns that hold lists or structures, which cannot be read.
+
+    Raises `InputError` if one of them is needed, as a response or as a feature.
+    """
     from pyarrow import types
 
     nested = {
-        at
-        for at, kind in enumerate(schema.types)
+        position
+        for position, kind in enumerate(schema.types)
         if types.is_nested(getattr(kind, "storage_type", kind))
     }
-    for name in (schema.field(at).name for at in sorted(nested)):
+    for position in sorted(nested):
+        name = schema.field(position).name
         is_response = reading.is_response(name)
         if is_response or not (reading.only_response or name in reading.options.exclude):
             raise InputError(
@@ -98,41 +117,56 @@ def _unread(schema: Any, source: Source, reading: Reading) -> set[int]:
     return nested
 
 
-def _fetched(fetch: Callable[[list[int]], Any], group: list[int], unread: set[int], n: int) -> Any:
+def _fetch_or_zeros(
+    fetch: Callable[[list[int]], Any], positions: list[int], skipped: set[int], n_rows: int
+) -> Any:
+    """Fetch the columns at `positions` as an Arrow table, with zeros for the `skipped` ones."""
     import pyarrow
 
-    if unread.isdisjoint(group):
-        return fetch(group)
-    wanted = [at for at in group if at not in unread]
+    if skipped.isdisjoint(positions):
+        return fetch(positions)
+    wanted = [position for position in positions if position not in skipped]
     columns = dict(zip(wanted, fetch(wanted).columns, strict=True)) if wanted else {}
-    zeros = np.zeros(n, np.float32)
-    return pyarrow.table([columns.get(at, zeros) for at in group], list(map(str, group)))
+    zeros = np.zeros(n_rows, np.float32)
+    return pyarrow.table(
+        [columns.get(position, zeros) for position in positions], list(map(str, positions))
+    )
 
 
-def _as_frame(table: Any) -> pd.DataFrame:
+def _to_pandas(table: Any) -> pd.DataFrame:
+    """Convert an Arrow table to pandas, keeping repeated names and exact 64-bit integers."""
     import pyarrow
 
     # Integers with nulls would otherwise pass through float64.
     nullable = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
     any_null = any(column.null_count for column in table.columns)
-    unique = table.rename_columns([str(at) for at in range(table.num_columns)])
-    frame = unique.replace_schema_metadata().to_pandas(
+    numbered = table.rename_columns([str(position) for position in range(table.num_columns)])
+    frame = numbered.replace_schema_metadata().to_pandas(
         types_mapper=nullable.get if any_null else None
     )
     return frame.set_axis(table.column_names, axis=1)
 
 
-def _index(columns: pd.DataFrame | None, declared: list[Any], n: int, source: Source) -> pd.Index:
-    """pandas stores its index as columns, or describes it if it is a range."""
-    if columns is not None:
-        index = (
-            pd.MultiIndex.from_frame(columns)
-            if columns.shape[1] > 1
-            else pd.Index(columns.iloc[:, 0])
-        )
-        return index.rename(None) if str(index.name).startswith("__") else index
-    if len(source.parts) <= 1 and declared:
-        start, stop, step, name = (declared[0][key] for key in ("start", "stop", "step", "name"))
-        if len(index := pd.RangeIndex(start, stop, step, name=name)) == n:
+def _index_from_columns(columns: pd.DataFrame) -> pd.Index:
+    """Rebuild a pandas index from the columns in which it was stored.
+
+    A stand-in name, such as `__index_level_0__`, is dropped.
+    """
+    if columns.shape[1] > 1:
+        index = pd.MultiIndex.from_frame(columns)
+    else:
+        index = pd.Index(columns.iloc[:, 0])
+    return index.rename(None) if str(index.name).startswith("__") else index
+
+
+def _range_index(index_columns: list[Any], n_rows: int, source: Source) -> pd.Index:
+    """Return the range index that pandas described in a file's metadata, or else 0, 1, 2, ...
+
+    The description counts only for a table in one file, and only if its length is `n_rows`.
+    """
+    if len(source.parts) <= 1 and index_columns:
+        stored = index_columns[0]
+        index = pd.RangeIndex(stored["start"], stored["stop"], stored["step"], name=stored["name"])
+        if len(index) == n_rows:
             return index
-    return pd.RangeIndex(n)
+    return pd.RangeIndex(n_rows)

@@ -1,6 +1,7 @@
-"""Dask data frames. Each partition is computed once. Only what needs coding comes to the driver.
+"""Read Dask data frames, computing each partition once.
 
-On a cluster the numbers stay on the workers. Otherwise they go to memory, or a temporary copy.
+On a cluster the numbers stay on the workers, and only the columns that need encoding, such as text,
+come to the driver. Otherwise the numbers go to memory, or to a temporary copy.
 """
 
 from collections import defaultdict
@@ -19,7 +20,12 @@ from fkf_dask.data.matrix import Edges, Matrix, chunk_sizes
 from fkf_dask.data.names import as_names
 from fkf_dask.formats.arrays.dask_arrays import DaskMatrix
 from fkf_dask.formats.source import Source
-from fkf_dask.formats.tables.frames import checked_text, labelled, split_numbers, unwanted_in
+from fkf_dask.formats.tables.frames import (
+    convert_numeric_text,
+    excluded_names,
+    labelled_dataset,
+    split_numbers,
+)
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.watching import Changed
 
@@ -27,128 +33,176 @@ from fkf_dask.storage.watching import Changed
 MOST_CUTS = 1000
 
 
-class _Facts(NamedTuple):
-    """All of a partition but its numbers."""
+class _PartitionInfo(NamedTuple):
+    """What the driver needs of one partition of a Dask data frame: all but its array of numbers."""
 
     index: pd.Index
-    others: dict[int, pd.Series]
-    dtype: np.dtype
-    version: str
+    other_columns: dict[int, pd.Series]  # Those that need encoding on the driver, by position.
+    dtype: np.dtype  # Of the array of numbers.
+    version: str  # A digest of the partition's content.
 
 
 def is_dask_frame(source: Any) -> bool:
-    """Without importing `dask.dataframe`, which needs pyarrow."""
+    """Return whether an object is a Dask data frame.
+
+    It does not import `dask.dataframe`, which needs pyarrow.
+    """
     return hasattr(source, "npartitions") and hasattr(source, "columns")
 
 
 def recognises(source: Source) -> bool:
+    """Return whether an input is a Dask data frame."""
     return is_dask_frame(source.value)
 
 
 def read(source: Source, reading: Reading) -> Dataset:
+    """Compute a Dask data frame as a `Dataset`, leaving its numbers on the cluster if any."""
     frame = source.value
-    parts = frame.to_delayed()
-    kept = None if reading.wants_values() else reading.persist(_split_lazily(parts, reading, True))
-    if kept is None:
-        builder, facts = _gathered(_split_lazily(parts, reading, False), reading)
-        for at, column in _other_columns(facts, lambda: builder.matrix("")):
-            builder.place_column(at, checked_text(column, reading))
-        matrix, levels = builder.matrix(_version(facts)), builder.levels
+    partitions = frame.to_delayed()
+    persisted = None
+    if not reading.wants_values():
+        persisted = reading.persist(_split_lazily(partitions, reading, fetch_response=True))
+    if persisted is None:
+        builder, infos = _gather(_split_lazily(partitions, reading, fetch_response=False), reading)
+        for position, column in _join_other_columns(infos, lambda: builder.matrix("")):
+            builder.place_column(position, convert_numeric_text(column, reading))
+        matrix = builder.matrix(_frame_version(infos))
+        levels = builder.levels
     else:
-        facts = reading.compute(dask.delayed([dask.delayed(itemgetter(1))(part) for part in kept]))
-        numbers = _OnWorkers(kept, facts, len(frame.columns), reading)
+        lazy_infos = [dask.delayed(itemgetter(1))(split) for split in persisted]
+        infos = reading.compute(dask.delayed(lazy_infos))
+        numbers = _PersistedNumbers(persisted, infos, len(frame.columns), reading)
         builder = TableBuilder(reading, in_memory=True)
         positions: list[int] = []
-        for at, column in _other_columns(facts, lambda: numbers):
-            builder.place_column(len(positions), checked_text(column, reading))
-            positions.append(at)
+        for position, column in _join_other_columns(infos, lambda: numbers):
+            builder.place_column(len(positions), convert_numeric_text(column, reading))
+            positions.append(position)
         matrix, levels = builder.over(numbers, np.array(positions, np.intp))
-    index = facts[0].index.append([own.index for own in facts[1:]])
-    return labelled(matrix, levels, as_names(frame.columns), index, reading, held=True)
+    index = infos[0].index.append([info.index for info in infos[1:]])
+    names = as_names(frame.columns)
+    return labelled_dataset(matrix, levels, names, index, reading, keep_index=True)
 
 
-def _split_lazily(parts: list[Any], reading: Reading, with_response: bool) -> list[Any]:
-    """`with_response` counts it among the others. That saves a pass, and may narrow the numbers."""
-    split, fetched = dask.delayed(_split, pure=False), reading.response if with_response else None
-    return [split(part, unwanted_in(reading), fetched) for part in parts]
+def _split_lazily(partitions: list[Any], reading: Reading, fetch_response: bool) -> list[Any]:
+    """Return a delayed task for each partition, which splits its numbers from its other columns.
+
+    `fetch_response` counts the response among those others, which go to the driver. That saves a
+    pass, and may let the numbers take a narrower dtype.
+    """
+    split = dask.delayed(_split, pure=False)
+    response = reading.response if fetch_response else None
+    return [split(partition, excluded_names(reading), response) for partition in partitions]
 
 
 def _split(
-    part: pd.DataFrame, unwanted: set[str], fetched: str | None
-) -> tuple[np.ndarray, _Facts]:
-    values, others = split_numbers(part, unwanted if fetched is None else unwanted | {fetched})
-    others += [at for at, name in enumerate(part.columns) if str(name) == fetched]
-    version = digest(pd.util.hash_pandas_object(part).to_numpy())
-    columns = {at: part.iloc[:, at].copy() for at in (others if len(part) else ())}
-    return values, _Facts(part.index, columns, values.dtype, version)
+    partition: pd.DataFrame, excluded: set[str], response: str | None
+) -> tuple[np.ndarray, _PartitionInfo]:
+    """Split a partition into an array of its numbers, and the index and columns for the driver.
+
+    The column named `response` always goes to the driver, and the `excluded` ones are not read.
+    """
+    values, others = split_numbers(
+        partition, excluded if response is None else excluded | {response}
+    )
+    others += [position for position, name in enumerate(partition.columns) if str(name) == response]
+    version = digest(pd.util.hash_pandas_object(partition).to_numpy())
+    columns = {}
+    if len(partition):
+        columns = {position: partition.iloc[:, position].copy() for position in others}
+    return values, _PartitionInfo(partition.index, columns, values.dtype, version)
 
 
-def _version(facts: list[_Facts]) -> str:
-    return digest([own.version for own in facts])
+def _frame_version(infos: list[_PartitionInfo]) -> str:
+    """Return a digest of a whole data frame's content, made from those of its partitions."""
+    return digest([info.version for info in infos])
 
 
-def _gathered(lazy: list[Any], reading: Reading) -> tuple[TableBuilder, list[_Facts]]:
-    builder, facts, top = TableBuilder(reading), [], 0
-    for values, own in map(reading.compute, lazy):
+def _gather(splits: list[Any], reading: Reading) -> tuple[TableBuilder, list[_PartitionInfo]]:
+    """Compute delayed partitions one at a time, and stack their numbers on the driver.
+
+    Returns the builder that holds the numbers, and the rest of each partition.
+    """
+    builder = TableBuilder(reading)
+    infos = []
+    first_row = 0
+    for values, info in map(reading.compute, splits):
         if values.size:
-            builder.place(top, 0, values)
-        facts.append(own)
-        top += len(values)
-    return builder, facts
+            builder.place(first_row, 0, values)
+        infos.append(info)
+        first_row += len(values)
+    return builder, infos
 
 
-def _other_columns(
-    facts: list[_Facts], numbers: Callable[[], Matrix]
+def _join_other_columns(
+    infos: list[_PartitionInfo], get_numbers: Callable[[], Matrix]
 ) -> Iterable[tuple[int, pd.Series]]:
-    held: dict[int, list[tuple[int, pd.Series]]] = defaultdict(list)
-    top = 0
-    for own in facts:
-        for at, piece in own.others.items():
-            held[at].append((top, piece))
-        top += len(own.index)
-    for at, pieces in sorted(held.items()):
-        if sum(len(piece) for _, piece in pieces) == top:
-            yield at, pd.concat([piece for _, piece in pieces])
+    """Yield the position and full values of each column that partitions sent to the driver.
+
+    Where only some partitions sent a column, the rest of it is read from `get_numbers()`.
+    """
+    pieces_by_column: dict[int, list[tuple[int, pd.Series]]] = defaultdict(list)
+    n_rows = 0
+    for info in infos:
+        for position, piece in info.other_columns.items():
+            pieces_by_column[position].append((n_rows, piece))
+        n_rows += len(info.index)
+    for position, pieces in sorted(pieces_by_column.items()):
+        if sum(len(piece) for _, piece in pieces) == n_rows:
+            yield position, pd.concat([piece for _, piece in pieces])
             continue
         # Huge integers in some partitions only: the others went in as floats, exactly.
-        floats = numbers().columns(np.array([at]))[:, 0].tolist()
+        floats = get_numbers().columns(np.array([position]))[:, 0].tolist()
         values = [None if value != value else int(value) for value in floats]
         for start, piece in pieces:
             values[start : start + len(piece)] = piece.tolist()
-        yield at, pd.Series(values, dtype=object)
+        yield position, pd.Series(values, dtype=object)
 
 
-class _OnWorkers(DaskMatrix):
-    """Dask holds the partitions, spills them, and recuts them by columns, with no shared disk."""
+class _PersistedNumbers(DaskMatrix):
+    """The numbers of a Dask data frame, as a matrix whose partitions stay on the workers.
+
+    Dask holds the partitions, spills them, and recuts them by columns, with no shared disk.
+    """
 
     splittable = True
 
-    def __init__(self, kept: list[Any], facts: list[_Facts], p: int, reading: Reading) -> None:
-        dtype, numbers = np.result_type(*{own.dtype for own in facts}), dask.delayed(_numbers)
+    def __init__(
+        self, persisted: list[Any], infos: list[_PartitionInfo], n_columns: int, reading: Reading
+    ) -> None:
+        dtype = np.result_type(*{info.dtype for info in infos})
+        numbers = dask.delayed(_numbers)
         bands = [
-            da.from_delayed(numbers(part, own.version, dtype), (len(own.index), p), dtype)
-            for part, own in zip(kept, facts, strict=True)
+            da.from_delayed(
+                numbers(split, info.version, dtype), (len(info.index), n_columns), dtype
+            )
+            for split, info in zip(persisted, infos, strict=True)
         ]
         super().__init__(da.concatenate(bands), reading.compute)
-        self.chunks, self._version = (1, 1), _version(facts)
-        self.fits_driver = reading.holds(self.shape[0] * p)
+        self.chunks = (1, 1)
+        self._version = _frame_version(infos)
+        self.fits_driver = reading.holds(self.shape[0] * n_columns)
 
     def edges(self, width: int) -> Edges:
         return Matrix.edges(self, width)
 
     def to_dask(self, rows: Edges, columns: Edges, name: str, remote: bool) -> da.Array:
-        many = remote and self.array.npartitions * (len(columns) - 1) > MOST_CUTS
+        shuffle = remote and self.array.npartitions * (len(columns) - 1) > MOST_CUTS
         chunks = (chunk_sizes(rows), chunk_sizes(columns))
-        return self.array.rechunk(chunks, method="p2p" if many else "tasks")
+        return self.array.rechunk(chunks, method="p2p" if shuffle else "tasks")
 
     def version(self) -> str:
         return self._version
 
 
-def _numbers(split: tuple[np.ndarray, _Facts], version: str, dtype: np.dtype) -> np.ndarray:
-    if split[1].version != version:  # Its rows might now pair with the wrong responses.
+def _numbers(split: tuple[np.ndarray, _PartitionInfo], version: str, dtype: np.dtype) -> np.ndarray:
+    """Return a partition's numbers as `dtype`, or raise `Changed` if its digest is not `version`.
+
+    A partition that is computed again, after a worker is lost, may come out differently.
+    """
+    values, info = split
+    if info.version != version:  # Its rows might pair with the wrong responses.
         raise Changed(
             "A worker was lost, and its part of the Dask data frame came out differently the "
             "second time. Run again, or write the frame to Parquet first."
         )
-    return split[0].astype(dtype, copy=False)
+    return values.astype(dtype, copy=False)

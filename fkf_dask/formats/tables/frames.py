@@ -1,4 +1,4 @@
-"""Data frames, whose columns may each have their own type."""
+"""Read data frames in memory, whose columns may each have a different type."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
@@ -20,50 +20,65 @@ from fkf_dask.data.names import as_names
 from fkf_dask.formats.source import Source
 from fkf_dask.slicing.response import MOST_CLASSES, numbers_in
 
+_NUMERIC_KINDS = "biuf"  # Of dtypes: boolean, signed, unsigned and float.
+_NUMBER_AS_TEXT = r"\s*[-+]?\d*[.,]?\d+([eE][-+]?\d+)?\s*"
+# Numeric columns of ids are sought among the first and the last columns only, by short names.
+_FIRST_COLUMNS = 1000
+_LAST_COLUMNS = 50
+_ID_NAME_LIMIT = 20
+
 
 def recognises(source: Source) -> bool:
-    arrow = source.package in ("pyarrow", "polars") and hasattr(source.value, "to_pandas")
-    return arrow or isinstance(source.value, pd.DataFrame)
+    """Return whether an input is a pandas or Polars data frame, or an Arrow table."""
+    convertible = source.package in ("pyarrow", "polars") and hasattr(source.value, "to_pandas")
+    return convertible or isinstance(source.value, pd.DataFrame)
 
 
 def read(source: Source, reading: Reading) -> Dataset:
+    """Convert a pandas or Polars data frame, or an Arrow table, to a `Dataset`."""
     frame = source.value
     return from_frame(frame if isinstance(frame, pd.DataFrame) else frame.to_pandas(), reading)
 
 
 def from_frame(frame: pd.DataFrame, reading: Reading) -> Dataset:
+    """Convert a pandas data frame to a `Dataset` in memory, encoding its non-numeric columns."""
     dtypes = set(frame.dtypes)
     builder = TableBuilder(reading, in_memory=True)
     matrix: Matrix
-    if len(dtypes) == 1 and all(isinstance(t, np.dtype) and t.kind in "biuf" for t in dtypes):
+    if len(dtypes) == 1 and all(
+        isinstance(dtype, np.dtype) and dtype.kind in _NUMERIC_KINDS for dtype in dtypes
+    ):
         matrix = ArrayMatrix(frame.to_numpy())
-    elif dtypes and all(isinstance(t, pd.SparseDtype) and t.fill_value == 0 for t in dtypes):
+    elif dtypes and all(
+        isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in dtypes
+    ):
         matrix = SparseMatrix(frame.sparse.to_coo())
     else:
         place_columns(builder, frame, 0, reading)
         matrix = builder.matrix("")
-    return labelled(
-        matrix, builder.levels, as_names(frame.columns), frame.index, reading, held=True
-    )
+    names = as_names(frame.columns)
+    return labelled_dataset(matrix, builder.levels, names, frame.index, reading, keep_index=True)
 
 
-def labelled(
+def labelled_dataset(
     matrix: Matrix,
     levels: Mapping[int, Levels],
     names: np.ndarray,
     index: pd.Index,
     reading: Reading,
-    held: bool = False,
+    keep_index: bool = False,
 ) -> Dataset:
-    """The table with its names, its ids and the orientation asked for.
+    """Build a `Dataset` from a table's matrix, its column names and its row index.
 
-    `held` says that the caller has this index, and so may have a response that shares it.
+    Columns of ids are moved out of the features, and the table is transposed if its features are
+    in rows. `keep_index` says that the user has this index, and so may have a response that
+    shares it.
     """
-    labels: Any = labels_of(index) | {"index": index if held else None} if matrix.shape[1] else {}
+    labels: dict[str, Any] = {}
+    if matrix.shape[1]:
+        labels = labels_of(index) | {"index": index if keep_index else None}
     dataset = Dataset(matrix, feature_names=names, levels=levels, **labels)
-    outer = np.unique(np.r_[: min(len(names), 1000), max(0, len(names) - 50) : len(names)])
-    short = outer[np.strings.str_len(names[outer]) < 20].tolist()
-    dataset = with_identifiers(dataset, reading, [at for at in short if is_id_name(names[at])])
+    dataset = with_identifiers(dataset, reading, _columns_named_like_ids(names))
     if not reading.options.features_in_rows:
         return dataset
     dataset = dataset.transposed()
@@ -72,65 +87,94 @@ def labelled(
     return dataset
 
 
-def place_columns(builder: TableBuilder, frame: pd.DataFrame, left: int, reading: Reading) -> None:
-    """Place whole columns, the first of them at position `left`."""
-    values, others = split_numbers(frame, unwanted_in(reading))
+def _columns_named_like_ids(names: np.ndarray) -> list[int]:
+    """Return the positions of the names that suggest ids, among a table's first and last ones."""
+    width = len(names)
+    outer = np.unique(np.r_[: min(width, _FIRST_COLUMNS), max(0, width - _LAST_COLUMNS) : width])
+    short = outer[np.strings.str_len(names[outer]) < _ID_NAME_LIMIT].tolist()
+    return [position for position in short if is_id_name(names[position])]
+
+
+def place_columns(builder: TableBuilder, frame: pd.DataFrame, start: int, reading: Reading) -> None:
+    """Put a data frame's columns into `builder` from column `start` on, encoding non-numbers."""
+    values, others = split_numbers(frame, excluded_names(reading))
     if values.size:
-        builder.place(0, left, values)
-    for at in others:
-        builder.place_column(left + at, checked_text(frame.iloc[:, at], reading))
+        builder.place(0, start, values)
+    for position in others:
+        builder.place_column(
+            start + position, convert_numeric_text(frame.iloc[:, position], reading)
+        )
 
 
-def unwanted_in(reading: Reading) -> set[str]:
+def excluded_names(reading: Reading) -> set[str]:
+    """Return the names of the columns that the user excludes, but for responses and covariates."""
     return set(reading.options.exclude) - set(reading.responses)
 
 
-def checked_text(column: pd.Series, reading: Reading) -> pd.Series:
-    """Numbers held as text become numbers. As text they would sort wrong, or pass for ids."""
-    name, is_response = str(column.name), reading.is_response(str(column.name))
+def convert_numeric_text(column: pd.Series, reading: Reading) -> pd.Series:
+    """Convert a column of numbers held as text to numbers, and return any other column unchanged.
+
+    As text they would sort wrong, or pass for ids. Serial numbers, and a response with few
+    classes, stay text. A column that is mostly numbers but cannot be converted raises `InputError`
+    if it has fractions, and may otherwise draw a warning.
+    """
+    name = str(column.name)
+    is_response = reading.is_response(name)
     unused = name == reading.options.id_column or (reading.only_response and not is_response)
     if unused or pd.api.types.infer_dtype(column) != "string":
         return column
     words = column.dropna().astype(object)
-    numeric = words.str.fullmatch(r"\s*[-+]?\d*[.,]?\d+([eE][-+]?\d+)?\s*").astype(bool)
-    if 2 * numeric.sum() <= len(words):
+    is_numeric = words.str.fullmatch(_NUMBER_AS_TEXT).astype(bool)
+    if 2 * is_numeric.sum() <= len(words):
         return column
-    whole, few = not words[numeric].str.contains(r"[.,]").any(), words.nunique() <= MOST_CLASSES
-    if (numbers := numbers_in(column)) is not None:
-        seen = numbers.dropna()
-        serial = (
-            whole
+    all_whole = not words[is_numeric].str.contains(r"[.,]").any()
+    few_classes = words.nunique() <= MOST_CLASSES
+    numbers = numbers_in(column)
+    if numbers is not None:
+        present = numbers.dropna()
+        # Serial numbers all differ, and have one length or leave no gaps.
+        is_serial = (
+            all_whole
             and words.is_unique
-            and (words.str.len().nunique() == 1 or seen.max() - seen.min() < len(seen))
+            and (words.str.len().nunique() == 1 or present.max() - present.min() < len(present))
         )
-        return column if (few if is_response else serial) else numbers
-    stray = f", beside {words[~numeric].iloc[0]!r}" if not numeric.all() else ""
+        stays_text = few_classes if is_response else is_serial
+        return column if stays_text else numbers
+    stray = f", beside {words[~is_numeric].iloc[0]!r}" if not is_numeric.all() else ""
     remedy = "Convert it to numbers, make it categorical, name it as id_column, or exclude it."
-    if not whole:
+    if not all_whole:
         raise InputError(f"Column {name!r} holds numbers as text{stray}. {remedy}")
-    if stray and not (few or is_response or is_id_name(name)):
+    if stray and not (few_classes or is_response or is_id_name(name)):
         warn(f"Column {name!r} holds numbers as text{stray}, so it counts as words. {remedy}")
     return column
 
 
-def split_numbers(frame: pd.DataFrame, unwanted: Collection[str]) -> tuple[np.ndarray, list[int]]:
-    """The columns that floats hold exactly, with zeros for the rest; and the rest's positions."""
+def split_numbers(frame: pd.DataFrame, excluded: Collection[str]) -> tuple[np.ndarray, list[int]]:
+    """Return a data frame's numbers as one array, and the positions of the columns to encode.
+
+    Those are the columns that floats do not hold exactly, such as text and huge integers. The
+    array has the frame's shape, with placeholders for them and zeros for the `excluded` columns.
+    """
     by_dtype = defaultdict(list)
-    for at, (name, dtype) in enumerate(frame.dtypes.items()):
-        if str(name) not in unwanted:
-            by_dtype[dtype].append(at)
-    numbers = [dtype for dtype in by_dtype if dtype.kind in "biuf"]
-    narrow = all(isinstance(t, np.dtype) and np.can_cast(t, np.float32) for t in numbers)
-    values, others = np.zeros(frame.shape, np.float32 if narrow else np.float64, order="F"), []
+    for position, (name, dtype) in enumerate(frame.dtypes.items()):
+        if str(name) not in excluded:
+            by_dtype[dtype].append(position)
+    fits_float32 = all(
+        isinstance(dtype, np.dtype) and np.can_cast(dtype, np.float32)
+        for dtype in by_dtype
+        if dtype.kind in _NUMERIC_KINDS
+    )
+    values = np.zeros(frame.shape, np.float32 if fits_float32 else np.float64, order="F")
+    others = []
     for dtype, positions in by_dtype.items():
         part = frame.iloc[:, positions].to_numpy() if isinstance(dtype, np.dtype) else None
         if part is not None and fits_float(part):
             values[:, positions] = part
-        elif part is None and dtype.kind in "biuf":
+        elif part is None and dtype.kind in _NUMERIC_KINDS:  # Such as pandas' nullable numbers.
             floats = frame.iloc[:, positions].to_numpy(np.float64, na_value=np.nan)
             values[:, positions] = floats
-            huge = (np.abs(floats) >= 2**53).any(axis=0) & (dtype.kind != "f")
-            others += np.array(positions)[huge].tolist()
+            may_be_rounded = (np.abs(floats) >= 2**53).any(axis=0) & (dtype.kind != "f")
+            others += np.array(positions)[may_be_rounded].tolist()
         else:
             others += positions
     return narrowest(values), others

@@ -1,4 +1,8 @@
-"""A Parquet table's columns of plain numbers, which each task reads for itself."""
+"""A Parquet table's columns of plain numbers, which each task reads for itself.
+
+A column is *plain* if int8, float32 or float64 holds it exactly, and its *rank* is the position of
+the first of those that does. A *leaf* is one of Parquet's physical columns.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -13,43 +17,69 @@ from fkf_dask.storage.failures import with_retries
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.overlapping import overlapped
 
-#: Each holds all that those before it do. A column's *rank* is the first that holds its values.
+#: By rank. Each holds all the values that those before it do.
 _DTYPES = [np.dtype(name) for name in ("i1", "f4", "f8")]
+_INT8, _FLOAT32, _FLOAT64 = range(len(_DTYPES))
+#: The rank of a column that none of them is known to hold, such as text or huge integers.
 NOT_PLAIN = len(_DTYPES)
-_FLOATS = {"halffloat": 1, "float": 1, "double": 2}
-#: The rank of whole numbers of which the footer tells nothing.
-_WHOLE = {"bool": 1, "int8": 1, "uint8": 1, "int16": 1, "uint16": 1, "int32": 2, "uint32": 2}
-_WHOLE |= {"int64": NOT_PLAIN, "uint64": NOT_PLAIN}
-_MOST_AT_ONCE = 2**19  # Values.
+_FLOAT_RANKS = {"halffloat": _FLOAT32, "float": _FLOAT32, "double": _FLOAT64}
+#: The rank of whole numbers of which the footer tells nothing, and which so may have nulls.
+_INTEGER_RANKS = {
+    "bool": _FLOAT32,
+    "int8": _FLOAT32,
+    "uint8": _FLOAT32,
+    "int16": _FLOAT32,
+    "uint16": _FLOAT32,
+    "int32": _FLOAT64,
+    "uint32": _FLOAT64,
+    "int64": NOT_PLAIN,
+    "uint64": NOT_PLAIN,
+}
+_MOST_VALUES_AT_ONCE = 2**19
 _LEAST_ROWS = 512  # Arrow's objects for a column weigh as much as this many values.
-_PARTS_AHEAD = 3
+_PARTS_AHEAD = 3  # Remote parts that are fetched while an earlier one is awaited.
 
 
-def ranks_in(part: Part, types: Sequence[Any], leaves: np.ndarray) -> np.ndarray:
-    """Of the columns with these Arrow types, which lie at these `leaves`."""
-    groups = [part.metadata.row_group(at) for at in range(part.metadata.num_row_groups)]
+def dtype_ranks(part: Part, types: Sequence[Any], leaves: np.ndarray) -> np.ndarray:
+    """Return a code for the narrowest dtype that holds each column of a Parquet file exactly.
+
+    The codes, or ranks, are 0 for int8, 1 for float32, 2 for float64, and `NOT_PLAIN`. The columns
+    have these Arrow `types`, and are the physical columns `leaves`. Only the footer is consulted.
+    """
+    groups = [part.metadata.row_group(index) for index in range(part.metadata.num_row_groups)]
 
     def rank(kind: str, leaf: int) -> int:
-        if kind not in _WHOLE:
-            return _FLOATS.get(kind, NOT_PLAIN)
-        return max((_whole_rank(group.column(leaf), _WHOLE[kind]) for group in groups), default=0)
+        if kind not in _INTEGER_RANKS:
+            return _FLOAT_RANKS.get(kind, NOT_PLAIN)
+        fallback = _INTEGER_RANKS[kind]
+        return max((_integer_rank(group.column(leaf), fallback) for group in groups), default=_INT8)
 
     return np.fromiter(map(rank, map(str, types), leaves.tolist()), np.int8)
 
 
-def _whole_rank(chunk: Any, unknown: int) -> int:
-    if (told := chunk.statistics) is None or not told.has_null_count:
-        return unknown
-    if not told.has_min_max:
-        return 1 if told.null_count == chunk.num_values else unknown
-    largest = max(-int(told.min), int(told.max))
-    if largest < 128 and not told.null_count:
-        return 0
-    return 1 if largest <= 2**24 else 2 if largest <= 2**53 else NOT_PLAIN
+def _integer_rank(chunk: Any, fallback: int) -> int:
+    """Return the rank of the narrowest dtype that holds a Parquet column chunk of integers.
+
+    It is judged by the chunk's statistics in the footer, and is `fallback` if they are lacking.
+    """
+    statistics = chunk.statistics
+    if statistics is None or not statistics.has_null_count:
+        return fallback
+    if not statistics.has_min_max:
+        return _FLOAT32 if statistics.null_count == chunk.num_values else fallback
+    largest = max(-int(statistics.min), int(statistics.max))
+    if largest < 2**7 and not statistics.null_count:
+        return _INT8
+    if largest <= 2**24:
+        return _FLOAT32
+    return _FLOAT64 if largest <= 2**53 else NOT_PLAIN
 
 
 class ParquetNumbers(Matrix):
-    """Columns that are `NOT_PLAIN` read as zeros."""
+    """A lazy matrix over the numeric columns of a Parquet table, which tasks read from its files.
+
+    Its other columns, whose rank is `NOT_PLAIN`, read as zeros.
+    """
 
     parser = "pyarrow"
 
@@ -61,76 +91,103 @@ class ParquetNumbers(Matrix):
         version: str,
         memory: int,
     ) -> None:
-        """`leaves` says where each part has each column. Parts that agree share one array."""
-        self._parts, self._leaves, self._version = parts, leaves, version
-        self._tops = np.cumsum([0, *(part.rows for part in parts)]).tolist()
-        self._features, self._ranks = np.arange(len(ranks)), ranks
-        self.location, self.chunks = parts[0].location, (self._tops[-1], 1)
-        self._at_once = min(_MOST_AT_ONCE, memory // 1024)
-        ahead = min(_PARTS_AHEAD, len(parts) - 1, memory // 2**28)
-        self._ahead = ahead if self.location.is_distant else 0
-        # Stored bytes, decoded values and their cast, each of about 8 bytes at most.
-        tallest = max(part.rows for part in parts)
-        self.chunk_bytes = (1 + self._ahead) * 32 * max(self._at_once, tallest)
-        # Opening a part takes 0.6 µs for each of its columns; reading one, 25 µs and 5 ns a row.
-        self.least_width = int(6 * len(ranks) / (25 + self._tops[-1] / len(parts) / 200))
-        self._fit()
+        """Describe a Parquet table's numbers, and size its reads to a budget of `memory` bytes.
 
-    def _fit(self) -> None:
-        self.shape = (self._tops[-1], len(self._ranks))
-        self.dtype = _DTYPES[self._ranks[self._ranks != NOT_PLAIN].max(initial=0)]
+        `leaves` gives, for each part, the physical column of each feature. Parts that agree share
+        one array. `ranks` holds each feature's dtype rank.
+        """
+        self._parts = parts
+        self._leaves = leaves
+        self._version = version
+        self._row_edges = np.cumsum([0, *(part.n_rows for part in parts)]).tolist()
+        self._features = np.arange(len(ranks))  # Each column's position before any were dropped.
+        self._ranks = ranks
+        n_rows = self._row_edges[-1]
+        self.location = parts[0].location
+        self.chunks = (n_rows, 1)
+        self._values_at_once = min(_MOST_VALUES_AT_ONCE, memory // 1024)
+        ahead = min(_PARTS_AHEAD, len(parts) - 1, memory // 2**28)
+        self._parts_ahead = ahead if self.location.is_distant else 0
+        # Stored bytes, decoded values and their cast, each of about 8 bytes at most.
+        tallest = max(part.n_rows for part in parts)
+        self.chunk_bytes = (1 + self._parts_ahead) * 32 * max(self._values_at_once, tallest)
+        # Opening a part takes 0.6 µs for each of its columns; reading one, 25 µs and 5 ns a row.
+        self.least_width = int(6 * len(ranks) / (25 + n_rows / len(parts) / 200))
+        self._set_shape_and_dtype()
+
+    def _set_shape_and_dtype(self) -> None:
+        """Set the shape from the remaining columns, and the narrowest dtype that holds them."""
+        self.shape = (self._row_edges[-1], len(self._ranks))
+        self.dtype = _DTYPES[self._ranks[self._ranks != NOT_PLAIN].max(initial=_INT8)]
 
     def without(self, dropped: np.ndarray) -> Matrix:
-        """So a float64 response leaves float32 features as they are."""
-        less = copy.copy(self)
-        less.drop(dropped)
-        return less
+        """Return a copy of this matrix without the `dropped` columns, perhaps in a narrower dtype.
+
+        So a float64 response, once dropped, leaves float32 features as they are.
+        """
+        narrower = copy.copy(self)
+        narrower.drop(dropped)
+        return narrower
 
     def drop(self, dropped: np.ndarray) -> None:
-        self._features, self._ranks = (np.delete(a, dropped) for a in (self._features, self._ranks))
+        """Remove the columns at the positions `dropped` from this matrix, in place."""
+        self._features = np.delete(self._features, dropped)
+        self._ranks = np.delete(self._ranks, dropped)
         self._version = digest(self._version, dropped)
-        self._fit()
+        self._set_shape_and_dtype()
 
     def version(self) -> str:
         return self._version
 
     @property
     def sources(self) -> list[Location]:
-        return []  # Its folder or pattern is under watch.
+        return []  # Its folder or pattern is already watched for changes.
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         return self.columns(np.arange(columns.start, columns.stop))[rows]
 
     def columns(self, positions: np.ndarray) -> np.ndarray:
-        wanted, places = np.unique(positions, return_inverse=True)
-        out = np.empty((len(wanted), self.shape[0]), self.dtype)
-        plain = self._ranks[wanted] != NOT_PLAIN
-        out[~plain] = 0
-        lines, features = np.flatnonzero(plain), self._features[wanted[plain]]
+        wanted, inverse = np.unique(positions, return_inverse=True)
+        out = np.empty((len(wanted), self.shape[0]), self.dtype)  # A row for each column.
+        is_plain = self._ranks[wanted] != NOT_PLAIN
+        out[~is_plain] = 0
+        out_rows = np.flatnonzero(is_plain)
+        features = self._features[wanted[is_plain]]
 
-        def fill(at: int) -> None:
-            part, target = self._parts[at], out[:, self._tops[at] : self._tops[at + 1]]
-            if part.rows and len(lines):
-                leaves = self._leaves[at][features]
-                step = max(1, self._at_once // max(part.rows, _LEAST_ROWS))
-                with_retries(lambda: _fill(part, leaves, target, lines, step), part.location)
+        def read_part(index: int) -> None:
+            """Read the wanted columns of one file into its share of the output."""
+            part = self._parts[index]
+            target = out[:, self._row_edges[index] : self._row_edges[index + 1]]
+            if part.n_rows and len(out_rows):
+                leaves = self._leaves[index][features]
+                step = max(1, self._values_at_once // max(part.n_rows, _LEAST_ROWS))
+                with_retries(
+                    lambda: _read_into(part, leaves, target, out_rows, step), part.location
+                )
 
-        list(overlapped(fill, range(len(self._parts)), self._ahead))
-        return (out if np.array_equal(wanted, positions) else out[places]).T
+        list(overlapped(read_part, range(len(self._parts)), self._parts_ahead))
+        return (out if np.array_equal(wanted, positions) else out[inverse]).T
 
 
-def _fill(part: Part, leaves: np.ndarray, target: np.ndarray, lines: np.ndarray, step: int) -> None:
+def _read_into(
+    part: Part, leaves: np.ndarray, target: np.ndarray, target_rows: np.ndarray, step: int
+) -> None:
+    """Read a Parquet file's physical columns `leaves` into rows of `target`, `step` at a time.
+
+    Column `leaves[i]` goes to row `target_rows[i]`. Raises `ValueError` if the data contradict the
+    file's footer.
+    """
     import pyarrow
 
     kind = pyarrow.from_numpy_dtype(target.dtype)
     with part.reader() as reader:
         for start in range(0, len(leaves), step):
-            some = slice(start, start + step)
-            table = reader.read_all(column_indices=leaves[some].tolist(), use_threads=False)
-            if len(table) != part.rows:
+            group = slice(start, start + step)
+            table = reader.read_all(column_indices=leaves[group].tolist(), use_threads=False)
+            if len(table) != part.n_rows:
                 raise ValueError("its footer miscounts its rows")
-            for line, column in zip(lines[some].tolist(), table.columns, strict=True):
+            for row, column in zip(target_rows[group].tolist(), table.columns, strict=True):
                 if target.dtype.kind == "i" and column.null_count:
                     raise ValueError("its footer miscounts its nulls")
                 # A cast fails if it would change a value, so no false footer passes.
-                target[line] = (column if column.type == kind else column.cast(kind)).to_numpy()
+                target[row] = (column if column.type == kind else column.cast(kind)).to_numpy()

@@ -1,4 +1,4 @@
-"""Notes on the samples, as GEO and GCT files carry them beside a table: typed by their text."""
+"""Infer the types of the sample annotations that GEO and GCT files carry as text."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -8,8 +8,9 @@ import pandas as pd
 from fkf_dask.data.dates import as_dates
 from fkf_dask.formats.text.fields import MISSING, MISSING_NUMBER
 
+# A number, and perhaps its unit.
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*((?:[^\W\d]|[%°])[^\d]*)?")
-_SPELLINGS = {
+_UNIT_ABBREVIATIONS = {
     "y": "year",
     "yr": "year",
     "yo": "year",
@@ -22,23 +23,32 @@ _SPELLINGS = {
 
 
 def typed(fields: Sequence[str | None], missing: Iterable[str]) -> pd.Series:
-    """Numbers, if all are numbers with one unit or none; dates, if all are; else the labels."""
+    """Convert a column of text fields to numbers or dates where possible, or else to labels.
+
+    It becomes numbers if all fields are numbers with one unit or none, as "54 years" and "61 yr"
+    are, and dates if all are dates. `missing` adds to the usual spellings of a missing value.
+    """
     absent = {None, *MISSING, *missing}
     texts = [field and field.strip() for field in fields]
     words = [None if text in absent else text for text in texts]
-    seen = [word for word in words if word is not None and word.lower() not in MISSING_NUMBER]
-    quantities = {word: _QUANTITY.fullmatch(word) for word in seen}
-    if seen and None not in quantities.values():
-        units = {_unit(found[2]) for found in quantities.values() if found and found[2]}
+    present = [word for word in words if word is not None and word.lower() not in MISSING_NUMBER]
+    if not present:
+        return pd.Series(words, dtype=object)
+    quantities = {word: _QUANTITY.fullmatch(word) for word in present}
+    if None not in quantities.values():
+        units = {_standard_unit(match[2]) for match in quantities.values() if match and match[2]}
         if len(units) <= 1:
-            numbers = {word: float(found[1]) for word, found in quantities.items() if found}
+            numbers = {word: float(match[1]) for word, match in quantities.items() if match}
             return pd.Series([numbers.get(word or "") for word in words], dtype=float)
-    if seen and (dates := as_dates(seen)) is not None:
-        return pd.Series(words, dtype=object).map(pd.Series(dates, seen).groupby(level=0).first())
+    dates = as_dates(present)
+    if dates is not None:
+        date_by_word = pd.Series(dates, present).groupby(level=0).first()
+        return pd.Series(words, dtype=object).map(date_by_word)
     return pd.Series(words, dtype=object)
 
 
-def _unit(text: str) -> str:
+def _standard_unit(text: str) -> str:
+    """Return one spelling for a unit of measure, so that "yrs" and "Years old" both give "year"."""
     word = re.sub(r"[ -]old$", "", text.strip(" .").lower())
     word = word.removesuffix("s") if len(word) > 2 else word
-    return _SPELLINGS.get(word, word)
+    return _UNIT_ABBREVIATIONS.get(word, word)

@@ -16,165 +16,231 @@ from fkf_dask.data.building import TableBuilder, narrowest
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.dates import as_dates
 from fkf_dask.data.identifiers import with_best_ids, with_identifiers
+from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import TEXT, as_names, extend_names
 from fkf_dask.formats.text.columns import EMPTY, ID, ISO_DATE, LABEL, TEXTS, Columns
 from fkf_dask.formats.text.dialect import Dialect
 from fkf_dask.formats.text.fields import MISSING
-from fkf_dask.formats.text.labels import Recoded, Vocabulary
+from fkf_dask.formats.text.labels import RecodedMatrix, Vocabulary
 from fkf_dask.formats.text.lines import Batch
-from fkf_dask.formats.text.parsing import Parsed, Parser, StrayField
+from fkf_dask.formats.text.parsing import ParsedBatch, Parser, StrayField
 
-BYTES_FOR_A_BYTE = 48  # Parsing's peak, for the shortest fields.
+BYTES_FOR_A_BYTE = 48  # Parsing's peak memory for each byte of text, with the shortest fields.
+_MOST_THREADS = 8
+_SUMMARY_ROW_NAMES = ("total", "totals", "sum", "mean", "average")
 
 
-class Assembly:
+class TableAssembler:
+    """Parses the batches of a text table on several threads, and joins them into a `Dataset`.
+
+    Call `add_file` for each of the table's files, and then `finish`.
+    """
+
     def __init__(
         self, dialect: Dialect, columns: Columns, reading: Reading, source: object
     ) -> None:
-        self.dialect, self.columns, self.reading, self.source = dialect, columns, reading, source
-        self.turned = reading.options.features_in_rows
-        self.builder, self.vocabulary = TableBuilder(reading), Vocabulary(reading.options.na_values)
+        self.dialect = dialect
+        self.columns = columns
+        self.reading = reading
+        self.source = source
+        self.features_in_rows = reading.options.features_in_rows
+        self.builder = TableBuilder(reading)
+        self.vocabulary = Vocabulary(reading.options.na_values)
+        #: The ids and other fields that are kept as text, by the file's column.
         self.texts: dict[int, np.ndarray] = defaultdict(lambda: np.empty(0, TEXT))
-        self.coded: set[int] = set()
-        #: The features that hold a date; and the error, should it need one that cannot be read.
-        self.dated: dict[int, InputError | None] = {}
-        self.huge: dict[int, dict[int, int]] = defaultdict(dict)
-        self.done = 0
+        #: The features that hold labels, and so are stored as codes.
+        self.label_features: set[int] = set()
+        #: The features that hold a date, each with the error to raise (if any) should it turn out
+        #: that the whole feature cannot be read as dates.
+        self.date_features: dict[int, InputError | None] = {}
+        #: The integers that a float would round, by feature and then by sample.
+        self.huge_integers: dict[int, dict[int, int]] = defaultdict(dict)
+        #: The rows of text added so far.
+        self.n_rows = 0
 
-    def add(self, batches: Iterator[Batch], place: object) -> int:
-        """Parse one file's rows, and return their number."""
-        parser, before = Parser(self.dialect, self.columns, self.reading, place), self.done
-        ahead: deque[Future[Parsed]] = deque()
-        with ThreadPoolExecutor(min(CPU_COUNT, 8)) as pool:
+    def add_file(self, batches: Iterator[Batch], file: object) -> int:
+        """Parse one file's batches, append their rows to the table, and return how many there were.
+
+        `file` names the file in an error.
+        """
+        parser = Parser(self.dialect, self.columns, self.reading, file)
+        rows_before = self.n_rows
+        pending: deque[Future[ParsedBatch]] = deque()
+        with ThreadPoolExecutor(min(CPU_COUNT, _MOST_THREADS)) as pool:
             for batch in batches:
-                ahead.append(pool.submit(parser, batch))
+                pending.append(pool.submit(parser, batch))
                 affordable = self.reading.memory // (2 * BYTES_FOR_A_BYTE * len(batch.text) + 1)
-                while len(ahead) > min(CPU_COUNT, affordable):
-                    self._add(ahead.popleft().result(), place)
-            for future in ahead:
-                self._add(future.result(), place)
-        return self.done - before
+                while len(pending) > min(CPU_COUNT, affordable):
+                    self._add_batch(pending.popleft().result(), file)
+            for future in pending:
+                self._add_batch(future.result(), file)
+        return self.n_rows - rows_before
 
-    def _add(self, parsed: Parsed, place: object) -> None:
-        columns, values = self.columns, parsed.numbers
+    def _add_batch(self, parsed: ParsedBatch, file: object) -> None:
+        """Append one parsed batch to the table, encoding its labels and keeping its ids."""
+        columns = self.columns
+        values = parsed.numbers
         if not len(values):
             return
         if len(columns.numbers) < len(columns.in_matrix):
             values = np.zeros((len(values), len(columns.in_matrix)), order="F")
             values[:, np.searchsorted(columns.in_matrix, columns.numbers)] = parsed.numbers
         for column, fields in parsed.texts.items():
-            role, name = columns.roles[column], columns.name(column)
+            role = columns.roles[column]
+            name = columns.name(column)
             if role in (ID, TEXTS):
                 extend_names(self.texts[column], np.array(fields, TEXT))
             elif role == EMPTY and any(fields):
-                odd = next(at for at, field in enumerate(fields) if field)
-                raise StrayField(place, parsed.lines[odd], column, name, fields[odd])
+                row = next(row for row, field in enumerate(fields) if field)
+                raise StrayField(file, parsed.lines[row], column, name, fields[row])
             elif role == LABEL:
-                position = int(np.searchsorted(columns.in_matrix, column))
-                spots = zip(parsed.lines, repeat(column))
-                values[:, position] = self._code(position, name, fields, place, spots)
+                feature = int(np.searchsorted(columns.in_matrix, column))
+                origins = zip(parsed.lines, repeat(column))
+                values[:, feature] = self._encode_labels(feature, name, fields, file, origins)
         for row, fields in parsed.label_rows.items():
             name = next((parsed.texts[column][row] for column in self.texts), "")
-            spots = zip(repeat(parsed.lines[row]), columns.numbers)
-            values[row] = self._code(self.done + row, name, fields, place, spots)
-        for row, at, value in parsed.huge:
-            cell = (self.done + row, int(np.searchsorted(columns.in_matrix, columns.numbers[at])))
-            sample, feature = cell[::-1] if self.turned else cell
-            self.huge[feature][sample] = value
-        if values.size and self.turned:
-            self.builder.place(0, self.done, narrowest(values).T)
+            origins = zip(repeat(parsed.lines[row]), columns.numbers)
+            values[row] = self._encode_labels(self.n_rows + row, name, fields, file, origins)
+        for row, number_column, value in parsed.huge_integers:
+            position = int(np.searchsorted(columns.in_matrix, columns.numbers[number_column]))
+            if self.features_in_rows:
+                self.huge_integers[self.n_rows + row][position] = value
+            else:
+                self.huge_integers[position][self.n_rows + row] = value
+        if values.size and self.features_in_rows:
+            self.builder.place(0, self.n_rows, narrowest(values).T)
         elif values.size:
-            self.builder.place(self.done, 0, narrowest(values))
-        self.done += len(values)
+            self.builder.place(self.n_rows, 0, narrowest(values))
+        self.n_rows += len(values)
 
-    def _code(
+    def _encode_labels(
         self,
         feature: int,
         name: str,
         fields: list[str],
-        place: object,
-        spots: Iterator[tuple[int, int]],
+        file: object,
+        origins: Iterator[tuple[int, int]],
     ) -> np.ndarray:
-        """The labels' codes. `spots` are their lines and columns, for an error."""
-        self.coded.add(feature)
-        codes, declared = self.vocabulary.code(fields), name in self.reading.options.categorical
-        if not declared and (at := _first(fields, self.vocabulary.numeric)) is not None:
-            line, column = next(islice(spots, at, None))
-            raise StrayField(place, line, int(column), name, fields[at])
-        if feature not in self.dated and (at := _first(fields, self.vocabulary.dates)) is not None:
-            line, column = next(islice(spots, at, None))
-            error = InputError(
-                f"{place}, line {line}, column {column + 1} ({name!r}): {fields[at]!r} is a date, "
-                "but its column holds other text too, or does not show which number is the day. "
-                "Write the dates as 2026-01-31, or name the column in categorical or exclude."
-            )
-            if ISO_DATE.fullmatch(fields[at]):  # As text, these are in order already.
-                self.dated[feature] = None
-            elif not declared:
-                self.dated[feature] = error
+        """Return provisional integer codes for one feature's labels, and note if it holds a date.
+
+        A number among the labels raises `StrayField`, unless the feature is declared categorical.
+        `origins` gives each field's line and column, for an error.
+        """
+        self.label_features.add(feature)
+        codes = self.vocabulary.encode(fields)
+        is_categorical = name in self.reading.options.categorical
+        if not is_categorical:
+            index = _find_first(fields, self.vocabulary.numeric)
+            if index is not None:
+                line, column = next(islice(origins, index, None))
+                raise StrayField(file, line, int(column), name, fields[index])
+        if feature in self.date_features:
+            return codes
+        index = _find_first(fields, self.vocabulary.dates)
+        if index is not None:
+            line, column = next(islice(origins, index, None))
+            date = fields[index]
+            if ISO_DATE.fullmatch(date):  # As text, these are in order already.
+                self.date_features[feature] = None
+            elif not is_categorical:
+                self.date_features[feature] = InputError(
+                    f"{file}, line {line}, column {column + 1} ({name!r}): {date!r} is a date, but "
+                    "its column holds other text too, or does not show which number is the day. "
+                    "Write the dates as 2026-01-31, or name the column in categorical or exclude."
+                )
         return codes
 
-    def dataset(self, version: str) -> Dataset:
-        if not (len(self.columns.in_matrix) or self.reading.only_response):
+    def finish(self, version: str) -> Dataset:
+        """Return all the rows added so far as a `Dataset`, with samples in rows.
+
+        `version` is the digest that identifies the table's values, should they lie on disk.
+        """
+        columns = self.columns
+        if not (len(columns.in_matrix) or self.reading.only_response):
             raise InputError(f"{self.source} has no column of values. Check its delimiter.")
-        builder, (places, words) = self.builder, self.vocabulary.sorted()
-        builder.levels |= dict.fromkeys(self.coded, words)
-        for feature, error in sorted(self.dated.items()):
-            codes, used = pd.factorize(self._column(feature))
-            dates = as_dates([words.values[places[int(code)]] for code in used])
-            if dates is not None:
-                builder.place_column(
-                    feature, pd.Series(pd.array(dates).take(codes, allow_fill=True))
-                )
-                self.coded.remove(feature)
-            elif error is not None:
-                raise error
-        for feature, exact in self.huge.items():
-            values = [
-                exact.get(at, value) for at, value in enumerate(self._column(feature).tolist())
-            ]
-            builder.place_column(feature, pd.Series(values, dtype=object))
-        empty = not len(self.columns.in_matrix)
-        matrix = ArrayMatrix(np.empty((self.done, 0))) if empty else builder.matrix(version)
-        if self.coded:
-            matrix = Recoded(matrix, self.coded, places)
-            if matrix.location is None:
-                matrix = ArrayMatrix(matrix.whole(), True)
-        columns, header = self.columns, None
+        matrix = self._finish_matrix(version)
+        levels = self.builder.levels
+        header = None
         if columns.names is not None or self.reading.only_response:
             header = as_names(map(columns.name, columns.in_matrix.tolist()))
-        texts = self.texts
-        ids = {columns.name(at): texts[at] for at in texts if columns.roles[at] == ID}
-        for last in (str(column[-1]) for column in ids.values()):
-            if last.lower().removeprefix("grand ") in ("total", "totals", "sum", "mean", "average"):
+        ids = {
+            columns.name(column): texts
+            for column, texts in self.texts.items()
+            if columns.roles[column] == ID
+        }
+        for id_column in ids.values():
+            last = str(id_column[-1])
+            if last.lower().removeprefix("grand ") in _SUMMARY_ROW_NAMES:
                 warn(f"The last row of {self.source}, {last!r}, is used. If it sums up, remove it.")
-        if self.turned:
+        if self.features_in_rows:
             return Dataset(
                 matrix,
                 feature_names=next(iter(ids.values()), None),
                 sample_ids=header,
-                levels=builder.levels,
-                skipped=(*ids, *columns.set_aside()),
+                levels=levels,
+                skipped=(*ids, *columns.annotation_names()),
             )
-        described = {columns.name(at): _with_blanks(texts[at]) for at in texts if columns.name(at)}
-        described |= {name: pd.Series(ids[name].astype(object)) for name in ids if name}
+        sample_columns = {
+            columns.name(column): _blank_out_missing(texts)
+            for column, texts in self.texts.items()
+            if columns.name(column)
+        }
+        sample_columns |= {name: pd.Series(ids[name].astype(object)) for name in ids if name}
         dataset = Dataset(
-            matrix, feature_names=header, sample_columns=described, levels=builder.levels
+            matrix, feature_names=header, sample_columns=sample_columns, levels=levels
         )
         if any(ids) and not self.reading.only_response:
             note(f"Taken as ids, not features: {', '.join(map(repr, filter(None, ids)))}.")
         return with_identifiers(with_best_ids(dataset, ids) if ids else dataset, self.reading)
 
-    def _column(self, feature: int) -> np.ndarray:
+    def _finish_matrix(self, version: str) -> Matrix:
+        """Return the table's matrix, with final codes for its labels, dates and huge integers.
+
+        What the codes stand for is left in `self.builder.levels`.
+        """
+        builder = self.builder
+        final_codes, labels = self.vocabulary.sorted()
+        builder.levels |= dict.fromkeys(self.label_features, labels)
+        for feature, error in sorted(self.date_features.items()):
+            codes, used = pd.factorize(self._read_feature(feature))
+            dates = as_dates([labels.values[final_codes[int(code)]] for code in used])
+            if dates is not None:
+                builder.place_column(
+                    feature, pd.Series(pd.array(dates).take(codes, allow_fill=True))
+                )
+                self.label_features.remove(feature)
+            elif error is not None:
+                raise error
+        for feature, exact in self.huge_integers.items():
+            values = [
+                exact.get(sample, value)
+                for sample, value in enumerate(self._read_feature(feature).tolist())
+            ]
+            builder.place_column(feature, pd.Series(values, dtype=object))
+        matrix: Matrix
+        if len(self.columns.in_matrix):
+            matrix = builder.matrix(version)
+        else:
+            matrix = ArrayMatrix(np.empty((self.n_rows, 0)))
+        if self.label_features:
+            matrix = RecodedMatrix(matrix, self.label_features, final_codes)
+            if matrix.location is None:  # It is in memory, so recode it once and for all.
+                matrix = ArrayMatrix(matrix.whole(), True)
+        return matrix
+
+    def _read_feature(self, feature: int) -> np.ndarray:
+        """Return one feature's values, as stored so far, as floats."""
         return self.builder.matrix("").columns(np.array([feature]))[:, 0].astype(float)
 
 
-def _first(fields: list[str], among: set[str]) -> int | None:
+def _find_first(fields: list[str], among: set[str]) -> int | None:
+    """Return the index of the first field that is in the set `among`, or None."""
     if among.isdisjoint(fields):
         return None
-    return next(at for at, field in enumerate(fields) if field in among)
+    return next(index for index, field in enumerate(fields) if field in among)
 
 
-def _with_blanks(texts: np.ndarray) -> pd.Series:
+def _blank_out_missing(texts: np.ndarray) -> pd.Series:
+    """Return text fields as a Series, with "" in place of NA and other marks of a missing value."""
     column = pd.Series(texts.astype(object), dtype=object)
     return column.mask(column.isin(MISSING), "")

@@ -17,17 +17,23 @@ MISSING_NUMBER = frozenset(
 )
 COMMA_NUMBER = re.compile(r"[-+\u2212]?\d*,\d+([eE][-+]?\d+)?")
 POINT_NUMBER = re.compile(r"[-+\u2212]?\d*\.\d+([eE][-+]?\d+)?")
-_GROUPS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
+_WITH_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
+#: Exchanges commas and points, so that a number with a decimal comma reads as Python expects.
 SWAP_MARKS = str.maketrans(",.", ".,")
 
 
 class Record(NamedTuple):
+    """One row of a text table, split into fields, with the number of the line it starts on."""
+
     line: int
     fields: list[str]
 
 
-def records_of(batch: Batch, delimiter: str, source: object) -> Iterator[Record]:
-    """The records that are not empty. Fields keep the spaces that follow them."""
+def split_records(batch: Batch, delimiter: str, source: object) -> Iterator[Record]:
+    """Split a batch of text into rows of fields, and yield the rows that are not blank.
+
+    Fields keep their trailing spaces. `source` names the file in an error.
+    """
     lines: Iterable[str] = batch.text.decode().split("\n")[:-1]
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
@@ -45,30 +51,35 @@ def records_of(batch: Batch, delimiter: str, source: object) -> Iterator[Record]
 
 
 def is_comment(fields: list[str]) -> bool:
+    """Return whether a row starts with # or //, other than as a missing value such as #N/A."""
     first = fields[0].strip()
     return first.startswith(("#", "//")) and first.lower() not in MISSING_NUMBER
 
 
 def is_grouped(field: str, decimal: str | None) -> bool:
-    """Whether this can only be a number with its thousands marked: 1,509.7 or 1,509,700."""
+    """Return whether a field can only be a number with thousands separators, such as 1,509.7.
+
+    1,509,700 is one too, but 1,509 may be a fraction. With a decimal comma, the marks swap roles.
+    """
     field = field.translate(SWAP_MARKS) if decimal == "," else field
-    return field.count(",") + field.count(".") > 1 and _GROUPS.fullmatch(field) is not None
+    return field.count(",") + field.count(".") > 1 and _WITH_THOUSANDS.fullmatch(field) is not None
 
 
 def number_in(
     field: str, decimal: str | None, missing: Iterable[str] = (), grouped: bool = False
 ) -> float | None:
-    """The field's number, NaN if it is missing, or None if it is a word.
+    """Parse a field: return its number, NaN if it is missing, or None if it is not a number.
 
-    `grouped` says that the file marks its thousands, so that 1,509 is no fraction.
+    `decimal` is the decimal mark, and `missing` adds to the usual spellings of a missing value.
+    `grouped` says that the file uses thousands separators, so that 1,509 is no fraction.
     """
     field = field.strip()
     if field in missing or field.lower() in MISSING_NUMBER:
         return float("nan")
-    if "_" in field:
+    if "_" in field:  # Python would read 1_2 as twelve.
         return None
     field = field.translate(SWAP_MARKS) if decimal == "," else field
-    if "," in field and (_GROUPS.fullmatch(field) if grouped else is_grouped(field, ".")):
+    if "," in field and (_WITH_THOUSANDS.fullmatch(field) if grouped else is_grouped(field, ".")):
         field = field.replace(",", "")
     try:
         return float(field.replace("\u2212", "-"))

@@ -1,4 +1,7 @@
-"""The label columns of a text table, coded as they stream past and put in order at the end."""
+"""Encode the label (text) columns of a table as integers.
+
+Labels get provisional codes as they stream past, and final ones, in sorted order, at the end.
+"""
 
 import re
 from collections.abc import Iterable
@@ -20,15 +23,20 @@ _NUMERIC = re.compile(
 
 
 class Vocabulary:
-    """One list of words for all columns: its order, within any column, is that column's order."""
+    """Gives each distinct label of a text table an integer code, in order of first appearance.
+
+    All columns share one vocabulary. Sorting it also sorts the labels within each column.
+    """
 
     def __init__(self, missing: Iterable[str]) -> None:
         self._codes: dict[str, float] = dict.fromkeys([*MISSING, *missing], np.nan)
         self._words: list[str] = []
+        #: The labels seen so far that look like dates, and those that look like numbers.
         self.dates: set[str] = set()
         self.numeric: set[str] = set()
 
-    def code(self, fields: list[str]) -> np.ndarray:
+    def encode(self, fields: list[str]) -> np.ndarray:
+        """Return each field's provisional code, or NaN if it is missing, adding any new labels."""
         for word in dict.fromkeys(fields):
             if word not in self._codes:
                 self._codes[word] = len(self._words)
@@ -40,26 +48,34 @@ class Vocabulary:
         return np.array([self._codes[field] for field in fields], float)
 
     def sorted(self) -> tuple[np.ndarray, Levels]:
-        """Each provisional code's place in the sorted words, and those words."""
+        """Return an array that maps provisional codes to sorted order, and the sorted labels."""
         order = sorted(range(len(self._words)), key=self._words.__getitem__)
-        return np.argsort(order), Levels("text", [self._words[at] for at in order])
+        return np.argsort(order), Levels("text", [self._words[code] for code in order])
 
 
-class Recoded(Matrix):
-    """A temporary copy whose label columns get their final codes as they are read."""
+class RecodedMatrix(Matrix):
+    """A view of a parsed table that turns provisional label codes into final ones as it is read.
 
-    def __init__(self, base: Matrix, coded: Iterable[int], places: np.ndarray) -> None:
-        self.base, self.coded, self._codes = base, np.array(sorted(coded)), places
-        self.shape, self.chunks, self.location = base.shape, base.chunks, base.location
-        self.dtype = np.promote_types(base.dtype, np.min_scalar_type(-len(places)))
+    So a temporary copy on disk need not be rewritten once the labels are sorted.
+    """
+
+    def __init__(self, base: Matrix, label_columns: Iterable[int], final_codes: np.ndarray) -> None:
+        self.base = base
+        self.label_columns = np.array(sorted(label_columns))
+        self._final_codes = final_codes
+        self.shape = base.shape
+        self.chunks = base.chunks
+        self.location = base.location
+        self.dtype = np.promote_types(base.dtype, np.min_scalar_type(-len(final_codes)))
         self.read_copies = base.read_copies + 1
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         block = self.base.read(rows, columns).astype(self.dtype, copy=False)
-        for at in self.coded[slice(*np.searchsorted(self.coded, (columns.start, columns.stop)))]:
-            column = block[:, at - columns.start]
-            seen = column == column
-            column[seen] = self._codes[column[seen].astype(np.intp)]
+        first, stop = np.searchsorted(self.label_columns, (columns.start, columns.stop))
+        for position in self.label_columns[first:stop]:
+            column = block[:, position - columns.start]
+            present = column == column  # False for NaN.
+            column[present] = self._final_codes[column[present].astype(np.intp)]
         return block
 
     @property

@@ -3,104 +3,152 @@
 import importlib.util
 from dataclasses import dataclass, field
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fkf_dask.base.errors import InputError
 from fkf_dask.data.dataset import Reading
 from fkf_dask.formats.text.columns import ID, NUMBER, Columns
-from fkf_dask.formats.text.dialect import Dialect, uneven
-from fkf_dask.formats.text.fields import MISSING, SWAP_MARKS, is_comment, number_in, records_of
-from fkf_dask.formats.text.lines import Batch
+from fkf_dask.formats.text.dialect import Dialect, uneven_row_error
+from fkf_dask.formats.text.fields import MISSING, SWAP_MARKS, is_comment, number_in, split_records
+from fkf_dask.formats.text.lines import LINE_FEED, QUOTE, Batch
 
-_EXACT = 2.0**53
+_EXACT_FLOAT_LIMIT = 2.0**53  # From here on, a float64 may round a whole number.
+_MOST_DIGITS = 300  # A longer integer may overflow a float64.
+_SMALL_BATCH_BYTES = 2**16  # A batch no larger is parsed field by field.
+_TRIAL_STRINGS = 2000
+
+
+class HugeInteger(NamedTuple):
+    """An integer in a batch that a float would round, with its position among the numbers."""
+
+    row: int
+    number_column: int
+    value: int
 
 
 @dataclass
-class Parsed:
+class ParsedBatch:
+    """The values of one batch of a text table: its numbers as an array, and its text by column."""
+
     numbers: np.ndarray  # (records, number columns)
-    lines: np.ndarray
+    lines: np.ndarray  # Each record's line number.
     texts: dict[int, list[str]]  # By the file's column.
-    label_rows: dict[int, list[str]] = field(default_factory=dict)  # With features in rows.
-    huge: list[tuple[int, int, int]] = field(default_factory=list)  # Row, number column, value.
+    #: With features in rows: the fields of the rows that hold labels, by row.
+    label_rows: dict[int, list[str]] = field(default_factory=dict)
+    huge_integers: list[HugeInteger] = field(default_factory=list)
 
 
 class StrayField(InputError):
+    """Raised for a field that does not fit its column, such as a word among numbers."""
+
     def __init__(self, source: object, line: int, column: int, name: str, text: str) -> None:
         super().__init__(
             f"{source}, line {line}, column {column + 1} ({name!r}): {text!r} does not fit a "
             "column of numbers or a column of labels. Mend it, name it in na_values (--na-values) "
             "if it means missing, check decimal, or name the column in categorical or exclude."
         )
-        self.line, self.column, self.text = line, column, text
+        self.line = line
+        self.column = column
+        self.text = text
 
 
 class Parser:
+    """Parses batches of one text file, whose dialect and column roles are already known."""
+
     def __init__(
         self, dialect: Dialect, columns: Columns, reading: Reading, source: object
     ) -> None:
-        self.dialect, self.columns, self.source = dialect, columns, source
+        self.dialect = dialect
+        self.columns = columns
+        self.source = source
         self.options = reading.options
         self.excluded = set(self.options.exclude) - set(reading.responses)
         self.has_arrow = importlib.util.find_spec("pyarrow") is not None
-        self.texts, self.numbers = columns.texts, columns.numbers
+        self.text_columns = columns.texts
+        self.number_columns = columns.numbers
         self.id_column = int(np.argmax(columns.roles == ID)) if ID in columns.roles else None
 
-    def __call__(self, batch: Batch) -> Parsed:
-        by_name = self.options.features_in_rows and self.options.categorical
-        quick = self.has_arrow and len(batch.text) > 2**16 and not by_name
-        return (self.regular(batch) if quick else None) or self.by_field(batch)
+    def __call__(self, batch: Batch) -> ParsedBatch:
+        """Parse a batch of rows: by the fast path if it can, and otherwise field by field."""
+        has_categorical_rows = self.options.features_in_rows and self.options.categorical
+        if self.has_arrow and len(batch.text) > _SMALL_BATCH_BYTES and not has_categorical_rows:
+            parsed = self.regular(batch)
+            if parsed is not None:
+                return parsed
+        return self.parse_by_field(batch)
 
-    def regular(self, batch: Batch) -> Parsed | None:
-        """Find the fields with NumPy and convert them with Arrow, as one long column.
+    def regular(self, batch: Batch) -> ParsedBatch | None:
+        """Parse a batch of well-formed rows quickly, or return None if anything is unusual.
 
-        The cost does not depend on the table's width. Returns None at anything unusual, and
-        `by_field` then either reads it or says what is wrong.
+        NumPy finds the fields and Arrow converts them as one long column, so the cost does not
+        depend on the table's width. After None, `parse_by_field` reads the batch or says what is
+        wrong.
         """
-        text, width = batch.text, self.dialect.width
+        text = batch.text
+        width = self.dialect.width
         raw = np.frombuffer(text, np.uint8)
-        ends: Any = np.flatnonzero((raw == ord(self.dialect.delimiter)) | (raw == 10))
-        if b'"' in text and (ends := _outside_quotes(raw, ends)) is None:
-            return None
-        n, line_ends = len(ends) // width, ends[width - 1 :: width]
-        if len(ends) % width or np.count_nonzero(raw == 10) != n or (raw[line_ends] != 10).any():
+        ends: Any = np.flatnonzero((raw == ord(self.dialect.delimiter)) | (raw == LINE_FEED))
+        if b'"' in text:
+            ends = _ends_outside_quotes(raw, ends)
+            if ends is None:
+                return None
+        n_rows = len(ends) // width
+        line_ends = ends[width - 1 :: width]
+        if (
+            len(ends) % width
+            or np.count_nonzero(raw == LINE_FEED) != n_rows
+            or (raw[line_ends] != LINE_FEED).any()
+        ):
             return None
         # Every other string is a field; those between are the delimiters, marked as null.
         offsets = np.zeros(2 * len(ends) + 1, np.int32)
         offsets[1::2], offsets[2::2] = ends, ends + 1
-        starts, stops = offsets[:-1:2].reshape(n, width), offsets[1::2].reshape(n, width)
+        starts = offsets[:-1:2].reshape(n_rows, width)
+        stops = offsets[1::2].reshape(n_rows, width)
         filled = stops > starts
         if self.dialect.delimiter == " " and not filled.all():
             return None
-        wanted = np.zeros((n, width, 2), bool)
+        wanted = np.zeros((n_rows, width, 2), bool)
         wanted[:, :, 0] = filled & (self.columns.roles == NUMBER)
-        values = self._cast(text, offsets, wanted)
+        values = self._convert_with_arrow(text, offsets, wanted)
         if values is None:
             return None
-        values = values.reshape(n, width)
-        span = self.numbers
-        whole = len(span) and span[-1] - span[0] + 1 == len(span)
-        numbers = np.asfortranarray(values[:, span[0] : span[-1] + 1] if whole else values[:, span])
+        values = values.reshape(n_rows, width)
+        positions = self.number_columns
+        if len(positions) and positions[-1] - positions[0] + 1 == len(positions):  # No gaps.
+            numbers = np.asfortranarray(values[:, positions[0] : positions[-1] + 1])
+        else:
+            numbers = np.asfortranarray(values[:, positions])
         largest = np.fmax.reduce(np.abs(numbers), axis=1, initial=-1)
-        if (largest < 0).any():  # Perhaps an empty row.
+        if (largest < 0).any():  # A row without any number, which may be an empty row.
             return None
         texts = {
             column: [
-                _unquoted(text[a:b])
-                for a, b in zip(starts[:, column].tolist(), stops[:, column].tolist(), strict=True)
-            ]
-            for column in self.texts
-        }
-        parsed = Parsed(numbers, batch.line + np.arange(n), texts)
-        for row in np.flatnonzero(largest >= _EXACT).tolist():
-            for at in np.flatnonzero(np.abs(numbers[row]) >= _EXACT).tolist():
-                _keep_if_huge(
-                    parsed, row, at, _unquoted(text[starts[row, span[at]] : stops[row, span[at]]])
+                _unquote(text[start:stop])
+                for start, stop in zip(
+                    starts[:, column].tolist(), stops[:, column].tolist(), strict=True
                 )
+            ]
+            for column in self.text_columns
+        }
+        parsed = ParsedBatch(numbers, batch.line + np.arange(n_rows), texts)
+        for row in np.flatnonzero(largest >= _EXACT_FLOAT_LIMIT).tolist():
+            for index in np.flatnonzero(np.abs(numbers[row]) >= _EXACT_FLOAT_LIMIT).tolist():
+                column = positions[index]
+                digits = _unquote(text[starts[row, column] : stops[row, column]])
+                _keep_if_huge(parsed, row, index, digits)
         return parsed
 
-    def _cast(self, text: bytes, offsets: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
+    def _convert_with_arrow(
+        self, text: bytes, offsets: np.ndarray, wanted: np.ndarray
+    ) -> np.ndarray | None:
+        """Convert the fields of `text` to a flat array of floats, or return None if one fails.
+
+        `offsets` cuts the text into fields and delimiters by turns, and `wanted` marks the strings
+        to convert. Other fields, and missing values, give NaN.
+        """
         import pyarrow as pa
         import pyarrow.compute as pc
 
@@ -108,16 +156,18 @@ class Parser:
         if self.dialect.decimal == ",":
             text = text.translate(bytes.maketrans(b",.", b".,"))
             missing = [word.translate(SWAP_MARKS) for word in missing]
-        buffers = [pa.py_buffer(b) for b in (np.packbits(wanted, bitorder="little"), offsets, text)]
+        buffers = list(map(pa.py_buffer, (np.packbits(wanted, bitorder="little"), offsets, text)))
         strings = pa.Array.from_buffers(pa.string(), wanted.size, buffers)
-        # Arrow goes on after a field fails, slowly. So look at the first few before trying all.
-        plain = not self.options.na_values and b"N" not in text
-        for trimmed in (False, True)[not plain :]:
-            if trimmed:
+        # Try the fields as they stand, unless some may be NA or the like. Then try them cleaned.
+        may_have_missing = self.options.na_values or b"N" in text
+        attempts = (True,) if may_have_missing else (False, True)
+        for clean_first in attempts:
+            if clean_first:
                 strings = pc.ascii_trim(strings, ' "\t')
                 strings = pc.if_else(pc.is_in(strings, pa.array(missing)), None, strings)
             try:
-                pc.cast(strings[:2000], pa.float64())
+                # Arrow goes on after a field fails, slowly. So try the first few before all.
+                pc.cast(strings[:_TRIAL_STRINGS], pa.float64())
                 numbers = pc.cast(strings, pa.float64())
             except pa.ArrowInvalid:
                 continue
@@ -126,46 +176,69 @@ class Parser:
             return np.where(absent, np.nan, values)
         return None
 
-    def by_field(self, batch: Batch) -> Parsed:
-        width, span = self.dialect.width, self.numbers.tolist()
-        pick = itemgetter(*span) if len(span) > 1 else lambda row: [row[at] for at in span]
-        parsed = Parsed(np.empty(0), np.empty(0), {column: [] for column in self.texts})
+    def parse_by_field(self, batch: Batch) -> ParsedBatch:
+        """Parse a batch one field at a time: the slow path, which handles every irregularity.
+
+        It skips comments, and raises `InputError` at an uneven row or a field that does not fit.
+        """
+        width = self.dialect.width
+        positions = self.number_columns.tolist()
+        starts_with_number = 0 in positions[:1]
+        pick_numbers = (
+            itemgetter(*positions)
+            if len(positions) > 1
+            else lambda row: [row[column] for column in positions]
+        )
+        parsed = ParsedBatch(np.empty(0), np.empty(0), {column: [] for column in self.text_columns})
         rows: list[np.ndarray] = []
         lines = []
-        for record in records_of(batch, self.dialect.delimiter, self.source):
+        for record in split_records(batch, self.dialect.delimiter, self.source):
             fields = record.fields
             # A full row that starts with # is data if its first field is text, as an id may be.
             if is_comment(fields) and (
-                len(fields) != width or 0 in span[:1] or fields[0][:2] == "# "
+                len(fields) != width or starts_with_number or fields[0][:2] == "# "
             ):
                 continue
             if len(fields) != width:
-                fields = self._evened(record.fields, width) or []
-                if not fields:
-                    raise uneven(record, width, self.source)
-            own = list(pick(fields))
+                padded = self._pad_short_row(fields, width)
+                if padded is None:
+                    raise uneven_row_error(record, width, self.source)
+                fields = padded
+            number_fields = list(pick_numbers(fields))
             name = "" if self.id_column is None else fields[self.id_column].strip()
-            values = self._row(own, name, record.line, len(rows), parsed)
-            for at in np.flatnonzero(np.abs(values) >= _EXACT).tolist():
-                _keep_if_huge(parsed, len(rows), at, own[at])
+            values = self._parse_row(number_fields, name, record.line, len(rows), parsed)
+            for index in np.flatnonzero(np.abs(values) >= _EXACT_FLOAT_LIMIT).tolist():
+                _keep_if_huge(parsed, len(rows), index, number_fields[index])
             rows.append(values)
             lines.append(record.line)
-            for column, kept in parsed.texts.items():
-                kept.append(fields[column].strip())
-        parsed.numbers, parsed.lines = np.array(rows).reshape(len(rows), len(span)), np.array(lines)
+            for column, texts in parsed.texts.items():
+                texts.append(fields[column].strip())
+        parsed.numbers = np.array(rows).reshape(len(rows), len(positions))
+        parsed.lines = np.array(lines)
         return parsed
 
-    def _evened(self, fields: list[str], width: int) -> list[str] | None:
-        """Allow for delimiters at the ends of some rows only, where no named column is lost."""
+    def _pad_short_row(self, fields: list[str], width: int) -> list[str] | None:
+        """Pad a row with blanks to `width` if it lacks only unnamed columns; else return None.
+
+        This allows for a delimiter at the end of some rows only.
+        """
         names = self.columns.names or ["?"] * width
         if len(fields) < width and not any(names[len(fields) :]):
             return fields + [""] * (width - len(fields))
         return None
 
-    def _row(self, fields: list[str], name: str, line: int, row: int, parsed: Parsed) -> np.ndarray:
-        options, decimal = self.options, self.dialect.decimal
-        declared = options.features_in_rows and name in options.categorical
-        if not (declared or options.na_values or decimal == "," or "_" in "".join(fields)):
+    def _parse_row(
+        self, fields: list[str], name: str, line: int, row: int, parsed: ParsedBatch
+    ) -> np.ndarray:
+        """Return the numeric fields of one row as floats, or raise `StrayField` at a word.
+
+        With features in rows, the row is the feature `name`. If it holds labels, they are put in
+        `parsed.label_rows[row]` and zeros are returned. An excluded row with words gives zeros too.
+        """
+        options = self.options
+        decimal = self.dialect.decimal
+        is_categorical = options.features_in_rows and name in options.categorical
+        if not (is_categorical or options.na_values or decimal == "," or "_" in "".join(fields)):
             try:
                 return np.array(list(map(float, fields)))
             except ValueError:
@@ -173,38 +246,42 @@ class Parser:
         values = [
             number_in(field, decimal, options.na_values, self.dialect.grouped) for field in fields
         ]
-        if None not in values and not declared:
+        if None not in values and not is_categorical:
             return np.array(values, float)
         if options.features_in_rows:
             if name in self.excluded:
                 return np.zeros(len(fields))
-            if declared or all(value is None or value != value for value in values):
+            if is_categorical or all(value is None or value != value for value in values):
                 parsed.label_rows[row] = [field.strip() for field in fields]
                 return np.zeros(len(fields))
-        at = values.index(None)
-        column = int(self.numbers[at])
+        index = values.index(None)
+        column = int(self.number_columns[index])
         name = name if options.features_in_rows else self.columns.name(column)
-        raise StrayField(self.source, line, column, name, fields[at].strip())
+        raise StrayField(self.source, line, column, name, fields[index].strip())
 
 
-def _keep_if_huge(parsed: Parsed, row: int, at: int, field: str) -> None:
-    """Keep an integer that a float would round."""
+def _keep_if_huge(parsed: ParsedBatch, row: int, number_column: int, field: str) -> None:
+    """Add a field's exact value to `parsed.huge_integers`, if it is an integer a float rounds."""
     field = field.strip()
-    if field.lstrip("+-").isdecimal() and len(field) < 300 and int(field) != float(field):
-        parsed.huge.append((row, at, int(field)))
+    if field.lstrip("+-").isdecimal() and len(field) < _MOST_DIGITS and int(field) != float(field):
+        parsed.huge_integers.append(HugeInteger(row, number_column, int(field)))
 
 
-def _unquoted(field: bytes) -> str:
+def _unquote(field: bytes) -> str:
+    """Decode a CSV field, and remove its surrounding spaces and its quoting."""
     text = field.decode().strip()
     return text[1:-1].replace('""', '"').strip() if text[:1] == '"' else text
 
 
-def _outside_quotes(raw: np.ndarray, ends: np.ndarray) -> np.ndarray | None:
-    """The field ends that lie outside quotes, if every quote opens or closes a whole field."""
-    quotes = np.flatnonzero(raw == 34)
+def _ends_outside_quotes(raw: np.ndarray, ends: np.ndarray) -> np.ndarray | None:
+    """Return those of the delimiter positions `ends` that lie outside quotes in the bytes `raw`.
+
+    Returns None unless every quote opens or closes a whole field.
+    """
+    quotes = np.flatnonzero(raw == QUOTE)
     if len(quotes) % 2:
         return None
     ends = ends[np.searchsorted(quotes, ends) % 2 == 0]
-    border = np.zeros(len(raw), bool)
-    border[ends] = True  # The batch ends with a line feed, which so stands before its start too.
-    return ends if border[quotes[::2] - 1].all() and border[quotes[1::2] + 1].all() else None
+    is_end = np.zeros(len(raw), bool)
+    is_end[ends] = True  # The batch ends with a line feed, so index -1 serves for its start too.
+    return ends if is_end[quotes[::2] - 1].all() and is_end[quotes[1::2] + 1].all() else None
