@@ -1,4 +1,4 @@
-"""Arrays that the caller holds: NumPy's, with any mask or memory map, SciPy's and Dask's."""
+"""Read arrays that the caller holds: NumPy's (masked or memory-mapped too), sparse and Dask's."""
 
 from dataclasses import replace
 from typing import Any
@@ -20,36 +20,45 @@ from fkf_dask.formats.tables import frames
 
 
 def read(source: Source, reading: Reading) -> Dataset:
+    """Return a dataset for a NumPy, sparse or Dask array, or anything that NumPy can convert."""
     return _from_array(source.value, reading)
 
 
 def matrix_of(values: Any, reading: Reading) -> Matrix:
-    """The array inside another format's object, which has dealt with the options itself."""
+    """Wrap the array inside another format's object as a `Matrix`, ignoring the read options.
+
+    That format's reader has dealt with the options itself.
+    """
     return _from_array(values, replace(reading, options=ReadOptions())).matrix
 
 
 def _from_array(values: Any, reading: Reading) -> Dataset:
-    turn = reading.options.features_in_rows
+    """Wrap a Dask, sparse or NumPy-like array as a dataset, transposed if features are in rows.
+
+    Records, text, objects, and masked values that floats cannot hold are read as a data frame.
+    """
+    transpose = reading.options.features_in_rows
     if isinstance(values, da.Array):
-        return Dataset(DaskMatrix(values.T if turn else values, reading.compute))
+        return Dataset(DaskMatrix(values.T if transpose else values, reading.compute))
     if hasattr(values, "to_scipy_sparse"):  # The package `sparse`, whose zeros may be any value.
         check_array(values.shape, values.dtype)
         values = values.to_scipy_sparse() if values.fill_value == 0 else values.todense()
     if hasattr(values, "tocsc"):
-        return Dataset(SparseMatrix(values, turned=turn))
+        return Dataset(SparseMatrix(values, turned=transpose))
     try:
         array = np.asarray(values)
     except ValueError:
         raise InputError("The rows of X differ in length. Pass a rectangular array.") from None
     if array.ndim == 1 and array.dtype.names:
         return frames.from_frame(pd.DataFrame(array), reading)
-    masked = np.ma.isMaskedArray(values) and np.ma.is_masked(values)
-    if masked and fits_float(array):
+    has_masked = np.ma.isMaskedArray(values) and np.ma.is_masked(values)
+    if has_masked and fits_float(array):
         array = np.where(values.mask, np.nan, array)
-    elif array.ndim == 2 and (masked or array.dtype.kind in "OSUT"):
+    elif array.ndim == 2 and (has_masked or array.dtype.kind in "OSUT"):
         objects = array.astype(object)
         objects[np.ma.getmaskarray(values)] = None
         return frames.from_frame(pd.DataFrame(objects).add_prefix("x"), reading)
-    if (mapped := npy.mapped_file(values)) is not None:
-        return Dataset(mapped).transposed() if turn else Dataset(mapped)
-    return Dataset(ArrayMatrix(array.T if turn else array))
+    mapped = npy.mapped_file(values)
+    if mapped is not None:
+        return Dataset(mapped).transposed() if transpose else Dataset(mapped)
+    return Dataset(ArrayMatrix(array.T if transpose else array))

@@ -1,4 +1,4 @@
-"""Matrix Market files, and the folders of three files that 10x Genomics writes around one."""
+"""Read Matrix Market files, and the folders of three files that 10x Genomics writes around one."""
 
 import io
 import re
@@ -16,74 +16,94 @@ from fkf_dask.formats.text.lines import decompressed
 from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.locations import Location
 
-_MATRIX = re.compile(r"(.*)matrix\.mtx(\.gz)?")
+_MATRIX_NAME = re.compile(r"(.*)matrix\.mtx(\.gz)?")
+_HEADER_BYTES = 2**22  # How much of the file is searched for the line that gives its sizes.
+_BYTES_PER_ENTRY = 32  # The memory allowed for parsing each stored value.
 
 
 def recognises(source: Source) -> bool:
-    return source.text.lower().startswith("%%matrixmarket") or bool(_in_folder(source))
+    """Return whether the source is a Matrix Market file, or a folder with a `matrix.mtx`."""
+    return source.text.lower().startswith("%%matrixmarket") or bool(_matrix_files(source))
 
 
 def counts(name: str) -> object:
+    """Return a true value if `name` is a 10x folder's file of the matrix, barcodes or features."""
     return re.fullmatch(r"[^/]*(matrix\.mtx|(barcodes|features|genes)\.tsv)(\.gz)?", name)
 
 
-def _in_folder(source: Source) -> list[Location]:
-    here = (part for part in source.parts if source.location / part.name == part)
-    return [part for part in here if _MATRIX.fullmatch(part.name)]
+def _matrix_files(source: Source) -> list[Location]:
+    """Return the files directly in a folder whose names end in `matrix.mtx` or `matrix.mtx.gz`."""
+    top_level = (part for part in source.parts if source.location / part.name == part)
+    return [part for part in top_level if _MATRIX_NAME.fullmatch(part.name)]
 
 
 def companions(matrix: Location) -> list[Location]:
-    """The files of barcodes and of features. GEO gives all three a common prefix."""
-    if (named := _MATRIX.fullmatch(matrix.name)) is None:
+    """Return the 10x files of barcodes and of features that exist beside a `matrix.mtx`.
+
+    All three may have a common prefix, as GEO gives them.
+    """
+    match = _MATRIX_NAME.fullmatch(matrix.name)
+    if match is None:
         return []
-    found = []
+    prefix = match[1]
+    files = []
     for stems in (["barcodes"], ["features", "genes"]):
-        names = (f"{named[1]}{stem}.tsv{ending}" for stem in stems for ending in (".gz", ""))
-        found += [place for place in map(matrix.beside, names) if place.kind()][:1]
-    return found
+        names = (f"{prefix}{stem}.tsv{ending}" for stem in stems for ending in (".gz", ""))
+        existing = [location for location in map(matrix.beside, names) if location.kind()]
+        files += existing[:1]
+    return files
 
 
 def read(source: Source, reading: Reading) -> Dataset:
+    """Read a Matrix Market file whole, with any 10x barcodes as ids and 10x features as names.
+
+    A matrix that has those files beside it has its features in rows, and is transposed.
+    """
     from scipy.io import mminfo, mmread
 
-    places = _in_folder(source) or [source.location]
-    if len({place.name.removesuffix(".gz") for place in places}) > 1:
+    matrix_files = _matrix_files(source) or [source.location]
+    if len({location.name.removesuffix(".gz") for location in matrix_files}) > 1:
+        names = listed(location.name for location in matrix_files)
+        raise InputError(f"{source} holds several matrices ({names}). Name one.")
+    matrix_file = matrix_files[0]
+    label_files = companions(matrix_file)
+    if len(label_files) != 2 and (label_files or source.kind == "directory"):
         raise InputError(
-            f"{source} holds several matrices ({listed(p.name for p in places)}). Name one."
-        )
-    labels = companions(places[0])
-    if len(labels) != 2 and (labels or source.kind == "directory"):
-        raise InputError(
-            f"{places[0]} needs its barcodes.tsv and its features.tsv or genes.tsv beside it. "
+            f"{matrix_file} needs its barcodes.tsv and its features.tsv or genes.tsv beside it. "
             "Keep the three files together."
         )
-    turned = bool(labels) or reading.options.features_in_rows
-    with places[0].open() as file, translate_errors(places[0]):
-        n, p, entries = mminfo(io.BytesIO(decompressed(file, places[0]).read(2**22)))[:3]
-        check_shape(n, p, places[0], turned)
-        check_fits_in_memory(32 * entries, f"{places[0]}, with {entries:,} values,")
+    turned = bool(label_files) or reading.options.features_in_rows
+    with matrix_file.open() as file, translate_errors(matrix_file):
+        n, p, n_entries, *_ = mminfo(
+            io.BytesIO(decompressed(file, matrix_file).read(_HEADER_BYTES))
+        )
+        check_shape(n, p, matrix_file, turned)
+        check_fits_in_memory(
+            _BYTES_PER_ENTRY * n_entries, f"{matrix_file}, with {n_entries:,} values,"
+        )
         file.seek(0)
-        values = mmread(decompressed(file, places[0]))
-    values = values.T if turned else values
+        values = mmread(decompressed(file, matrix_file))
+    if turned:
+        values = values.T
     matrix = SparseMatrix(values) if hasattr(values, "nnz") else ArrayMatrix(values)
-    if not labels:
-        names_from({}, as_names([]), reading.options.name_column)  # Refuses any.
+    if not label_files:
+        names_from({}, as_names([]), reading.options.name_column)  # Refuses any name_column.
         return Dataset(matrix)
-    barcodes, table = map(_table, labels)
-    features = dict(
-        zip(("id", "name", "feature_type"), (c for _, c in table.items()), strict=False)
-    )
-    names = as_names(features.get("name", features["id"]))
+    barcodes, feature_table = map(_read_tsv, label_files)
+    columns = (column for _, column in feature_table.items())
+    features = dict(zip(("id", "name", "feature_type"), columns, strict=False))
+    default_names = as_names(features.get("name", features["id"]))
     return Dataset(
         matrix,
-        feature_names=names_from(features, names, reading.options.name_column),
+        feature_names=names_from(features, default_names, reading.options.name_column),
         sample_ids=as_names(barcodes[0]),
         id_name="barcode",
     )
 
 
-def _table(place: Location) -> Any:
-    with place.open() as file, translate_errors(place):
+def _read_tsv(location: Location) -> Any:
+    """Read a tab-separated file without a header, perhaps compressed, as a data frame of text."""
+    with location.open() as file, translate_errors(location):
         return pd.read_csv(
-            decompressed(file, place), sep="\t", header=None, dtype=str, na_filter=False
+            decompressed(file, location), sep="\t", header=None, dtype=str, na_filter=False
         )

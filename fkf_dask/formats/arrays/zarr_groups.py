@@ -1,4 +1,4 @@
-"""A Zarr array or group that another program wrote."""
+"""Read a Zarr array or group that another program wrote."""
 
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.containers import groups
@@ -8,14 +8,20 @@ from fkf_dask.storage.failures import translate_errors
 
 
 def recognises(source: Source) -> bool:
+    """Return whether the source is a Zarr array or group."""
     return source.zarr is not None
 
 
 def read(source: Source, reading: Reading) -> Dataset:
+    """Read a Zarr array as the matrix, or find the matrix and its labels in a Zarr group."""
     node = source.zarr
     with translate_errors(source):
         if hasattr(node, "shape"):
             return groups.read({"X": ZarrArray(node)}, reading, source, "X")
         members = dict(node.members(max_depth=None))
-        arrays = {name: ZarrArray(m) for name, m in sorted(members.items()) if hasattr(m, "shape")}
+        arrays = {
+            name: ZarrArray(member)
+            for name, member in sorted(members.items())
+            if hasattr(member, "shape")
+        }
         return groups.read(arrays, reading, source)

@@ -1,4 +1,7 @@
-"""HDF5 datasets. h5py's objects do not pickle, so each task opens the file by its path."""
+"""Open HDF5 files, and read their datasets in part.
+
+h5py's objects do not pickle, so each task opens the file by its path.
+"""
 
 import importlib
 import math
@@ -10,15 +13,18 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.base.errors import InputError
-from fkf_dask.formats.containers.variables import Box, Stored, run_of
+from fkf_dask.formats.containers.variables import Box, StoredVariable, contiguous_shape
 from fkf_dask.storage.failures import translate_errors, with_retries
 from fkf_dask.storage.locations import Location
 
-_BOOKKEEPING = ("DIMENSION_LIST", "REFERENCE_LIST")
+_BOOKKEEPING_ATTRIBUTES = ("DIMENSION_LIST", "REFERENCE_LIST")
+_BUFFER_BYTES = 2**16  # HDF5 reads a contiguous dataset through a buffer of this size.
+_FIXED_OVERHEAD_BYTES = 2**23  # The memory allowed for any read, besides copies of a chunk.
 
 
 @contextmanager
 def opened(location: Location) -> Iterator[Any]:
+    """Open a local or remote HDF5 file for reading, and yield it as an `h5py.File`."""
     import h5py
 
     with suppress(ImportError):
@@ -31,41 +37,60 @@ def opened(location: Location) -> Iterator[Any]:
 
 
 def is_netcdf(file: Any) -> bool:
+    """Return whether an open HDF5 file has the attributes that mark it as netCDF-4."""
     return "_NCProperties" in file.attrs or "_nc3_strict" in file.attrs
 
 
-class Hdf5Array(Stored):
+def _plain_attributes(dataset: Any) -> dict[str, Any]:
+    """Return an HDF5 dataset's attributes, without those that hold objects or records."""
+    attributes = {}
+    for name in dataset.attrs:
+        if name in _BOOKKEEPING_ATTRIBUTES:
+            continue
+        value = dataset.attrs[name]
+        if np.asarray(value).dtype.kind not in "OV":
+            attributes[name] = value
+    return attributes
+
+
+class Hdf5Array(StoredVariable):
+    """A picklable handle on an HDF5 dataset, which opens the file anew for each read."""
+
     location: Location
 
     def __init__(self, dataset: Any, location: Location) -> None:
-        self.location, self.name = location, dataset.name
-        self.shape, self.dtype = dataset.shape or (), dataset.dtype
-        self.attributes = {
-            name: value
-            for name in dataset.attrs
-            if name not in _BOOKKEEPING
-            and np.asarray(value := dataset.attrs[name]).dtype.kind not in "OV"
-        }
+        self.location = location
+        self.name = dataset.name
+        self.shape = dataset.shape or ()
+        self.dtype = dataset.dtype
+        self.attributes = _plain_attributes(dataset)
         self.is_netcdf = is_netcdf(dataset.file) or "_Netcdf4Coordinates" in dataset.attrs
         # netCDF attaches each dimension's coordinate, and a coordinate is its own dimension.
         scales = [dim[0] if len(dim) else None for dim in dataset.dims] if self.shape else []
-        scales = [dataset] if len(self.shape) == 1 and dataset.is_scale else scales
+        if len(self.shape) == 1 and dataset.is_scale:
+            scales = [dataset]
         if scales and all(scale is not None for scale in scales):
             self.dims = tuple(scale.name.rpartition("/")[2] for scale in scales)  # type: ignore[union-attr]
-        # HDF5 reads a contiguous dataset through a 64 KiB buffer.
-        self.chunks = dataset.chunks or run_of(self.shape, 2**16 // max(1, self.dtype.itemsize))
-        self.overhead = 3 * math.prod(self.chunks) * self.dtype.itemsize + 2**23
+        values_in_buffer = _BUFFER_BYTES // max(1, self.dtype.itemsize)
+        self.chunks = dataset.chunks or contiguous_shape(self.shape, values_in_buffer)
+        self.overhead = 3 * math.prod(self.chunks) * self.dtype.itemsize + _FIXED_OVERHEAD_BYTES
 
     @property
     def identity(self) -> tuple[Any, ...]:  # type: ignore[override]
+        """The dataset's path in its file, and the versions of any other files that it draws on."""
         return (self.name, *(source.version() for source in self.sources))
 
     def check(self) -> None:
+        """Raise InputError if a compression filter or a virtual dataset's source is missing.
+
+        The source files are recorded in `sources`.
+        """
         with opened(self.location) as file, translate_errors(self.location):
             self._check_filters(file[self.name])
             self.sources = _virtual_sources(file[self.name], self.location)
 
     def _check_filters(self, dataset: Any) -> None:
+        """Raise InputError if the dataset is compressed by an HDF5 filter that is not installed."""
         from h5py import h5z
 
         properties = dataset.id.get_create_plist()
@@ -80,7 +105,8 @@ class Hdf5Array(Stored):
     def get(self, box: Box) -> np.ndarray:
         def attempt() -> np.ndarray:
             with opened(self.location) as file:
-                _virtual_sources(dataset := file[self.name], self.location)
+                dataset = file[self.name]
+                _virtual_sources(dataset, self.location)  # Raises if one has gone missing.
                 try:
                     return dataset[box]
                 except OSError:
@@ -91,31 +117,38 @@ class Hdf5Array(Stored):
 
 
 def _virtual_sources(dataset: Any, location: Location) -> list[Location]:
-    """The files that a virtual dataset draws on. HDF5 reads an absent one as fill values."""
-    found = []
-    for name, inner in (
-        {(s.file_name, s.dset_name) for s in dataset.virtual_sources()}
-        if dataset.is_virtual
-        else ()
-    ):
-        if "%b" in name:  # A pattern, for as many files as there are.
+    """Return the files that an HDF5 virtual dataset draws on, or none for an ordinary dataset.
+
+    Raises InputError if one is absent, because HDF5 would read it as fill values.
+    """
+    if not dataset.is_virtual:
+        return []
+    sources = []
+    links = {(link.file_name, link.dset_name) for link in dataset.virtual_sources()}
+    for file_name, dataset_name in links:
+        if "%b" in file_name:  # A pattern, for as many files as there are.
             continue
-        # These are the places where HDF5 looks.
-        folders = [os.path.dirname(location.path), os.getcwd()]
-        paths = [
-            os.path.join(folder, n) for n in (name, os.path.basename(name)) for folder in folders
-        ]
-        present = [
-            Location.of(path) for path in paths if location.is_local and os.path.isfile(path)
-        ]
-        source, whole = location if name == "." else next(iter(present), None), False
+        source = _find_source_file(file_name, location)
+        is_present = False
         if source is not None:
             with opened(source) as file:
-                if whole := inner in file:
-                    found += [source, *_virtual_sources(file[inner], source)]
-        if not whole:
+                is_present = dataset_name in file
+                if is_present:
+                    sources += [source, *_virtual_sources(file[dataset_name], source)]
+        if not is_present:
             raise InputError(
-                f"{dataset.name} in {location} is a virtual dataset, and its source {name}:{inner} "
-                "cannot be found. Put that file back beside it, on a local disk."
+                f"{dataset.name} in {location} is a virtual dataset, and its source "
+                f"{file_name}:{dataset_name} cannot be found. Put that file back beside it, on a "
+                "local disk."
             )
-    return sorted(found, key=str)
+    return sorted(sources, key=str)
+
+
+def _find_source_file(file_name: str, location: Location) -> Location | None:
+    """Return the file that a virtual dataset in `location` calls `file_name`, or None if absent."""
+    # These are the places where HDF5 looks.
+    folders = [os.path.dirname(location.path), os.getcwd()]
+    names = (file_name, os.path.basename(file_name))
+    paths = [os.path.join(folder, name) for name in names for folder in folders]
+    present = [Location.of(path) for path in paths if location.is_local and os.path.isfile(path)]
+    return location if file_name == "." else next(iter(present), None)

@@ -1,4 +1,8 @@
-"""What our Zarr formats share: a versioned header, and arrays whose every chunk is checked."""
+"""Write and read fkf-dask's Zarr folders: converted stores and saved results.
+
+Both have a versioned header, and arrays whose every chunk has a checksum. The header is written
+last, which *seals* the folder: one without it is incomplete.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -17,22 +21,28 @@ from fkf_dask.formats.containers.zarr_arrays import absent_chunks, open_node
 from fkf_dask.storage.failures import with_retries
 from fkf_dask.storage.locations import Location
 
+#: The attribute of the Zarr group that holds the header.
 HEADER = "fkf_dask"
-#: The newest of each format. A file has the oldest version that can hold it.
+#: The newest version of each format. A file has the oldest version that can hold it.
 VERSIONS = {"store": 1, "result": 4}
 _VALUES_IN_CHUNK = 2**19
+_DESCRIPTIONS = {"store": "a converted store", "result": "a saved result"}
 
 
 def create_array(path: str, name: str, shape: Any, dtype: Any, dims: Any, **options: Any) -> Any:
-    """Every chunk is written, even one of zeros, so that an absent chunk means damage."""
-    text = np.dtype(dtype).kind == "T"
+    """Create and return an empty Zarr array `name` in the folder `path`, with checksummed chunks.
+
+    Every chunk is written, even one of zeros, so that an absent chunk means damage. Only text is
+    compressed. `dims` names the dimensions, and `options` go to `zarr.create_array`.
+    """
+    is_text = np.dtype(dtype).kind == "T"
     rows = max(1, min(shape[0], _VALUES_IN_CHUNK // max(1, int(np.prod(shape[1:])))))
     options.setdefault("chunks", (rows, *(max(1, size) for size in shape[1:])))
     return zarr.create_array(
         f"{path}/{name}",
         shape=shape,
-        dtype=str if text else dtype,
-        compressors=[ZstdCodec(level=1), Crc32cCodec()] if text else [Crc32cCodec()],
+        dtype=str if is_text else dtype,
+        compressors=[ZstdCodec(level=1), Crc32cCodec()] if is_text else [Crc32cCodec()],
         dimension_names=dims,
         zarr_format=3,
         config={"write_empty_chunks": True},
@@ -41,13 +51,18 @@ def create_array(path: str, name: str, shape: Any, dtype: Any, dims: Any, **opti
 
 
 def write_array(path: str, name: str, values: np.ndarray, dims: Any, **options: Any) -> None:
+    """Write `values` as a new Zarr array `name` in the folder `path`, one chunk at a time."""
     array = create_array(path, name, values.shape, values.dtype, dims, **options)
     for start in range(0, len(values), array.chunks[0]):
         array[start : start + array.chunks[0]] = values[start : start + array.chunks[0]]
 
 
 def seal(path: str, kind: str, contents: Mapping[str, Any]) -> None:
-    """Write the group's own metadata, last: without it, the folder is not a store."""
+    """Mark a Zarr folder as complete, by writing the header that lists its arrays.
+
+    Call this last: without the header, the folder is not a store. `kind` is "store" or "result",
+    and `contents` adds to the header's fields or replaces them.
+    """
     arrays = sorted({name.partition("/")[0] for name in Location.of(path).listing()})
     header = {
         "format": kind,
@@ -59,17 +74,22 @@ def seal(path: str, kind: str, contents: Mapping[str, Any]) -> None:
 
 
 class Sealed:
-    """One of our stores, found whole."""
+    """A converted store or saved result, opened for reading and checked to be complete.
+
+    Opening raises InputError if the folder is not of this `kind` ("store" or "result"), has too new
+    a format, or lacks an array or a chunk.
+    """
 
     def __init__(self, location: Location, kind: str) -> None:
         self.location = location
-        marked = (location / "zarr.json").kind()
-        self.header: dict[str, Any] = open_node(location).attrs.get(HEADER, {}) if marked else {}
+        self.header: dict[str, Any] = {}
+        if (location / "zarr.json").kind():
+            self.header = open_node(location).attrs.get(HEADER, {})
         if self.header.get("format") != kind:
-            what = {"store": "a converted store", "result": "a saved result"}
-            if other := what.get(self.header.get("format", "")):
-                raise InputError(f"{location} is {other}, not {what[kind]}. Check the path.")
-            raise InputError(f"{location} is not {what[kind]}, or is incomplete. Check the path.")
+            expected = _DESCRIPTIONS[kind]
+            if actual := _DESCRIPTIONS.get(self.header.get("format", "")):
+                raise InputError(f"{location} is {actual}, not {expected}. Check the path.")
+            raise InputError(f"{location} is not {expected}, or is incomplete. Check the path.")
         if self.header["version"] > VERSIONS[kind]:
             raise InputError(
                 f"{location} has format version {self.header['version']}, and this fkf-dask reads "
@@ -78,37 +98,40 @@ class Sealed:
         self.arrays = {}
         for name in self.header["arrays"]:
             self._require(f"{name}/zarr.json", (location / name / "zarr.json").kind() is not None)
-            self.arrays[name] = array = open_node(location / name)
-            if present := (location / name).listing():  # Else each chunk is missed when read.
-                count, first = absent_chunks(array, present)
-                self._require(f"{name}/{first}", count == 0)
+            self.arrays[name] = open_node(location / name)
+            present = (location / name).listing()
+            if present:  # Without a listing, an absent chunk is noticed when it is read.
+                absent = absent_chunks(self.arrays[name], present)
+                self._require(f"{name}/{absent.first_key}", absent.n_chunks == 0)
 
     def _require(self, key: str, present: bool) -> None:
+        """Raise InputError, saying that the store lacks the file `key`, unless it is `present`."""
         if not present:
             raise InputError(
                 f"{self.location} is incomplete: {key} is gone. Restore or rewrite it."
             )
 
     def read(self, name: str) -> Any:
-        """An array's values, or None if the store has none by this name."""
-        if (array := self.arrays.get(name)) is None:
+        """Read the whole array `name` into memory, or return None if there is no such array."""
+        array = self.arrays.get(name)
+        if array is None:
             return None
         check_fits_in_memory(
             math.prod(array.shape) * max(1, array.dtype.itemsize), f"{name} in {self.location}"
         )
         values = np.empty(array.shape, TEXT if array.dtype.kind in "TO" else array.dtype)
-        for index, part in enumerate(self._chunks(name)):
+        for index, part in enumerate(self._read_chunks(name)):
             values[index * array.chunks[0] :][: len(part)] = part
         return values
 
     def names(self, name: str) -> LazyNames | None:
-        return (
-            LazyNames(self.arrays[name].shape[0], lambda: self._chunks(name))
-            if name in self.arrays
-            else None
-        )
+        """Return the text array `name` as lazily read names, or None if there is no such array."""
+        if name not in self.arrays:
+            return None
+        return LazyNames(self.arrays[name].shape[0], lambda: self._read_chunks(name))
 
-    def _chunks(self, name: str) -> Iterator[np.ndarray]:
+    def _read_chunks(self, name: str) -> Iterator[np.ndarray]:
+        """Yield the array `name` a chunk of rows at a time; raise InputError if one is absent."""
         array = self.arrays[name]
         for index, start in enumerate(range(0, array.shape[0], array.chunks[0])):
             rows = slice(start, start + array.chunks[0])

@@ -1,4 +1,4 @@
-"""Zarr arrays that other programs wrote: version 2 or 3, chunked or sharded in any way."""
+"""Open and read Zarr arrays that other programs wrote: version 2 or 3, chunked or sharded."""
 
 import asyncio
 import base64
@@ -7,7 +7,7 @@ import struct
 from collections.abc import Iterable
 from contextlib import suppress
 from itertools import pairwise, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
@@ -16,72 +16,90 @@ from zarr.storage import FsspecStore, LocalStore
 
 from fkf_dask.base.errors import conceal, counted
 from fkf_dask.base.messages import warn
-from fkf_dask.formats.containers.variables import Box, Stored
+from fkf_dask.formats.containers.variables import Box, StoredVariable
 from fkf_dask.storage.failures import Denied, translate_errors, with_retries
 from fkf_dask.storage.locations import ZARR_HEADERS, Location, in_one_request
 
+#: The names of the files in a Zarr store that are not chunks.
 METADATA = (*ZARR_HEADERS, ".zattrs", ".zmetadata")
-_OF_VERSION_2 = set(METADATA) - {"zarr.json"}
-_READ_AT_ONCE = 2**23
+_VERSION_2_METADATA = set(METADATA) - {"zarr.json"}
+_BYTES_READ_AT_ONCE = 2**23
+_SPARE_KEYS = 10_000  # Keys checked one by one, beyond twice the number of chunks present.
 
 
-class _Awaitable(AsyncFileSystemWrapper):
-    """A file system for Zarr's event loop. One with a loop of its own needs no threads."""
+class _AsyncFileSystem(AsyncFileSystemWrapper):
+    """An adapter that lets Zarr's event loop await reads from an fsspec file system.
+
+    A file system that has an event loop of its own is read on that loop, and needs no threads.
+    """
 
     def __init__(self, fs: Any) -> None:
         super().__init__(fs, asynchronous=True)
         if Location(fs, "").is_distant:
             self._cat_file = lambda *arguments, **options: asyncio.wrap_future(
                 asyncio.run_coroutine_threadsafe(
-                    fs._cat_file(*arguments, **options or in_one_request(fs)), fs.loop
+                    fs._cat_file(*arguments, **(options or in_one_request(fs))), fs.loop
                 )
             )
 
 
 class _RemoteStore(FsspecStore):
-    """Zarr's way to a `Location`. Opening its URL anew would lose the settings and the query."""
+    """A read-only Zarr store that reads through a remote `Location`'s file system.
+
+    Opening its URL anew would lose the user's settings and the URL's query.
+    """
 
     def __init__(self, location: Location) -> None:
-        super().__init__(_Awaitable(location.fs), read_only=True, path=location.path)
+        super().__init__(_AsyncFileSystem(location.fs), read_only=True, path=location.path)
         self.location = location
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        # Zarr asks for each version's header, and a web server may refuse those that are absent.
-        place = self.location / key
-        if place.name in _OF_VERSION_2 and place.beside("zarr.json").recalled():
+        """Fetch the object `key` of the store, or return None if it is absent.
+
+        Metadata files that a listing has shown are fetched once, and remembered.
+        """
+        file = self.location / key
+        if file.name in _VERSION_2_METADATA and file.beside("zarr.json").recalled():
             return None
-        if place.path in (headers := self.location.seen.headers):
-            return headers[place.path]
-        probing = self.location.is_web and place.name in METADATA
-        absent = [KeyError] if self.location.holder else []  # As older releases of fsspec say it.
-        with suppress(*[Denied] * probing), translate_errors(place), suppress(*absent):
-            found = await super().get(key, prototype, byte_range)
-            if place.name in METADATA and found is not None and place.recalled():
-                headers[place.path] = found
-            return found
+        cached_headers = self.location.seen.headers
+        if file.path in cached_headers:
+            return cached_headers[file.path]
+        # Zarr asks for each version's header, and a web server may refuse those that are absent.
+        refusals = [Denied] if self.location.is_web and file.name in METADATA else []
+        absences = [KeyError] if self.location.holder else []  # As older releases of fsspec say it.
+        with suppress(*refusals), translate_errors(file), suppress(*absences):
+            contents = await super().get(key, prototype, byte_range)
+            if file.name in METADATA and contents is not None and file.recalled():
+                cached_headers[file.path] = contents
+            return contents
         return None
 
 
 def open_node(location: Location) -> Any:
-    """An array or group, read-only, from its own metadata: a consolidated copy may be stale."""
+    """Open the Zarr array or group at `location`, read-only.
+
+    Its own metadata is used wherever possible, because a consolidated copy may be stale.
+    """
 
     def attempt() -> Any:
-        local = location.is_local
-        store = LocalStore(location.path, read_only=True) if local else _RemoteStore(location)
+        is_local = location.is_local
+        store = LocalStore(location.path, read_only=True) if is_local else _RemoteStore(location)
         try:
             return zarr.open_array(store, mode="r")
         except (zarr.errors.NodeNotFoundError, zarr.errors.NodeTypeValidationError):
-            # Where no folder can be listed, only that copy tells what a group holds.
-            unlisted = location.is_web and not (
+            # Where no folder can be listed, only the consolidated copy tells what a group holds.
+            is_unlistable = location.is_web and not (
                 location.recalled() or location.fs.ls(location.path)
             )
-            return zarr.open_group(store, mode="r", use_consolidated=None if unlisted else False)
+            return zarr.open_group(
+                store, mode="r", use_consolidated=None if is_unlistable else False
+            )
 
     return with_retries(attempt, location)
 
 
 def locate(node: Any) -> Location | None:
-    """Where an array or group lies, unless that is in memory or in Zarr's own ZipStore."""
+    """Return the location of an open Zarr array or group; None if in memory or Zarr's ZipStore."""
     store = node.store
     if isinstance(store, LocalStore):
         return Location.of(store.root) / node.path
@@ -97,39 +115,61 @@ def locate(node: Any) -> Location | None:
     return None
 
 
-def absent_chunks(array: Any, present: Iterable[str]) -> tuple[int, str]:
-    """How many of the array's stored objects are not among `present`, and the first of them."""
+class AbsentChunks(NamedTuple):
+    """How many of a Zarr array's chunks have no file, and the key of the first ("" if none)."""
+
+    n_chunks: int
+    first_key: str
+
+
+def absent_chunks(array: Any, present: Iterable[str]) -> AbsentChunks:
+    """Count a Zarr array's chunks (or shards) whose keys are not in `present`, and name the first.
+
+    If far more are absent than present, the count assumes that each present file is a chunk.
+    """
     grid = [
         -(-size // step)
         for size, step in zip(array.shape, array.shards or array.chunks, strict=True)
     ]
     names = {name for name in present if name not in METADATA}
-    # `product` lists its ranges. Among this many chunks along an axis, one is absent.
-    ranges = (range(min(count, 2 * len(names) + 10_000)) for count in grid)
+    # `product` lists its ranges, so bound them. Among this many keys, one is sure to be absent.
+    max_keys = 2 * len(names) + _SPARE_KEYS
+    ranges = (range(min(count, max_keys)) for count in grid)
     keys = map(array.metadata.encode_chunk_key, product(*ranges))
-    if math.prod(grid) > 2 * len(names) + 10_000:
-        return math.prod(grid) - len(names), next(key for key in keys if key not in names)
+    if math.prod(grid) > max_keys:
+        first_key = next(key for key in keys if key not in names)
+        return AbsentChunks(math.prod(grid) - len(names), first_key)
     absent = [key for key in keys if key not in names]
-    return len(absent), absent[0] if absent else ""
+    return AbsentChunks(len(absent), absent[0] if absent else "")
 
 
 def _warn_of_absent_chunks(array: Any) -> None:
-    if (location := locate(array)) is None:
+    """Warn if a Zarr array's folder lacks some of its chunks, or cannot be listed to find out."""
+    location = locate(array)
+    if location is None:
         return
-    if not (present := location.listing()):
+    present = location.listing()
+    if not present:
         warn(f"Cannot list {location}, so an absent chunk would pass for its fill value.")
-    elif (absent := absent_chunks(array, present))[0]:
+        return
+    absent = absent_chunks(array, present)
+    if absent.n_chunks:
         warn(
-            f"{location} lacks {counted(absent[0], 'chunk')} (first {absent[1]}), read as the "
-            f"fill value {array.fill_value}. Zarr omits chunks that hold only that value, but a "
-            "half-copied store looks the same: check that the copy is whole."
+            f"{location} lacks {counted(absent.n_chunks, 'chunk')} (first {absent.first_key}), "
+            f"read as the fill value {array.fill_value}. Zarr omits chunks that hold only that "
+            "value, but a half-copied store looks the same: check that the copy is whole."
         )
 
 
-class ZarrArray(Stored):
+class ZarrArray(StoredVariable):
+    """A Zarr array that is read a bounded few chunks at a time, with xarray's metadata decoded."""
+
     def __init__(self, array: Any) -> None:
-        self.array, self.location = array, locate(array)
-        self.shape, self.dtype, self.chunks = array.shape, np.dtype(array.dtype), array.chunks
+        self.array = array
+        self.location = locate(array)
+        self.shape = array.shape
+        self.dtype = np.dtype(array.dtype)
+        self.chunks = array.chunks
         self.attributes = attributes = dict(array.attrs)
         names = attributes.get("_ARRAY_DIMENSIONS") or getattr(
             array.metadata, "dimension_names", None
@@ -140,48 +180,55 @@ class ZarrArray(Stored):
         if "_ARRAY_DIMENSIONS" in attributes and array.metadata.zarr_format == 2:
             attributes["_FillValue"] = array.metadata.fill_value
         elif str(attributes.get("_FillValue")).endswith("="):
-            (attributes["_FillValue"],) = struct.unpack(
-                "<d", base64.b64decode(attributes["_FillValue"])
-            )
+            fill_bytes = base64.b64decode(attributes["_FillValue"])
+            attributes["_FillValue"] = struct.unpack("<d", fill_bytes)[0]
         self._chunk_bytes = max(1, math.prod(self.chunks) * self.dtype.itemsize)
         self.overhead = 3 * max(
-            self._chunk_bytes, min(_READ_AT_ONCE, math.prod(self.shape) * self.dtype.itemsize)
+            self._chunk_bytes, min(_BYTES_READ_AT_ONCE, math.prod(self.shape) * self.dtype.itemsize)
         )
 
     def check(self) -> None:
+        """Warn if chunks of this array may be absent from its store, unless it holds text."""
         if self.dtype.kind not in "SOUT":  # Chunks of empty text are often left out.
             _warn_of_absent_chunks(self.array)
 
     def get(self, box: Box) -> np.ndarray:
         # Zarr decodes the chunks of one request together, so ask for a bounded few at a time.
-        count, spans = max(1, _READ_AT_ONCE // self._chunk_bytes), []
-        for span, size in zip(box, self.chunks, strict=True):
-            taken = max(1, min(count, -(-(span.stop - span.start) // size)))
-            spans.append(_spans(span, taken * size))
-            count //= taken
-        if len(parts := list(product(*spans))) == 1:
-            values = self._part(box)
+        chunks_allowed = max(1, _BYTES_READ_AT_ONCE // self._chunk_bytes)
+        spans_by_axis = []
+        for span, chunk_size in zip(box, self.chunks, strict=True):
+            chunks_needed = -(-(span.stop - span.start) // chunk_size)
+            n_chunks = max(1, min(chunks_allowed, chunks_needed))
+            spans_by_axis.append(_split_span(span, n_chunks * chunk_size))
+            chunks_allowed //= n_chunks
+        parts = list(product(*spans_by_axis))
+        if len(parts) == 1:
+            values = self._read_box(box)
         else:
             values = np.empty([span.stop - span.start for span in box], self.dtype)
             for part in parts:
-                values[tuple(map(_within, part, box))] = self._part(part)
+                values[tuple(map(_relative_span, part, box))] = self._read_box(part)
         if self.location is not None:
-            # Where the store is not mounted, every chunk would read as the fill value.
+            # Where the store is not mounted, every chunk would read as the fill value. So
+            # read a byte of the header, which raises in that case.
             name = "zarr.json" if self.array.metadata.zarr_format == 3 else ".zarray"
             (self.location / name).read(0, 1)
         return values
 
-    def _part(self, box: Box) -> np.ndarray:
+    def _read_box(self, box: Box) -> np.ndarray:
+        """Read a rectangular part of the array in one request to Zarr, retrying if that fails."""
         span = ", ".join(f"{part.start}:{part.stop}" for part in box)
         return with_retries(
             lambda: self.array[box], f"{self.location or 'the Zarr array'} [{span}]"
         )
 
 
-def _spans(whole: slice, step: int) -> list[slice]:
-    inner = range((whole.start // step + 1) * step, whole.stop, step)
-    return [slice(*pair) for pair in pairwise([whole.start, *inner, whole.stop])]
+def _split_span(whole: slice, step: int) -> list[slice]:
+    """Split a slice into consecutive slices, cutting at each multiple of `step`."""
+    cuts = range((whole.start // step + 1) * step, whole.stop, step)
+    return [slice(*pair) for pair in pairwise([whole.start, *cuts, whole.stop])]
 
 
-def _within(part: slice, whole: slice) -> slice:
+def _relative_span(part: slice, whole: slice) -> slice:
+    """Return the slice `part`, counted from the start of the slice `whole`."""
     return slice(part.start - whole.start, part.stop - whole.start)

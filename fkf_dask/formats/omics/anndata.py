@@ -1,4 +1,9 @@
-"""AnnData, as an object, an `.h5ad` file or a Zarr store, back to anndata 0.6."""
+"""Read AnnData, as an object, an `.h5ad` file or a Zarr store, back to anndata 0.6.
+
+Its table `obs` describes the samples, and `var` the features. The matrix is `X`, one of the
+`layers`, or that of `raw`, which has a `var` of its own. A node is an open group or array of Zarr
+or HDF5.
+"""
 
 import warnings
 from typing import Any
@@ -12,13 +17,14 @@ from fkf_dask.data.limits import check_names_held, check_shape
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import LazyNames, Names, as_names
 from fkf_dask.formats.arrays.in_memory import matrix_of
-from fkf_dask.formats.containers.sparse_groups import sparse_matrix, stored
+from fkf_dask.formats.containers.sparse_groups import sparse_matrix, wrap_array
 from fkf_dask.formats.source import Source
 from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.locations import Location
 
 
 def recognises(source: Source) -> bool:
+    """Return whether the source is an AnnData object, or a file or store with AnnData's layout."""
     if source.node is None:  # Without h5py, the name must do.
         return hasattr(source.value, "obs_names") or (source.is_hdf5 and source.is_named(".h5ad"))
     # Before 0.8, nothing marked a file as AnnData. MuData holds several of them.
@@ -29,12 +35,14 @@ def recognises(source: Source) -> bool:
 
 
 def _is_table(node: Any) -> bool:
+    """Return whether a Zarr or HDF5 node is an AnnData table: indexed columns, or records."""
     return (
         "_index" in node.attrs or getattr(getattr(node, "dtype", None), "names", None) is not None
     )
 
 
 def read(source: Source, reading: Reading) -> Dataset:
+    """Read AnnData as a dataset: `X` or a layer, with names from `var` and columns from `obs`."""
     if source.node is None:
         return _from_object(source.value, reading)
     with translate_errors(source):
@@ -42,64 +50,74 @@ def read(source: Source, reading: Reading) -> Dataset:
 
 
 def _from_object(adata: Any, reading: Reading) -> Dataset:
-    """Or the `raw` of one, which has no `obs`."""
-    layers, raw = (
-        [name for name in getattr(adata, "layers", ()) if name],
-        getattr(adata, "raw", None),
-    )
+    """Build a dataset from an AnnData object, or from the `raw` of one, which has no `obs`."""
+    layers = [name for name in getattr(adata, "layers", ()) if name]
+    raw = getattr(adata, "raw", None)
     layer = _checked_layer(reading, layers, adata.X is not None, raw is not None)
     owner = adata.raw if layer == "raw" and layer not in layers else adata
     values = adata.layers[layer] if layer in layers else owner.X
-    node = getattr(values, "group", values)  # That is sparse, and backed by a file.
-    if (backing := Source(node)).node is None:
+    node = getattr(values, "group", values)  # A sparse matrix backed by a file has a group.
+    backing = Source(node)
+    if backing.node is None:
         matrix = matrix_of(values, reading)
     else:
-        matrix = _matrix(node, backing.file)
+        matrix = _stored_matrix(node, backing.file)
     obs = adata.obs if hasattr(adata, "obs") else pd.DataFrame(index=adata.obs_names)
-    obs, var = (f.to_memory() if hasattr(f, "to_memory") else f for f in (obs, owner.var))
-    return _dataset(matrix, obs, _names(var, reading))
+    obs, var = (
+        frame.to_memory() if hasattr(frame, "to_memory") else frame for frame in (obs, owner.var)
+    )
+    return _build_dataset(matrix, obs, _feature_names(var, reading))
 
 
 def _from_node(root: Any, file: Location | None, reading: Reading) -> Dataset:
-    """An open Zarr group, or an open HDF5 `file`."""
+    """Build a dataset from the open root group of stored AnnData, leaving the matrix on disk.
+
+    `file` is the HDF5 file that holds `root`, or None for a Zarr store.
+    """
     layers = list(root["layers"]) if "layers" in root else []
-    raw = next((start for start in ("raw/", "raw.") if _has(root, f"{start}X")), None)
-    layer = _checked_layer(reading, layers, _has(root, "X"), raw is not None)
-    start = raw if layer == "raw" and layer not in layers else ""
-    matrix = _matrix(root[f"layers/{layer}" if layer in layers else f"{start}X"], file)
+    raw_prefixes = (prefix for prefix in ("raw/", "raw.") if _has_element(root, f"{prefix}X"))
+    raw_prefix = next(raw_prefixes, None)
+    layer = _checked_layer(reading, layers, _has_element(root, "X"), raw_prefix is not None)
+    prefix = raw_prefix if layer == "raw" and layer not in layers else ""
+    matrix = _stored_matrix(root[f"layers/{layer}" if layer in layers else f"{prefix}X"], file)
     check_shape(*matrix.shape, file or "The AnnData")
-    var = root[f"{start}var"]
-    index: Any = (
-        var.get(var.attrs["_index"]) if "_index" in var.attrs and hasattr(var, "get") else None
-    )
+    var = root[f"{prefix}var"]
+    index: Any = None
+    if "_index" in var.attrs and hasattr(var, "get"):
+        index = var.get(var.attrs["_index"])
     if getattr(index, "attrs", {}).get("encoding-type") == "nullable-string-array":
         index = index["values"]
     if hasattr(index, "shape") and reading.options.name_column is None:
-        names = reading.named(LazyNames(index.shape[0], stored(index, file).bands))
+        names = reading.named(LazyNames(index.shape[0], wrap_array(index, file).bands))
     else:
         check_names_held(matrix.shape[1])
-        names = _names(_frame(root, f"{start}var"), reading)
-    return _dataset(matrix, _frame(root, "obs"), names)
+        names = _feature_names(_read_frame(root, f"{prefix}var"), reading)
+    return _build_dataset(matrix, _read_frame(root, "obs"), names)
 
 
-def _names(var: pd.DataFrame, reading: Reading) -> np.ndarray:
+def _feature_names(var: pd.DataFrame, reading: Reading) -> np.ndarray:
+    """Return the features' names: the column of `var` that `name_column` asks for, or its index."""
     return names_from(var, as_names(var.index), reading.options.name_column)
 
 
-def _has(root: Any, name: str) -> bool:
+def _has_element(root: Any, name: str) -> bool:
+    """Return whether stored AnnData has the element `name`, and not just a stored None."""
     return name in root and root[name].attrs.get("encoding-type") != "null"
 
 
 def _checked_layer(reading: Reading, layers: list[str], has_x: bool, has_raw: bool) -> str | None:
-    layer, known = reading.options.layer, [*layers, *["raw"] * has_raw]
+    """Return the AnnData layer that the user asked for, or None for `X`; raise if it is absent."""
+    layer = reading.options.layer
+    available = [*layers, "raw"] if has_raw else layers
     if layer is None and not has_x:
-        raise InputError(f"The AnnData has no X, so name a layer. {suggestion('', known)}")
-    if layer is not None and layer not in known:
-        raise InputError(f"The AnnData has no layer {layer!r}. {suggestion(layer, known)}")
+        raise InputError(f"The AnnData has no X, so name a layer. {suggestion('', available)}")
+    if layer is not None and layer not in available:
+        raise InputError(f"The AnnData has no layer {layer!r}. {suggestion(layer, available)}")
     return layer
 
 
-def _frame(root: Any, name: str) -> pd.DataFrame:
+def _read_frame(root: Any, name: str) -> pd.DataFrame:
+    """Read the stored AnnData table `name`, such as `obs` or `var`, as a data frame."""
     from anndata.io import read_elem
 
     if not hasattr(root[name], "dtype"):
@@ -112,14 +130,15 @@ def _frame(root: Any, name: str) -> pd.DataFrame:
     for field in records.dtype.names:
         values = records[field]
         columns[field] = as_names(values).astype(object) if values.dtype.kind in "SO" else values
-        for place in (f"uns/{field}_categories", f"raw.cat/{field}_categories"):
-            if place in root and values.dtype.kind == "i":
-                categories = as_names(np.atleast_1d(root[place][...])).tolist()
+        for path in (f"uns/{field}_categories", f"raw.cat/{field}_categories"):
+            if path in root and values.dtype.kind == "i":
+                categories = as_names(np.atleast_1d(root[path][...])).tolist()
                 columns[field] = pd.Categorical.from_codes(values, categories)
     return pd.DataFrame(columns).set_index(records.dtype.names[0]).rename_axis(None)
 
 
-def _dataset(matrix: Matrix, obs: pd.DataFrame, names: Names) -> Dataset:
+def _build_dataset(matrix: Matrix, obs: pd.DataFrame, names: Names) -> Dataset:
+    """Return a dataset of `matrix` and its feature `names`, with ids and columns from `obs`."""
     ids = as_names(obs.index)
     return Dataset(
         matrix,
@@ -131,9 +150,10 @@ def _dataset(matrix: Matrix, obs: pd.DataFrame, names: Names) -> Dataset:
     )
 
 
-def _matrix(node: Any, file: Location | None) -> Matrix:
+def _stored_matrix(node: Any, file: Location | None) -> Matrix:
+    """Return a lazy matrix over AnnData's dense array or sparse group, in Zarr or HDF5."""
     if hasattr(node, "shape"):
-        return stored(node, file).matrix(0)
+        return wrap_array(node, file).matrix(0)
     attributes = dict(node.attrs)
     n, p = map(int, attributes.get("shape", attributes.get("h5sparse_shape")))  # type: ignore[arg-type]
     layout = attributes.get("encoding-type", attributes.get("h5sparse_format"))

@@ -1,8 +1,8 @@
-"""BIOM 2: sparse counts in HDF5, with the samples' metadata."""
+"""Read BIOM 2: sparse counts in HDF5, with the samples' metadata."""
 
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.names import as_names
-from fkf_dask.formats.containers.groups import vector
+from fkf_dask.formats.containers.groups import load_vector
 from fkf_dask.formats.containers.hdf5_arrays import Hdf5Array
 from fkf_dask.formats.containers.sparse_groups import sparse_matrix
 from fkf_dask.formats.source import Source
@@ -10,11 +10,14 @@ from fkf_dask.storage.failures import translate_errors
 
 
 def recognises(source: Source) -> bool:
+    """Return whether the source is HDF5 with the groups of a BIOM 2 table."""
     return source.is_hdf5 and source.holds("observation/matrix", "sample/ids")
 
 
 def read(source: Source, reading: Reading) -> Dataset:
-    root, file = source.hdf5, source.location
+    """Open a BIOM 2 table as a lazy sparse matrix, with its observations as the features."""
+    root = source.hdf5
+    file = source.location
     with translate_errors(source):
         names, ids = (as_names(root[f"{axis}/ids"][...]) for axis in ("observation", "sample"))
         metadata = root.get("sample/metadata", {})
@@ -23,6 +26,8 @@ def read(source: Source, reading: Reading) -> Dataset:
             feature_names=names,
             sample_ids=ids,
             sample_columns={
-                n: vector(Hdf5Array(a, file)) for n, a in metadata.items() if a.ndim == 1
+                name: load_vector(Hdf5Array(array, file))
+                for name, array in metadata.items()
+                if array.ndim == 1
             },
         )

@@ -1,4 +1,4 @@
-"""10x Genomics' HDF5 files of counts, from Cell Ranger 2 and later."""
+"""Read 10x Genomics' HDF5 files of counts, from Cell Ranger 2 and later."""
 
 from typing import Any
 
@@ -11,33 +11,48 @@ from fkf_dask.formats.source import Source
 from fkf_dask.storage.failures import translate_errors
 
 
-def _matrices(root: Any) -> list[str]:
-    """Cell Ranger 2 wrote a group for each genome, and later ones a single `matrix`."""
-    groups = ((name, root.get(name)) for name in root) if hasattr(root, "keys") else ()
-    return [n for n, g in groups if hasattr(g, "keys") and "barcodes" in g and "indptr" in g]
+def _matrix_groups(root: Any) -> list[str]:
+    """Return the names of the HDF5 groups under `root` that hold a 10x matrix of counts.
+
+    Cell Ranger 2 wrote a group for each genome, and later releases write a single `matrix`.
+    """
+    if not hasattr(root, "keys"):
+        return []
+    members = ((name, root.get(name)) for name in root)
+    return [
+        name
+        for name, member in members
+        if hasattr(member, "keys") and "barcodes" in member and "indptr" in member
+    ]
 
 
 def recognises(source: Source) -> bool:
-    return source.hdf5 is not None and bool(_matrices(source.hdf5))
+    """Return whether the source is HDF5 that holds a 10x Genomics matrix of counts."""
+    return source.hdf5 is not None and bool(_matrix_groups(source.hdf5))
 
 
 def read(source: Source, reading: Reading) -> Dataset:
-    found, key = _matrices(source.hdf5), reading.options.key
-    if key is None and len(found) > 1:
+    """Open a 10x HDF5 file as a lazy sparse matrix of cells by features, with barcodes as ids.
+
+    If it holds several genomes, the option `key` must name one.
+    """
+    genomes = _matrix_groups(source.hdf5)
+    key = reading.options.key
+    if key is None and len(genomes) > 1:
         raise InputError(
-            f"{source} has several genomes ({listed(found)}). Name one with key (--key)."
+            f"{source} has several genomes ({listed(genomes)}). Name one with key (--key)."
         )
-    if key is not None and key not in found:
-        raise InputError(f"{source} has no genome {key!r}. {suggestion(key, found)}")
+    if key is not None and key not in genomes:
+        raise InputError(f"{source} has no genome {key!r}. {suggestion(key, genomes)}")
     with translate_errors(source):
-        group = source.hdf5[key or found[0]]
+        group = source.hdf5[key or genomes[0]]
         p, n = map(int, group["shape"][...])
         check_shape(n, p, source)
         check_names_held(p)
-        older = "features" not in group
-        members = (
-            {"id": group["genes"], "name": group["gene_names"]} if older else group["features"]
-        )
+        if "features" in group:
+            members = group["features"]
+        else:  # Cell Ranger 2.
+            members = {"id": group["genes"], "name": group["gene_names"]}
         features = {
             name: as_names(member[...])
             for name, member in members.items()

@@ -1,4 +1,7 @@
-"""VCF Zarr, as bio2zarr and sgkit write it. A feature is a variant's dosage of other alleles."""
+"""Read VCF Zarr, as bio2zarr and sgkit write it.
+
+A feature is a variant's dosage: how many of a sample's alleles differ from the reference.
+"""
 
 from functools import partial
 
@@ -9,72 +12,95 @@ from fkf_dask.data.limits import check_shape
 from fkf_dask.data.loci import as_loci
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import LazyNames, as_names
-from fkf_dask.formats.containers.groups import vector
+from fkf_dask.formats.containers.groups import load_vector
 from fkf_dask.formats.containers.zarr_arrays import ZarrArray
 from fkf_dask.formats.source import Source
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.failures import translate_errors
 
-_MISSING, _NO_ALLELE = -1, -2  # The second pads a call of lower ploidy.
-_AT_ONCE = 2**18
+_MISSING = -1
+_NO_ALLELE = -2  # Pads a call of lower ploidy.
+_VARIANTS_AT_ONCE = 2**18
 
 
 def recognises(source: Source) -> bool:
+    """Return whether the source is a Zarr group with VCF Zarr's genotype calls and sample ids."""
     return source.zarr is not None and source.holds("call_genotype", "sample_id")
 
 
 def read(source: Source, reading: Reading) -> Dataset:
+    """Open a VCF Zarr store as a lazy matrix of allele dosages, samples by variants."""
     root = source.zarr
     with translate_errors(source):
         arrays = {name: ZarrArray(array) for name, array in sorted(root.arrays())}
         p, n = arrays["call_genotype"].shape[:2]
         check_shape(n, p, source)
         columns = {
-            name: vector(array) for name, array in arrays.items() if array.dims == ("samples",)
+            name: load_vector(array) for name, array in arrays.items() if array.dims == ("samples",)
         }
-        bands = [slice(at, at + _AT_ONCE) for at in range(0, p, _AT_ONCE)]
+        bands = [
+            slice(start, start + _VARIANTS_AT_ONCE) for start in range(0, p, _VARIANTS_AT_ONCE)
+        ]
         return Dataset(
-            _Dosages(arrays["call_genotype"]),
-            feature_names=reading.named(LazyNames(p, lambda: map(partial(_names, source), bands))),
-            loci=LazyNames(p, lambda: (as_loci(*_places(source, some)) for some in bands)),
-            sample_ids=as_ids(vector(arrays["sample_id"])),
+            _DosageMatrix(arrays["call_genotype"]),
+            feature_names=reading.named(
+                LazyNames(p, lambda: map(partial(_read_names, source), bands))
+            ),
+            loci=LazyNames(
+                p, lambda: (as_loci(*_read_loci(source, variants)) for variants in bands)
+            ),
+            sample_ids=as_ids(load_vector(arrays["sample_id"])),
             id_name="sample_id",
             sample_columns=columns,
         )
 
 
-def _places(source: Source, some: slice) -> tuple[np.ndarray, np.ndarray]:
-    """These variants' contigs and positions."""
+def _read_loci(source: Source, variants: slice) -> tuple[np.ndarray, np.ndarray]:
+    """Read the contig names and the positions of a range of variants, as two arrays."""
     with translate_errors(source):
         root = source.zarr
         contigs = as_names(root["contig_id"][...] if "contig_id" in root else root.attrs["contigs"])
-        return contigs[root["variant_contig"][some]], root["variant_position"][some]
+        return contigs[root["variant_contig"][variants]], root["variant_position"][variants]
 
 
-def _names(source: Source, some: slice) -> np.ndarray:
-    """A variant without an id is called contig:position."""
-    contigs, positions = _places(source, some)
-    places = np.strings.add(np.strings.add(contigs, ":"), as_names(positions))
-    ids = as_names(source.zarr["variant_id"][some]) if "variant_id" in source.zarr else places
-    return np.where((ids == ".") | (ids == ""), places, ids)
+def _read_names(source: Source, variants: slice) -> np.ndarray:
+    """Read the ids of a range of variants, with `contig:position` for each that has none."""
+    contigs, positions = _read_loci(source, variants)
+    default_names = np.strings.add(np.strings.add(contigs, ":"), as_names(positions))
+    ids = (
+        as_names(source.zarr["variant_id"][variants])
+        if "variant_id" in source.zarr
+        else default_names
+    )
+    return np.where((ids == ".") | (ids == ""), default_names, ids)
 
 
-class _Dosages(Matrix):
+class _DosageMatrix(Matrix):
+    """Genotype calls as a matrix of samples by variants, counting non-reference alleles.
+
+    `calls` has the shape (variants, samples, ploidy). A call with any missing allele is masked.
+    """
+
     sentinel = _MISSING
 
     def __init__(self, calls: ZarrArray) -> None:
         calls.check()
-        self._calls, self.location, self.dtype = calls, calls.location, np.dtype(np.int8)
+        self._calls = calls
+        self.location = calls.location
+        self.dtype = np.dtype(np.int8)
         p, n, self._ploidy = calls.shape
-        self.shape, self.chunks = (n, p), (min(n, calls.chunks[1]), min(p, calls.chunks[0]))
-        self.read_copies, self.chunk_bytes = self._ploidy * calls.dtype.itemsize + 4, calls.overhead
+        self.shape = (n, p)
+        self.chunks = (min(n, calls.chunks[1]), min(p, calls.chunks[0]))
+        self.read_copies = self._ploidy * calls.dtype.itemsize + 4
+        self.chunk_bytes = calls.overhead
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         calls = self._calls.get((columns, rows, slice(0, self._ploidy)))
-        dosages, missing = np.zeros(calls.shape[:2], np.int8), calls[:, :, 0] == _NO_ALLELE
-        for copy in np.moveaxis(calls, 2, 0):
-            dosages += copy > 0
-            missing |= copy == _MISSING
+        dosages = np.zeros(calls.shape[:2], np.int8)
+        missing = calls[:, :, 0] == _NO_ALLELE
+        for alleles in np.moveaxis(calls, 2, 0):
+            dosages += alleles > 0
+            missing |= alleles == _MISSING
         return np.ma.array(dosages, mask=missing).T
 
     def version(self) -> str:
