@@ -1,1 +1,1 @@
-"""Paths and URLs, their versions, locks and atomic writes. Nothing here knows a matrix."""
+"""Access to files and URLs: their versions, locks and atomic writes. Nothing here uses a matrix."""

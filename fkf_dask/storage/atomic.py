@@ -1,4 +1,8 @@
-"""Outputs that appear whole or not at all, and replace nothing until they are complete."""
+"""Atomic outputs: each appears whole or not at all, and replaces nothing until it is complete.
+
+An output is first written to a temporary local path. On a local disk it is then renamed into place.
+Object storage cannot rename, so a folder is uploaded beside its target and copied under a lock.
+"""
 
 import ctypes
 import os
@@ -13,12 +17,18 @@ from fkf_dask.storage.locations import Location
 from fkf_dask.storage.locks import output_lock, take_lock
 from fkf_dask.storage.scratch import Scratch
 
-MARKER = "zarr.json"  # A store without this file, written last, is no store.
-_LOCK_SECONDS = 30
+MARKER = "zarr.json"  # Written last, so a folder without this file is not a complete store.
+_LOCK_SECONDS = 30  # How long to wait for another run's lock on the output.
+_AT_FDCWD = -100  # Linux: resolve relative paths from the current folder.
+_RENAME_EXCHANGE = 2  # Linux: swap the two paths.
 
 
 def check_target(target: Location, force: bool, folder: bool = False) -> None:
-    """Refuse, before any work, a place that is taken or cannot be written."""
+    """Raise an error if an output cannot be written to `target`, so that no work is wasted.
+
+    `force` allows an existing output to be replaced. `folder` says that the output is a folder and
+    not a file. Permission is tested by writing something temporary beside the target.
+    """
     if target.holder is not None or target.is_web:
         raise InputError(f"{target} can only be read. Write to a disk or a bucket.")
     _check_free(target, force, folder)
@@ -26,30 +36,35 @@ def check_target(target: Location, force: bool, folder: bool = False) -> None:
         with _scratch_beside(target) as scratch:
             scratch.check_room(1)
     else:
-        probe = target.beside(f".{target.name}.{uuid.uuid4().hex}")
+        probe = _temporary_sibling(target)
         with_retries(lambda: probe.fs.pipe_file(probe.path, b""), target, "write")
         with_retries(lambda: probe.fs.rm_file(probe.path), target, "write")
 
 
 def check_apart(outputs: list[Location], inputs: list[Location]) -> None:
-    """No output may be, hold or lie inside an input or another output."""
-    for at, output in enumerate(outputs):
-        for other in [*inputs, *outputs[:at]]:
+    """Raise `InputError` if an output is, contains or lies inside an input or another output."""
+    for index, output in enumerate(outputs):
+        for other in [*inputs, *outputs[:index]]:
             if output.contains(other) or other.contains(output):
                 raise InputError(f"The output {output} overlaps {other}. Write it somewhere else.")
 
 
 def _check_free(target: Location, force: bool, folder: bool) -> None:
+    """Raise `InputError` if something exists at `target` that the output may not replace.
+
+    `folder` says whether the output is a folder. `force` lets a file replace a file, and a folder
+    replace a store that this package wrote. An empty folder can be replaced without it.
+    """
     kind = target.kind()
     if kind is None:
         return
     if kind == "directory" and folder:
         marker = target / MARKER
-        ours = marker.kind() == "file" and b'"fkf_dask"' in marker.read()
+        is_our_store = marker.kind() == "file" and b'"fkf_dask"' in marker.read()
         # On object storage, an interrupted upload leaves files behind, with its lock beside them.
-        if not ours and (not target.listing() or output_lock(target).kind()):
+        if not is_our_store and (not target.listing() or output_lock(target).kind()):
             return
-        if not ours:
+        if not is_our_store:
             raise InputError(
                 f"{target} is a folder that fkf-dask did not write. Choose a new name."
             )
@@ -60,7 +75,13 @@ def _check_free(target: Location, force: bool, folder: bool) -> None:
 
 
 def _scratch_beside(target: Location) -> Scratch:
+    """Return a temporary folder next to a local `target`, from which a rename can reach it."""
     return Scratch(target.parent.path, ".fkf-dask-partial")
+
+
+def _temporary_sibling(target: Location) -> Location:
+    """Return a hidden, randomly named location in the same folder as `target`."""
+    return target.beside(f".{target.name}.{uuid.uuid4().hex}")
 
 
 @contextmanager
@@ -72,90 +93,125 @@ def staged(
     temp_dir: str | None = None,
     more: Draft | None = None,
 ) -> Iterator[str]:
-    """Yield a local path to write. If all goes well, it then takes the target's place.
+    """Yield a temporary local path to write an output to, and move it to `target` on success.
 
-    The files of `more` go with it.
+    Parameters
+    ----------
+    target : Location
+        Where the output belongs. It is left untouched if the `with` block raises.
+    force : bool
+        Whether an existing output may be replaced.
+    folder : bool
+        Whether the output is a folder and not a file.
+    size : int
+        The bytes that must be free on the temporary path's disk.
+    temp_dir : str, optional
+        Where to write first if `target` is remote. A local output is written beside its target.
+    more : Draft, optional
+        A draft whose files, written by the workers, also become part of the output folder.
     """
     _check_free(target, force, folder)
     with _scratch_beside(target) if target.is_local else Scratch(temp_dir) as scratch:
         scratch.check_room(size)
-        draft = f"{scratch.path}/draft"
+        local_path = f"{scratch.path}/draft"
         with translate_errors(target, "write"):
-            yield draft
+            yield local_path
             if target.is_local:
-                _flush(draft)
+                _sync_to_disk(local_path)
                 _check_free(target, force, folder)
                 if more is not None:
-                    more.move_into(draft)
-                _move(draft, target.path, force)
+                    more.move_into(local_path)
+                _rename_into_place(local_path, target.path, force)
             elif folder:
-                _upload_folder(draft, target, force, more)
+                _upload_folder(local_path, target, force, more)
             else:
                 _check_free(target, force, folder)
-                with_retries(lambda: target.fs.put_file(draft, target.path), target, "write")
+                with_retries(lambda: target.fs.put_file(local_path, target.path), target, "write")
 
 
-def _flush(draft: str) -> None:
-    for name in Location.of(draft).listing():
-        with open((Location.of(draft) / name).path, "rb+") as file:
+def _sync_to_disk(path: str) -> None:
+    """Call `fsync` on a local file, or on every file under a local folder."""
+    for name in Location.of(path).listing():
+        with open((Location.of(path) / name).path, "rb+") as file:
             os.fsync(file.fileno())
 
 
-def _move(draft: str, path: str, force: bool) -> None:
-    if not os.path.isdir(draft):
-        os.replace(draft, path)
+def _rename_into_place(source: str, destination: str, force: bool) -> None:
+    """Rename a finished local file or folder to its final path.
+
+    A folder replaces one that is not empty only with `force`. The old folder then ends up at
+    `source`, for the caller to remove.
+    """
+    if not os.path.isdir(source):
+        os.replace(source, destination)
         return
     with suppress(OSError):
-        os.rmdir(path)  # Windows does not rename over an empty folder.
+        os.rmdir(destination)  # Windows does not rename over an empty folder.
     try:
-        os.rename(draft, path)  # Fails if a store is there, even one that has only just appeared.
+        # This fails if a store is there, even one that has only just appeared.
+        os.rename(source, destination)
     except OSError:
-        if not force or not os.path.isdir(path):
+        if not force or not os.path.isdir(destination):
             raise
-        if not _exchange(draft, path):
-            os.rename(path, aside := f"{path}.replaced-{uuid.uuid4().hex[:8]}")
-            os.rename(draft, path)
-            os.rename(aside, draft)
+        if not _swap_folders(source, destination):
+            replaced = f"{destination}.replaced-{uuid.uuid4().hex[:8]}"
+            os.rename(destination, replaced)
+            os.rename(source, destination)
+            os.rename(replaced, source)
 
 
-def _exchange(first: str, second: str) -> bool:
-    """Swap two folders in one step, where the system can (Linux's RENAME_EXCHANGE)."""
+def _swap_folders(first: str, second: str) -> bool:
+    """Try to swap two folders in one atomic step, and return whether that worked.
+
+    It needs Linux's `renameat2`, and a file system that supports `RENAME_EXCHANGE`.
+    """
     try:
         renameat2 = ctypes.CDLL(None).renameat2
     except (AttributeError, OSError, TypeError):
         return False
-    current_folder, exchange = -100, 2
-    names = (current_folder, os.fsencode(first), current_folder, os.fsencode(second))
-    return renameat2(*names, exchange) == 0
+    paths = (_AT_FDCWD, os.fsencode(first), _AT_FDCWD, os.fsencode(second))
+    return renameat2(*paths, _RENAME_EXCHANGE) == 0
 
 
-def _upload_folder(draft: str, target: Location, force: bool, more: Draft | None) -> None:
-    """Object stores cannot rename. So upload beside the target, then copy under a lock."""
-    fs, aside = target.fs, target.beside(f".{target.name}.{uuid.uuid4().hex}")
-    names = sorted(Location.of(draft).listing(), key=lambda name: name == MARKER)
-    ours = uploaded = [(aside / name).path for name in names]
+def _upload_folder(local_path: str, target: Location, force: bool, draft: Draft | None) -> None:
+    """Publish a local folder, with the files of `draft` if given, as `target` in object storage.
+
+    Object stores cannot rename. So the files are uploaded beside the target, and then copied into
+    it under a lock.
+    """
+    fs = target.fs
+    upload_folder = _temporary_sibling(target)
+    names = sorted(Location.of(local_path).listing(), key=lambda name: name == MARKER)
+    sources = [(upload_folder / name).path for name in names]
+    temporary = sources  # What to remove in the end.
     try:
         with_retries(
-            lambda: fs.put([f"{draft}/{name}" for name in names], uploaded), target, "write"
+            lambda: fs.put([f"{local_path}/{name}" for name in names], sources), target, "write"
         )
         _check_free(target, force, folder=True)
-        take_lock(lock := output_lock(target), _LOCK_SECONDS)
-        ours = [*uploaded, lock.path]
+        lock = output_lock(target)
+        take_lock(lock, _LOCK_SECONDS)
+        temporary = [*sources, lock.path]
         _check_free(target, force, folder=True)
-        if more is not None:
-            more.check_whole()
-            names = [*more.expected, *names]
-            uploaded = [*((more.root / "files" / name).path for name in more.expected), *uploaded]
+        if draft is not None:
+            draft.check_complete()
+            names = [*draft.expected, *names]
+            sources = [*((draft.root / "files" / name).path for name in draft.expected), *sources]
     except BaseException:
         with suppress(Exception):
-            fs.rm(ours)
+            fs.rm(temporary)
         raise
-    stale, final = ([(target / name).path for name in some] for some in (target.listing(), names))
-    for paths in ([final[-1]] if final[-1] in stale else [], [p for p in stale if p != final[-1]]):
-        if paths:
-            with_retries(lambda paths=paths: fs.rm(paths), target, "write")  # type: ignore[misc]
-    with_retries(lambda: fs.copy(uploaded[:-1], final[:-1]), target, "write")
-    with_retries(lambda: fs.cp_file(uploaded[-1], final[-1]), target, "write")
-    if more is not None:
-        more.discard()
-    fs.rm(ours)
+    old_paths = [(target / name).path for name in target.listing()]
+    new_paths = [(target / name).path for name in names]
+    # The marker is removed first and copied last, so that a partial store never looks complete.
+    marker = new_paths[-1]
+    if marker in old_paths:
+        with_retries(lambda: fs.rm([marker]), target, "write")
+    other_old_paths = [path for path in old_paths if path != marker]
+    if other_old_paths:
+        with_retries(lambda: fs.rm(other_old_paths), target, "write")
+    with_retries(lambda: fs.copy(sources[:-1], new_paths[:-1]), target, "write")
+    with_retries(lambda: fs.cp_file(sources[-1], marker), target, "write")
+    if draft is not None:
+        draft.discard()
+    fs.rm(temporary)

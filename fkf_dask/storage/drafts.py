@@ -1,4 +1,7 @@
-"""A folder beside an output, which workers fill, and which outlives a run that is interrupted."""
+"""Drafts: hidden folders beside an output, in which workers gather its files until it is complete.
+
+A draft outlives a run that is interrupted, so that the same command can resume from it.
+"""
 
 import os
 import shutil
@@ -16,45 +19,62 @@ from fkf_dask.base.messages import note
 from fkf_dask.storage.failures import translate_errors, with_retries
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.locks import output_lock, take_lock
-from fkf_dask.storage.scratch import check_room, locked
+from fkf_dask.storage.scratch import check_room, lock_folder
 from fkf_dask.storage.watching import Changed
 
-_TOUCHED_EVERY, _ABANDONED_AFTER = 60, 86_400  # Seconds.
+_SECONDS_BETWEEN_TOUCHES = 60
+_SECONDS_UNTIL_ABANDONED = 86_400
 
 
 def put(root: Location, name: str, *parts: Any) -> None:
-    """Write a file of a draft, whole or not at all. It may be written twice, with equal bytes."""
-    place = root / name
+    """Write the byte buffers `parts` as the file `name` in the draft folder `root`, atomically.
+
+    A file may be written twice, with equal bytes.
+    """
+    destination = root / name
 
     def attempt() -> None:
-        if not place.is_local:
-            place.fs.pipe_file(place.path, b"".join(parts))
+        if not destination.is_local:
+            destination.fs.pipe_file(destination.path, b"".join(parts))
             return
         # No folder is made, so a task that outlives its run finds nowhere to write.
-        with open(aside := f"{root.path}/.{uuid.uuid4().hex}", "wb") as file:
+        temporary = f"{root.path}/.{uuid.uuid4().hex}"
+        with open(temporary, "wb") as file:
             file.writelines(parts)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(aside, place.path)
+        os.replace(temporary, destination.path)
 
-    with_retries(attempt, place, "write")
+    with_retries(attempt, destination, "write")
 
 
 class Draft:
-    """Runs with one `identity` write the same bytes, so each goes on where the last one stopped.
+    """A hidden folder beside the output `target`, in which workers gather the output's files.
 
-    What lies under `files/` becomes part of the output, and `done/` says how far that has got.
+    Use it as a context manager. In the folder, `files/` holds what becomes part of the output,
+    `done/` records how far the writing has got, and the file `alive` says when it was last in use.
+
+    Parameters
+    ----------
+    target : Location
+        The output that is being written.
+    identity : str, optional
+        A digest of what is being written. Runs with the same identity write the same bytes, so each
+        resumes where the last one stopped. A draft without one cannot be resumed.
+    tidy : bool
+        Whether to remove the target's abandoned drafts, of other identities, on entering.
     """
 
     def __init__(self, target: Location, identity: str | None = None, tidy: bool = True) -> None:
-        """`tidy` removes the abandoned drafts of other identities."""
+        self.target = target
         self._tidy = tidy
-        self.target, self._prefix = target, f".{target.name}.partial-"
-        self._resumable, self._touched = identity is not None, 0.0
+        self._prefix = f".{target.name}.partial-"
+        self._resumable = identity is not None
+        self._last_touched = 0.0
         self.root = target.beside(self._prefix + (identity or uuid.uuid4().hex))
         self._lock: Any = None
-        self._gone = False
-        #: The size of each file that must be there in the end.
+        self._discarded = False
+        #: The size in bytes of each file that must be under `files/` in the end, by name.
         self.expected: dict[str, int] = {}
 
     def __enter__(self) -> "Draft":
@@ -62,100 +82,139 @@ class Draft:
             if self.root.is_local:
                 os.makedirs(self.root.path, exist_ok=True)
                 try:
-                    self._lock = locked(self.root.path)
+                    self._lock = lock_folder(self.root.path)
                 except locket.LockError:  # A run that is still going has it.
-                    return self._anew()
+                    return self._enter_new_folder()
             self.touch()
         with suppress(Exception):
             if self._tidy:
                 self._clear_abandoned()
         return self
 
-    def _anew(self) -> "Draft":
-        self._resumable, self.root = False, self.root.beside(self._prefix + uuid.uuid4().hex)
+    def _enter_new_folder(self) -> "Draft":
+        """Switch to a randomly named draft folder, which no later run resumes, and enter it."""
+        self._resumable = False
+        self.root = self.root.beside(self._prefix + uuid.uuid4().hex)
         return self.__enter__()
 
     def check_room(self, size: int) -> None:
-        """For files of this size in all, with those that it has."""
+        """Raise `TransientError` unless the disk has room for the draft to grow to `size` bytes.
+
+        Files that it has already count towards the size. Remote storage is not checked.
+        """
         if self.root.is_local:
-            held = sum(status.st_size for _, status in self.root.walk())
-            check_room(self.root.parent.path, size - held)
+            written = sum(status.st_size for _, status in self.root.walk())
+            check_room(self.root.parent.path, size - written)
 
     def make_folders(self, names: Iterable[str]) -> None:
-        with translate_errors(self.target, "write"):
-            for name in names if self.root.is_local else ():
-                os.makedirs((self.root / name).path, exist_ok=True)
+        """Create these subfolders in a local draft. Object storage needs none."""
+        if self.root.is_local:
+            with translate_errors(self.target, "write"):
+                for name in names:
+                    os.makedirs((self.root / name).path, exist_ok=True)
 
     def touch(self) -> Location:
-        """Say that it is in use, now and then. Returns the file that says so."""
-        if (now := time.time()) - self._touched > _TOUCHED_EVERY:
+        """Mark the draft as in use by writing its file `alive`, and return that file's location.
+
+        The file holds the time and the host's name. It is written at most once a minute.
+        """
+        now = time.time()
+        if now - self._last_touched > _SECONDS_BETWEEN_TOUCHES:
             put(self.root, "alive", f"{now} {socket.gethostname()}".encode())
-            self._touched = now
+            self._last_touched = now
         return self.root / "alive"
 
     def _clear_abandoned(self) -> None:
+        """Remove the other drafts of this output that no run is using.
+
+        Those are the ones from this host whose lock is free, and any others untouched for a day.
+        """
         for path in self.root.fs.ls(self.root.parent.path, detail=False):
             other = self.root.at(path.rstrip("/"))
             if other.name.startswith(self._prefix) and other.name != self.root.name:
                 with suppress(Exception):
                     touched, _, host = (other / "alive").read().decode().partition(" ")
                     # Locks may not be visible across hosts.
-                    here = other.is_local and host == socket.gethostname()
-                    lock = locked(other.path) if here else None
-                    if lock is not None or time.time() - float(touched) > _ABANDONED_AFTER:
-                        _remove(other, lock)
+                    on_this_host = other.is_local and host == socket.gethostname()
+                    lock = lock_folder(other.path) if on_this_host else None
+                    if lock is not None or time.time() - float(touched) > _SECONDS_UNTIL_ABANDONED:
+                        _remove_draft(other, lock)
 
-    def check_whole(self) -> None:
-        found = (self.root / "files").listing() if self.expected else {}
-        if lacking := [k for k, size in self.expected.items() if found.get(k, "?")[0] != str(size)]:
+    def check_complete(self) -> None:
+        """Raise `TransientError` unless every expected file is in the draft, with the right size.
+
+        A draft that fails this check is not kept for resuming.
+        """
+        listing = (self.root / "files").listing() if self.expected else {}
+        lost = [
+            name
+            for name, size in self.expected.items()
+            if name not in listing or listing[name][0] != str(size)
+        ]
+        if lost:
             self._resumable = False
             raise TransientError(
-                f"{self.root} has lost {lacking[0]}; another run may have written {self.target} "
+                f"{self.root} has lost {lost[0]}; another run may have written {self.target} "
                 "meanwhile. Run again."
             )
 
     def move_into(self, folder: str) -> None:
-        """Add its files to those of a local folder, in which each array has only its header yet."""
-        self.check_whole()
+        """Move the draft's chunk files into the local Zarr store `folder`.
+
+        Each array there must have only its header so far.
+        """
+        self.check_complete()
         for array in {name.partition("/")[0] for name in self.expected}:
             os.rename(f"{self.root.path}/files/{array}/c", f"{folder}/{array}/c")
 
     def discard(self) -> None:
-        """On a bucket, the caller holds the output's lock: another run may be copying from here."""
-        self._gone = True
-        _remove(self.root, self._lock)
+        """Delete the draft's folder and everything in it.
+
+        On a bucket, the caller must hold the output's lock: another run may be copying from here.
+        """
+        self._discarded = True
+        _remove_draft(self.root, self._lock)
 
     def __exit__(self, kind: Any, error: BaseException | None, *trace: object) -> None:
+        """Delete the draft, unless the run failed in a way that a later run can resume from."""
         with suppress(Exception):
-            if self._gone:
+            if self._discarded:
                 return
-            may_pass = error is not None and not isinstance(error, InputError | Changed)
-            if may_pass and self._resumable and self._has_progress():
+            interrupted = error is not None and not isinstance(error, InputError | Changed)
+            if interrupted and self._resumable and self._has_progress():
                 note(f"What was written stays in {self.root}. The same command resumes from there.")
             elif self.root.is_local:
                 self.discard()
             else:
-                take_lock(lock := output_lock(self.target), 0)
+                lock = output_lock(self.target)
+                take_lock(lock, 0)
                 try:
                     self.discard()
                 finally:
                     lock.fs.rm_file(lock.path)
-        if self._lock is not None and not self._gone:
+        if self._lock is not None and not self._discarded:
             self._lock.release()
 
     def _has_progress(self) -> bool:
+        """Return whether the draft records at least one block of columns as written."""
         return any(name.endswith(".block") for name in (self.root / "done").listing())
 
 
-def _remove(root: Location, lock: Any) -> None:
-    """What says that files are there goes before they do."""
+def _remove_draft(root: Location, lock: Any) -> None:
+    """Release a draft's lock, if it has one, and delete its folder `root`.
+
+    The records of progress in `done/` go first, so that they never claim files that are missing.
+    """
     if lock is not None:
         lock.release()
     if root.is_local:
-        for name in ("done", "files", "", ""):  # A task that is still running may add one more.
-            shutil.rmtree((root / name).path, ignore_errors=True)
+        # The root is removed twice, as a task that is still running may add one more file.
+        for folder in (root / "done", root / "files", root, root):
+            shutil.rmtree(folder.path, ignore_errors=True)
         return
-    names = sorted(root.listing(), key="alive".__eq__)
-    for early in (True, False):
-        if paths := [(root / name).path for name in names if name.startswith("done/") == early]:
+    names = sorted(root.listing(), key=lambda name: name == "alive")  # That file goes last.
+    records = [(root / name).path for name in names if name.startswith("done/")]
+    others = [(root / name).path for name in names if not name.startswith("done/")]
+    for paths in (records, others):
+        if paths:
             root.fs.rm(paths)

@@ -1,4 +1,9 @@
-"""Paths and URLs: one way to reach them, and to tell one version of them from another."""
+"""`Location`: one way to reach a local path or a URL, and to tell one version of it from another.
+
+A file's *stamps* are its size, followed by whatever its storage changes when the file is rewritten:
+times, an ETag or a checksum. A *listing* gives the stamps of every file in a folder. A *chained*
+URL is fsspec's way to reach a file through an archive or a cache, as in `zip://x.csv::s3://b/a.zip`.
+"""
 
 import os
 import stat
@@ -15,87 +20,105 @@ from fkf_dask.base.errors import InputError, cause_of, conceal, redacted, requir
 from fkf_dask.base.options import RunOptions
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.failures import Absent, Denied, with_retries
-from fkf_dask.storage.urls import is_url, links_of, options_for, protocol_of, unsigned
+from fkf_dask.storage.urls import is_url, options_for, protocol_of, split_chain, unsigned
 
-Listing = dict[str, tuple[str, ...]]
+Listing = dict[str, tuple[str, ...]]  # Each file's stamps, by its relative name.
 StorageOptions = Mapping[str, Any] | None
-#: What marks a Zarr store, and can be asked for by name where no folder can be listed.
+#: The files that mark a Zarr store. They can be asked for by name where no folder can be listed.
 ZARR_HEADERS = ("zarr.json", ".zarray", ".zgroup")
-_STAMPS = ("size", "mtime", "created", "ETag", "LastModified", "generation", "Last-Modified")
-#: Those of Azure, FTP, archives and the like. They count where the others give only a size.
-_OTHER_STAMPS = (
+#: The keys of fsspec's `info` that give a remote file's stamps.
+_STAMP_KEYS = ("size", "mtime", "created", "ETag", "LastModified", "generation", "Last-Modified")
+#: The same for Azure, FTP, archives and the like. They count where the others give only a size.
+_FALLBACK_STAMP_KEYS = (
     *("etag", "last_modified", "modify", "modificationTime"),
     *("Content-MD5", "Digest", "CRC", "sha", "blob_id"),
 )
-#: Settings that choose among servers or objects, where the path does not. S3's endpoint is
-#: none, as an ETag there stands for the content.
-_ADDRESS = ("host", "port", "account_name", "params")
-_CONNECTIONS = 100  # As aiohttp allows. botocore's 10 would hold back the reading ahead.
-_CACHES = ("simplecache", "filecache", "blockcache", "cached")
+#: Settings that choose among servers or objects, where the path does not. S3's endpoint is not
+#: among them, as an ETag there stands for the content.
+_ADDRESS_OPTIONS = ("host", "port", "account_name", "params")
+_S3_CONNECTIONS = 100  # As many as aiohttp allows. botocore's 10 would hold back the reading ahead.
+_CACHE_PROTOCOLS = ("simplecache", "filecache", "blockcache", "cached")
 #: A chained file system is made anew in each run and on each worker, so no cache outlives its data.
-_FRESH: dict[str, Any] = {"skip_instance_cache": True}
+_NO_INSTANCE_CACHE: dict[str, Any] = {"skip_instance_cache": True}
 
 
 @dataclass(frozen=True)
-class Seen:
-    """What a run found in distant folders. It is held to that version, so it need not ask again."""
+class RemoteCache:
+    """The listings and Zarr headers that a run has already fetched from remote folders.
 
-    listings: dict[str, Listing] = field(default_factory=dict)  # From the first look, by path.
-    headers: dict[str, Any] = field(default_factory=dict)  # Those of Zarr in them, once read.
+    A run is held to one version of its inputs, so it need not ask for them again.
+    """
+
+    #: Each folder's listing from when the run began to watch it, by the folder's path.
+    listings: dict[str, Listing] = field(default_factory=dict)
+    #: The Zarr headers in those folders that have been read so far, by path.
+    headers: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Location:
-    """A file or folder. Local paths are absolute, so that workers find them too."""
+    """A local or remote file or folder: an fsspec file system, and a path in it.
+
+    Local paths are absolute, so that workers find them too. `location / name` is a child. A
+    location prints without any credentials that its URL has.
+    """
 
     fs: Any
     path: str
     #: The archive that it lies in, if its URL is chained.
     holder: "Location | None" = field(default=None, compare=False)
-    #: Shared with the places that are made from this one, but not sent to workers.
-    seen: Seen = field(default_factory=Seen, compare=False)
+    #: A cache that is shared with the locations derived from this one, but not sent to workers.
+    seen: RemoteCache = field(default_factory=RemoteCache, compare=False)
 
     @classmethod
     def of(
         cls, where: "str | os.PathLike[str] | Location", options: StorageOptions = None
     ) -> "Location":
-        """`options` become part of the file system, and so travel with it to any worker."""
+        """Return the `Location` of a local path or a URL. A `Location` is returned as it is.
+
+        The storage `options` become part of the file system, and so travel with it to any worker.
+        """
         if isinstance(where, Location):
             return where
-        if not is_url(url := os.fspath(where)):
+        url = os.fspath(where)
+        if not is_url(url):
             if "\0" in url:
                 raise InputError(f"The path {url!r} holds a null character. Mend it.")
             return cls(LocalFileSystem(), os.path.abspath(os.path.expanduser(url)))
-        conceal(options := RunOptions(storage_options=options).storage_options)  # type: ignore[arg-type]
-        *outer, last = links_of(url)
-        if not outer:
-            return _opened(url, options_for(url, options))
-        inner = cls.of(last, options)
-        settings = {protocol_of(link): options_for(link, options, plain=False) for link in outer}
+        options = RunOptions(storage_options=options).storage_options  # type: ignore[arg-type]
+        conceal(options)
+        *outer_links, last_link = split_chain(url)
+        if not outer_links:
+            return _locate_url(url, options_for(url, options))
+        inner = cls.of(last_link, options)
+        settings = {
+            protocol_of(link): options_for(link, options, plain=False) for link in outer_links
+        }
         if not inner.is_local:
-            settings[protocol_of(last)] = options_for(last, options)
-        place = _opened(
-            "::".join([*outer, inner.path if inner.is_local else last]), settings | _FRESH
-        )
-        place.fs.storage_options.update(_FRESH)
-        return (
-            place if all(protocol_of(k) in _CACHES for k in outer) else replace(place, holder=inner)
-        )
+            settings[protocol_of(last_link)] = options_for(last_link, options)
+        chain = "::".join([*outer_links, inner.path if inner.is_local else last_link])
+        location = _locate_url(chain, settings | _NO_INSTANCE_CACHE)
+        location.fs.storage_options.update(_NO_INSTANCE_CACHE)
+        if all(protocol_of(link) in _CACHE_PROTOCOLS for link in outer_links):
+            return location
+        return replace(location, holder=inner)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"seen": Seen()}
+        return vars(self) | {"seen": RemoteCache()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         conceal(self.fs.storage_options)  # A worker logs the errors of its tasks.
         if "target_protocol" in self.fs.storage_options:
-            self.fs.storage_options.update(_FRESH)
+            self.fs.storage_options.update(_NO_INSTANCE_CACHE)
 
     def __truediv__(self, name: str) -> "Location":
-        return self.at(f"{self.path}/{name}" if self.path else name) if name else self
+        if not name:
+            return self
+        return self.at(f"{self.path}/{name}" if self.path else name)
 
     def at(self, path: str) -> "Location":
-        """Another path in the same storage."""
+        """Return the location of another full path in the same file system."""
         return Location(self.fs, path, self.holder, self.seen)
 
     def __str__(self) -> str:
@@ -106,6 +129,7 @@ class Location:
 
     @property
     def url(self) -> str:
+        """The path with its protocol in front, or the bare path if it is local."""
         return self.path if self.is_local else self.fs.unstrip_protocol(self.path)
 
     @property
@@ -114,76 +138,95 @@ class Location:
 
     @property
     def is_distant(self) -> bool:
-        """Whether it is slow to answer, but takes many requests at once: HTTP, S3 and the like."""
+        """Whether the storage is slow to answer but takes many requests at once, as S3 or HTTP."""
         return bool(self.fs.async_impl) and "target_protocol" not in self.fs.storage_options
 
     @property
     def is_web(self) -> bool:
+        """Whether the location is an HTTP or HTTPS URL."""
         return "http" in self.fs.protocol
 
     @property
     def query(self) -> str:
-        """What follows a URL's `?`. It may hold a secret."""
+        """The URL's query string, after the `?`, or "" if there is none. It may hold a secret."""
         if self.is_local:
             return ""
         return self.fs.storage_options.get("query") or self.path.partition("?")[2]
 
     @property
     def name(self) -> str:
+        """The last component of the path, without any query string."""
         if self.is_local:
             return os.path.basename(self.path)
         return self.path.partition("?")[0].rpartition("/")[2]
 
     @property
     def parent(self) -> "Location":
-        return self.at(
-            os.path.dirname(self.path) if self.is_local else self.path.rpartition("/")[0]
-        )
+        """The folder that contains this file or folder."""
+        if self.is_local:
+            return self.at(os.path.dirname(self.path))
+        return self.at(self.path.rpartition("/")[0])
 
     def beside(self, name: str) -> "Location":
+        """Return the location called `name` in the same folder as this one."""
         if self.is_local:
             return self.at(os.path.join(self.parent.path, name))
-        return self.at("".join(self.path.rpartition("/")[:2]) + name)
+        folder, slash, _ = self.path.rpartition("/")
+        return self.at(folder + slash + name)
 
     def recalled(self) -> Listing:
-        """Its listing, as far as `seen` has it. An index page may leave files out."""
+        """Return the listing of this file or folder from the run's cache, without any request.
+
+        It is empty if the cache has nothing here. That does not prove that nothing exists, as a web
+        server's index page may leave files out.
+        """
         for folder, files in self.seen.listings.items():
             if f"{self.path}/".startswith(f"{folder}/"):
-                if (own := self.path[len(folder) + 1 :]) in files:
-                    return {"": files[own]}
-                start = f"{own}/" if own else ""
-                return {k[len(start) :]: v for k, v in files.items() if k.startswith(start)}
+                relative = self.path[len(folder) + 1 :]
+                if relative in files:
+                    return {"": files[relative]}
+                prefix = f"{relative}/" if relative else ""
+                return {
+                    name[len(prefix) :]: stamps
+                    for name, stamps in files.items()
+                    if name.startswith(prefix)
+                }
         return {}
 
     def kind(self) -> str | None:
-        """ "file", "directory", or None if nothing is there."""
+        """Return what exists at this location: "file", "directory", or None for nothing."""
         if files := self.recalled():
             return "file" if "" in files else "directory"
-        # A web server may refuse what is absent, as it may a folder whose files it serves.
-        with suppress(Absent, *[Denied] * self.is_web):
+        # A web server may deny access to what is absent, or to a folder whose files it serves.
+        signs_of_absence = (Absent, Denied) if self.is_web else (Absent,)
+        with suppress(*signs_of_absence):
             if self.is_local and os.path.isdir(self.path):
                 return "directory"
             return "directory" if self._info()["type"] == "directory" else "file"
         return None
 
     def size(self) -> int | None:
-        """None if a server does not say."""
-        told = self.listing().get("", ("",))[0]
-        return int(told) if told.isdecimal() else None
+        """Return the file's size in bytes, or None if its server does not give one."""
+        size = self.listing().get("", ("",))[0]
+        return int(size) if size.isdecimal() else None
 
     def _info(self) -> dict[str, Any]:
+        """Fetch fsspec's details of this path, such as its type and size, with retries."""
         return with_retries(lambda: self.fs.info(self.path), self)
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
+        """Read the file's bytes from `start` up to `stop`, by default all of them, with retries."""
         return with_retries(lambda: self.fs.cat_file(self.path, start=start, end=stop), self)
 
     def open(self) -> Any:
+        """Open the file for reading bytes, with retries, and return the file object."""
         return with_retries(lambda: self.fs.open(self.path, "rb"), self)
 
     def listing(self, is_folder: bool = False) -> Listing:
-        """Every file at or under here, by relative name, with its size and time stamps.
+        """Return the size and time stamps of every file at or under here, by relative name.
 
-        Empty where a server does not allow listing. `is_folder` saves asking whether it is one.
+        A single file is listed under the name "". The result is empty where a server does not allow
+        listing. `is_folder` says that this is known to be a folder, which saves a request.
         """
         if self.is_local:
             return {
@@ -194,27 +237,37 @@ class Location:
         if files := self.recalled():
             return files
         if not is_folder and self.kind() == "file":
-            return {"": _stamps(self._info())}
+            return {"": _remote_stamps(self._info())}
         try:
-            found = with_retries(lambda: self.fs.find(self.path, detail=True), self)
+            details = with_retries(lambda: self.fs.find(self.path, detail=True), self)
         except InputError:
-            found = {}
-        return {name[len(self.path) :].lstrip("/"): _stamps(info) for name, info in found.items()}
+            details = {}
+        return {
+            path[len(self.path) :].lstrip("/"): _remote_stamps(info)
+            for path, info in details.items()
+        }
 
     def walk(self) -> list[tuple[str, os.stat_result]]:
-        """Every local file and folder at or under here, by relative name."""
+        """Return the relative name and `os.stat` of each local file and folder at or under here."""
         return with_retries(lambda: list(_walk(self.path, "")), self)
 
     def version(self) -> str:
-        """A digest of which object it is. It changes when a file is rewritten, added or removed."""
+        """Return a digest that identifies this file or folder in its present state.
+
+        It covers the address and the files' sizes and time stamps, so it changes when a file is
+        rewritten, added or removed. Renewing a URL's signature does not change it.
+        """
         if self.holder is not None:
             return digest(str(self), self.holder.version())
-        given = self.fs.storage_options.get("target_options") or self.fs.storage_options
-        address = [(name, redacted(given[name])) for name in _ADDRESS if given.get(name)]
+        options = self.fs.storage_options.get("target_options") or self.fs.storage_options
+        address = [
+            (name, redacted(options[name])) for name in _ADDRESS_OPTIONS if options.get(name)
+        ]
         query = [unsigned(f"://?{self.query}")] if self.query else []
         return digest(str(self), sorted(self.listing().items()), *address, *query)
 
     def check_versioned(self) -> None:
+        """Raise `InputError` if no file can be listed here, as a change would then go unnoticed."""
         if not self.listing():
             raise InputError(
                 f"{self} cannot be listed, so a change to it would go unnoticed. Allow listing, or "
@@ -222,35 +275,47 @@ class Location:
             )
 
     def contains(self, other: "Location") -> bool:
-        mine, theirs = (_canonical(place.holder or place) for place in (self, other))
-        return f"{theirs}/".startswith(f"{mine.rstrip('/')}/")
+        """Return whether `other` is this location or lies inside it.
+
+        Symbolic links are resolved, and a file in an archive counts as the archive.
+        """
+        outer = _canonical_path(self.holder or self)
+        inner = _canonical_path(other.holder or other)
+        return f"{inner}/".startswith(f"{outer.rstrip('/')}/")
 
 
 def in_one_request(fs: Any) -> dict[str, int]:
-    """Arguments of `cat_file` for a whole file. Without a range, s3fs first asks for its size."""
+    """Return the keyword arguments with which `fs.cat_file` reads a whole file in one request.
+
+    Without a range, s3fs first asks for the file's size.
+    """
     return {"start": 0} if "s3" in fs.protocol else {}
 
 
 def is_path(value: Any) -> bool:
+    """Return whether a value names a file or URL: a string, a path object or a `Location`."""
     return isinstance(value, str | os.PathLike | Location)
 
 
-def _opened(url: str, settings: dict[str, Any]) -> Location:
-    protocols = [protocol_of(link) for link in links_of(url)]
+def _locate_url(url: str, settings: dict[str, Any]) -> Location:
+    """Create the file system for a URL with these settings, and return the URL's `Location`."""
+    protocols = [protocol_of(link) for link in split_chain(url)]
     if protocols[-1] in ("s3", "s3a"):
         require("s3fs", "s3", "S3")
-        if len(protocols) == 1 and isinstance(given := settings.get("config_kwargs", {}), Mapping):
-            settings = settings | {"config_kwargs": {"max_pool_connections": _CONNECTIONS, **given}}
+        config = settings.get("config_kwargs", {})
+        if len(protocols) == 1 and isinstance(config, Mapping):
+            config = {"max_pool_connections": _S3_CONNECTIONS, **config}
+            settings = settings | {"config_kwargs": config}
     if protocols[-1] in ("http", "https"):
         require("aiohttp", "http", "Reading over HTTP")
 
     def attempt() -> Location:
         try:
             if protocols[0] in ("http", "https"):
-                from fkf_dask.storage.web import Web
+                from fkf_dask.storage.web import WebFileSystem
 
                 path, _, query = url.partition("#")[0].partition("?")
-                return Location(Web(query=query, **settings), path.rstrip("/"))
+                return Location(WebFileSystem(query=query, **settings), path.rstrip("/"))
             fs, path = fsspec.url_to_fs(url, **{"use_listings_cache": False, **settings})
         except (ImportError, ValueError, TypeError) as error:
             raise InputError(
@@ -261,37 +326,49 @@ def _opened(url: str, settings: dict[str, Any]) -> Location:
     return with_retries(attempt, redacted(url))
 
 
-def _canonical(place: Location) -> str:
-    if not place.is_local:
-        return place.url
-    return os.path.normcase(os.path.realpath(place.path)).replace(os.path.sep, "/")
+def _canonical_path(location: Location) -> str:
+    """Return a location as text that can be compared: its URL, or its resolved local path."""
+    if not location.is_local:
+        return location.url
+    return os.path.normcase(os.path.realpath(location.path)).replace(os.path.sep, "/")
 
 
-def _stamps(info: Mapping[str, Any]) -> tuple[str, ...]:
-    stamps = [info.get(name) for name in _STAMPS]
+def _remote_stamps(info: Mapping[str, Any]) -> tuple[str, ...]:
+    """Return a remote file's size, then its times and tags, as text, from fsspec's `info`."""
+    stamps = [info.get(key) for key in _STAMP_KEYS]
     if not any(stamps[1:]):
-        stamps += [info[name] for name in _OTHER_STAMPS if info.get(name)]
+        stamps += [info[key] for key in _FALLBACK_STAMP_KEYS if info.get(key)]
     return tuple(map(str, stamps))
 
 
 def local_stamps(status: os.stat_result) -> tuple[str, ...]:
+    """Return a local file's size, modification time and change time, as text."""
     return str(status.st_size), str(status.st_mtime_ns), str(status.st_ctime_ns)
 
 
 def _walk(path: str, name: str) -> Iterator[tuple[str, os.stat_result]]:
-    yield name, (status := os.stat(path))
-    for entry in os.listdir(path) if stat.S_ISDIR(status.st_mode) else ():
+    """Yield the relative name and `os.stat` of a local path and of everything under it.
+
+    `name` is the relative name of `path` itself.
+    """
+    status = os.stat(path)
+    yield name, status
+    if not stat.S_ISDIR(status.st_mode):
+        return
+    for entry in os.listdir(path):
         try:
             yield from _walk(f"{path}/{entry}", f"{name}/{entry}" if name else entry)
         except FileNotFoundError:
-            if os.path.islink(f"{path}/{entry}"):  # Anything else has just been removed.
+            # A broken link is an error. Anything else has just been removed.
+            if os.path.islink(f"{path}/{entry}"):
                 raise
 
 
 def fill(file: Any, target: np.ndarray) -> None:
-    """Read exactly enough bytes to fill a one-dimensional array."""
-    rest = target.view(np.uint8)
-    while len(rest):
-        if not (count := file.readinto(rest)):
+    """Fill the one-dimensional array `target` with a file's next bytes, or raise `EOFError`."""
+    unfilled = target.view(np.uint8)
+    while len(unfilled):
+        count = file.readinto(unfilled)
+        if not count:
             raise EOFError("the file ends early")
-        rest = rest[count:]
+        unfilled = unfilled[count:]

@@ -1,4 +1,4 @@
-"""Wait for several requests at once, so that a distant store's latency is paid only once."""
+"""Run several requests at once in threads, so that remote storage's latency is paid only once."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -10,7 +10,10 @@ R = TypeVar("R")
 
 
 def overlapped(call: Callable[[T], R], items: Iterable[T], ahead: int) -> Iterator[R]:
-    """`map`, with up to `ahead` later calls under way while each result is in use."""
+    """Yield `call(item)` for each item in order, while threads already run the next calls.
+
+    Up to `ahead` later calls are under way while each result is in use. With 0, it is plain `map`.
+    """
     if not ahead:
         yield from map(call, items)
         return

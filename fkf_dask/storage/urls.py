@@ -1,4 +1,4 @@
-"""What a URL says: which object it names, and which of the user's settings are for it."""
+"""Parse URLs: strip their signatures, split chained ones, and pick their storage options."""
 
 import re
 from collections.abc import Mapping
@@ -6,7 +6,8 @@ from typing import Any
 
 import fsspec
 
-#: For each way to sign a URL: the parameters that show it, and all that a renewal may change.
+#: For each way to sign a URL: the query parameters by which it is recognised, and a pattern for
+#: all those that may change when the signature is renewed.
 _SIGNATURES = (
     (
         {"x-amz-signature"},
@@ -28,34 +29,56 @@ def is_url(place: str) -> bool:
 
 
 def unsigned(url: str) -> str:
-    """The URL less any signature of S3, GCS or Azure. All other parameters may name the object."""
-    start, mark, query = url.partition("?") if is_url(url) else (url, "", "")
+    """Return a URL without the query parameters of any S3, GCS, CloudFront or Azure signature.
+
+    All other parameters stay, as they may name the object.
+    """
+    address, question_mark, query = url.partition("?") if is_url(url) else (url, "", "")
     pairs = [(pair.partition("=")[0].lower(), pair) for pair in query.split("&")]
-    for signs, renewed in _SIGNATURES:
-        if signs <= {name for name, _ in pairs}:
-            pairs = [(name, pair) for name, pair in pairs if not re.fullmatch(renewed, name)]
-    return start + mark + "&".join(pair for _, pair in pairs)
+    for required, renewable in _SIGNATURES:
+        if required <= {name for name, _ in pairs}:
+            pairs = [(name, pair) for name, pair in pairs if not re.fullmatch(renewable, name)]
+    return address + question_mark + "&".join(pair for _, pair in pairs)
 
 
-def links_of(url: str) -> list[str]:
-    """The parts of a chained URL, outermost first. A plain URL is one, even with `::` in it."""
-    return re.split(r"::(?![^/\[\]]*\])", url) if not re.match("https?://", url) else [url]
+def split_chain(url: str) -> list[str]:
+    """Split a chained fsspec URL, such as `zip://x.csv::s3://b/a.zip`, into its links.
+
+    The outermost link comes first. An HTTP URL is one link, even with `::` in it.
+    """
+    if re.match("https?://", url):
+        return [url]
+    return re.split(r"::(?![^/\[\]]*\])", url)  # But not within the brackets of an IPv6 address.
 
 
 def protocol_of(link: str) -> str:
+    """Return the protocol of a URL or of one link of a chained URL, or "file" for a local path.
+
+    A bare word, such as `simplecache`, is itself a protocol.
+    """
     return link.partition("://")[0] if is_url(link) or link.isalpha() else "file"
 
 
 def options_for(link: str, options: Mapping[str, Any] | None, plain: bool = True) -> dict[str, Any]:
-    """The `plain` settings, then those filed under its protocol, then under a start of the URL."""
-    protocols, filed, found = set(fsspec.available_protocols()), {}, {}
+    """Return those of the user's storage options that apply to the URL `link`, merged into one.
+
+    Later ones in this order override earlier ones:
+
+    1. The top-level options, if `plain` is true.
+    2. Those nested under the URL's protocol, as in `{"s3": {...}}`.
+    3. Those nested under a prefix of the URL, as in `{"s3://bucket": {...}}`, shortest first.
+    """
+    protocols = set(fsspec.available_protocols())
+    by_prefix = {}
+    merged = {}
     for name, value in (options or {}).items():
         if isinstance(value, Mapping) and (is_url(name) or name in protocols):
-            filed[name if is_url(name) else f"{name}://"] = value
+            by_prefix[name if is_url(name) else f"{name}://"] = value
         elif plain:
-            found[name] = value
-    whole = (link if is_url(link) else f"{link}://").partition("?")[0] + "/"
-    for start in sorted(filed, key=len):
-        if whole.startswith(start if start.endswith("/") else f"{start}/"):
-            found |= filed[start]
-    return found
+            merged[name] = value
+    url = link if is_url(link) else f"{link}://"
+    address = url.partition("?")[0] + "/"
+    for prefix in sorted(by_prefix, key=len):
+        if address.startswith(prefix if prefix.endswith("/") else f"{prefix}/"):
+            merged |= by_prefix[prefix]
+    return merged

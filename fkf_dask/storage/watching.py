@@ -1,4 +1,8 @@
-"""Hold a run to one version of its inputs: look before reading, and again before trusting it."""
+"""Detect inputs that change during a run, so that a result never mixes two versions of the data.
+
+A snapshot of each input's sizes and times is taken before it is read, and taken again before what
+was read is trusted.
+"""
 
 import os
 import stat
@@ -13,91 +17,138 @@ from typing import Any, NamedTuple
 
 from fkf_dask.base.errors import InputError, TransientError
 from fkf_dask.storage.failures import Absent
-from fkf_dask.storage.locations import ZARR_HEADERS, Location, Seen, local_stamps
+from fkf_dask.storage.locations import ZARR_HEADERS, Location, RemoteCache, local_stamps
 
-_REST_FOR_A_LOOK = 30  # So that looking takes a thirtieth of a run at most.
+#: The next check is due after this many times as long as the last one took. So periodic checks
+#: take at most a thirtieth of a run.
+_PAUSE_FACTOR = 30
 
-Filter = Callable[[str], object]  # Of the relative names in a folder.
+Filter = Callable[[str], object]  # Given a file's name relative to its folder, whether it matters.
 
 
 class Changed(TransientError):
-    """An input is no longer what the run began with."""
+    """The error for an input that has been modified since the run began."""
 
 
-class _Look(NamedTuple):
-    files: dict[str, Any]  # The stamps of each, by name.
-    #: Each local folder's times of modification and of change. A move alters only the second.
-    folders: dict[str, tuple[int, int]]
-    links: list[tuple[str, ...]]
-    #: Whether it is a remote folder, and `files` is its listing.
-    listed: bool = False
+class _FolderTimes(NamedTuple):
+    """A local folder's `mtime` and `ctime`, in nanoseconds. Moving it alters only the second."""
 
-    def follows(self, last: "_Look", counts: Filter) -> bool:
-        names = self.files.keys() | last.files.keys()
-        edited = (name for name in names if self.files.get(name) != last.files.get(name))
+    modified: int
+    changed: int
+
+
+class _Snapshot(NamedTuple):
+    """The sizes and times of an input's files, folders and symbolic links at one moment."""
+
+    files: dict[str, Any]  # Each file's size and time stamps, by name.
+    folders: dict[str, _FolderTimes]  # Local ones only.
+    links: list[tuple[str, ...]]  # The stamps of the symbolic links in the input's path.
+    #: Whether the input is a remote folder, and `files` is its listing.
+    is_remote_listing: bool = False
+
+    def is_unchanged_since(self, earlier: "_Snapshot", matters: Filter) -> bool:
+        """Return whether no file, folder or link of the input has changed since `earlier`.
+
+        Only files whose names pass `matters` count. A folder counts as changed if it was moved.
+        """
+        names = self.files.keys() | earlier.files.keys()
+        edited = (name for name in names if self.files.get(name) != earlier.files.get(name))
         moved = (
-            now[0] == then[0] and now[1] != then[1]
-            for name, now in self.folders.items()
-            if (then := last.folders.get(name))
+            times.modified == earlier.folders[name].modified
+            and times.changed != earlier.folders[name].changed
+            for name, times in self.folders.items()
+            if name in earlier.folders
         )
-        return self.links == last.links and not any(map(counts, edited)) and not any(moved)
+        return self.links == earlier.links and not any(map(matters, edited)) and not any(moved)
 
 
 @dataclass
-class _Input:
-    look: Callable[[], _Look]
-    last: _Look
-    counts: Filter
-    first: _Look
+class _WatchedInput:
+    """One input under watch: its first and latest snapshots, and how to take another."""
+
+    take_snapshot: Callable[[], _Snapshot]
+    first: _Snapshot
+    latest: _Snapshot
+    matters: Filter
 
 
 class Watch:
-    """Once it has seen a change, it never forgets it, even if the input is put back."""
+    """The input files and folders of a run, which it checks for changes while it reads them.
+
+    Once it has seen a change, every later check fails too, even if the input is put back.
+    """
 
     def __init__(self) -> None:
-        self._inputs: dict[Location, _Input] = {}
-        self._changed: Location | None = None
-        self._lock, self._due = threading.Lock(), 0.0
+        self._inputs: dict[Location, _WatchedInput] = {}
+        self._changed_input: Location | None = None
+        self._lock = threading.Lock()
+        self._next_check = 0.0  # By `time.monotonic`.
 
     def add(self, place: Location, matches: Callable[[], list[Location]] = list) -> None:
-        """Take the first look at a file or folder; or at a pattern, and the files it `matches`."""
-        if (place := place.holder or place) not in self._inputs:
-            start, afresh = time.monotonic(), replace(place, seen=Seen())
-            first = _look(afresh, matches)
-            look = partial(_look, afresh, matches, first.listed)
-            self._inputs[place] = _Input(look, first, lambda name: True, first)
-            self._due = max(self._due, start) + _REST_FOR_A_LOOK * (time.monotonic() - start)
-        if place.is_distant and (first := self._inputs[place].first).listed:
+        """Start to watch a file, a folder or a glob pattern, by recording its present state.
+
+        For a pattern, `matches` returns the files that it matches. For a file in an archive, the
+        archive is watched. A remote folder's listing is cached in `place`, to save later requests.
+        """
+        place = place.holder or place
+        if place not in self._inputs:
+            start = time.monotonic()
+            uncached = replace(place, seen=RemoteCache())
+            first = _take_snapshot(uncached, matches)
+            self._inputs[place] = _WatchedInput(
+                take_snapshot=partial(_take_snapshot, uncached, matches, first.is_remote_listing),
+                first=first,
+                latest=first,
+                matters=lambda name: True,
+            )
+            pause = _PAUSE_FACTOR * (time.monotonic() - start)
+            self._next_check = max(self._next_check, start) + pause
+        first = self._inputs[place].first
+        if place.is_distant and first.is_remote_listing:
             place.seen.listings[place.path] = first.files
 
     def narrow(self, folder: Location, counts: Filter) -> None:
-        """Disregard the files that its reader does, such as a log that lies among them."""
+        """Watch only those files in `folder` whose relative names pass the test `counts`.
+
+        This ignores files that the folder's reader ignores too, such as a log among the data.
+        """
         if folder in self._inputs:
-            self._inputs[folder].counts = counts
+            self._inputs[folder].matters = counts
 
     def covers(self, place: Location) -> bool:
-        return any(known.contains(place) for known in self._inputs)
+        """Return whether `place` is a watched input or lies inside one."""
+        return any(watched.contains(place) for watched in self._inputs)
 
     def check(self) -> None:
-        """Raise unless all that has been read so far is of the first version."""
+        """Raise `Changed` if any watched input has changed since it was added.
+
+        If it returns, all that has been read so far is of the first version.
+        """
         with self._lock:
             start = time.monotonic()
-            for place, known in self._inputs.items():
-                if self._changed is None:
-                    last, known.last = known.last, known.look()
-                    self._changed = None if known.last.follows(last, known.counts) else place
-            self._due = time.monotonic() + _REST_FOR_A_LOOK * (time.monotonic() - start)
-        if self._changed:
-            raise Changed(f"{self._changed} changed during the run. Run again once it is whole.")
+            for location, watched in self._inputs.items():
+                if self._changed_input is None:
+                    previous = watched.latest
+                    watched.latest = watched.take_snapshot()
+                    if not watched.latest.is_unchanged_since(previous, watched.matters):
+                        self._changed_input = location
+            self._next_check = time.monotonic() + _PAUSE_FACTOR * (time.monotonic() - start)
+        if self._changed_input:
+            raise Changed(
+                f"{self._changed_input} changed during the run. Run again once it is whole."
+            )
 
     @property
     def is_due(self) -> bool:
-        """Whether enough time has passed for another look to cost little."""
-        return time.monotonic() >= self._due
+        """Whether enough time has passed that checking the inputs again adds little to the run."""
+        return time.monotonic() >= self._next_check
 
     @contextmanager
     def blaming_changes(self) -> Iterator[None]:
-        """An input that is being replaced can cause any error, and that error is not its cause."""
+        """Raise `Changed` in place of any error in the `with` block, if an input has changed.
+
+        An input that is being replaced can cause any error, which would hide the real cause.
+        """
         try:
             yield
         except Changed:
@@ -105,35 +156,51 @@ class Watch:
         except Exception:
             with suppress(InputError, TransientError):
                 self.check()
-            if self._changed:
+            if self._changed_input:
                 self.check()
             raise
 
 
-def _look(place: Location, matches: Callable[[], list[Location]], is_folder: bool = False) -> _Look:
-    look = _Look(
-        {m.path: _look(replace(m, seen=Seen()), list).files for m in matches()}, {}, _links(place)
-    )
-    if not place.is_local:
-        look.files.update(files := place.listing(is_folder))
-        if not look.files:
-            look.files.update({name: (place / name).listing() for name in ZARR_HEADERS})
-        return look._replace(listed=bool(files) and "" not in files)
+def _take_snapshot(
+    location: Location, matches: Callable[[], list[Location]], is_folder: bool = False
+) -> _Snapshot:
+    """Return the present sizes and times of the files at `location`, and of those in `matches()`.
+
+    `is_folder` says that a remote location is known to be a folder, which saves a request.
+    """
+    files: dict[str, Any] = {
+        match.path: _take_snapshot(replace(match, seen=RemoteCache()), list).files
+        for match in matches()
+    }
+    links = _symlink_stamps(location)
+    if not location.is_local:
+        listing = location.listing(is_folder)
+        files.update(listing)
+        if not files:  # It may be a Zarr store on a server that allows no listing.
+            files.update({name: (location / name).listing() for name in ZARR_HEADERS})
+        return _Snapshot(files, {}, links, is_remote_listing=bool(listing) and "" not in listing)
+    folders = {}
     with suppress(Absent):
-        for name, status in place.walk():
+        for name, status in location.walk():
             if stat.S_ISDIR(status.st_mode):
-                look.folders[name] = status.st_mtime_ns, status.st_ctime_ns
+                folders[name] = _FolderTimes(status.st_mtime_ns, status.st_ctime_ns)
             else:
-                look.files[name] = local_stamps(status)
-    return look
+                files[name] = local_stamps(status)
+    return _Snapshot(files, folders, links)
 
 
-def _links(place: Location) -> list[tuple[str, ...]]:
-    """The symbolic links on the way, so that one that was turned away and back is noticed."""
-    found = []
-    path = PurePath(place.path)
-    for part in (path, *path.parents) if place.is_local else ():
+def _symlink_stamps(location: Location) -> list[tuple[str, ...]]:
+    """Return the size and times of each symbolic link among a local path and its parents.
+
+    They reveal a link that was pointed elsewhere and then back. A remote location has none.
+    """
+    if not location.is_local:
+        return []
+    stamps = []
+    path = PurePath(location.path)
+    for part in (path, *path.parents):
         with suppress(OSError):
-            if stat.S_ISLNK((status := os.lstat(part)).st_mode):
-                found.append(local_stamps(status))
-    return found
+            status = os.lstat(part)
+            if stat.S_ISLNK(status.st_mode):
+                stamps.append(local_stamps(status))
+    return stamps

@@ -1,18 +1,33 @@
 """HTTP as a file system whose paths can be joined, and whose index pages are folders."""
 
 import asyncio
+from http import HTTPStatus
 from typing import Any
 from urllib.parse import unquote
 
 import yarl
 from fsspec.implementations.http import HTTPFileSystem
 
-_AT_ONCE = 100
-_DEEPEST = 12  # A page may link to itself by another name.
+_MOST_REQUESTS_AT_ONCE = 100
+_MOST_FOLDER_DEPTH = 12  # A limit is needed, as a page may link to itself by another name.
+_STREAMED_BYTES = 2**20  # Read at once from a server that ignores ranges.
+_SNIFFED_BYTES = 256  # Read to tell an index page from data.
+_BLANKS_AND_BOM = b" \t\r\n\xef\xbb\xbf"
+_SERVER_FAULTS = (
+    HTTPStatus.INTERNAL_SERVER_ERROR,
+    HTTPStatus.BAD_GATEWAY,
+    HTTPStatus.SERVICE_UNAVAILABLE,
+    HTTPStatus.GATEWAY_TIMEOUT,
+)
+_LISTING_REFUSALS = (HTTPStatus.BAD_REQUEST, HTTPStatus.FORBIDDEN)
 
 
-class Web(HTTPFileSystem):
-    """The URL's `query` is kept apart and sent with each request, so it signs a whole store."""
+class WebFileSystem(HTTPFileSystem):
+    """An HTTP file system that treats index pages as folders, and adds `query` to every request.
+
+    The query string is not part of the paths. So names can be joined to them, and one signature
+    serves a whole store.
+    """
 
     protocol = ("http", "https")  # Older releases of fsspec declare none.
 
@@ -21,60 +36,75 @@ class Web(HTTPFileSystem):
         self.query = query
 
     def encode_url(self, url: str) -> yarl.URL:
+        """Return the URL to request for a path: encoded, and with the query string appended."""
         plain = super().encode_url(url)
         if not self.query:
             return plain
-        exact = self.query.isascii() and " " not in self.query  # A signature covers each byte.
-        return yarl.URL(f"{plain}?{self.query}", encoded=exact)
+        # A signature covers each byte, so a query that is already encoded must stay as it is.
+        is_encoded = self.query.isascii() and " " not in self.query
+        return yarl.URL(f"{plain}?{self.query}", encoded=is_encoded)
 
     async def _cat_file(
         self, url: str, start: int | None = None, end: int | None = None, **options: Any
     ) -> bytes:
-        """Also from a server that ignores ranges, whose answer fsspec would pass on whole."""
+        """Return a file's bytes from `start` up to `end`, even if the server ignores ranges.
+
+        fsspec would pass on such a server's whole answer.
+        """
         if start == end:
             return b"" if start is not None else await super()._cat_file(url, **options)
-        options, span = self.kwargs | options, await self._process_limits(url, start, end)
-        options["headers"] = {**options.get("headers", {}), "Range": span}
+        options = self.kwargs | options
+        byte_range = await self._process_limits(url, start, end)
+        options["headers"] = {**options.get("headers", {}), "Range": byte_range}
         session = await self.set_session()
-        async with session.get(self.encode_url(url), **options) as answer:
-            if answer.status == 416:  # It begins past the end.
-                return b""
-            self._raise_not_found_for_status(answer, url)
-            if answer.status == 206:
-                return await answer.read()
-            first, _, last = span.removeprefix("bytes=").partition("-")
-            parts, at = [], 0
-            async for piece in answer.content.iter_chunked(2**20):
-                stop = int(last) + 1 - at if last else None
-                parts.append(piece[max(0, int(first or 0) - at) : stop])
-                if last and (at + len(piece)) > int(last):
+        async with session.get(self.encode_url(url), **options) as response:
+            if response.status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+                return b""  # The range begins past the end.
+            self._raise_not_found_for_status(response, url)
+            if response.status == HTTPStatus.PARTIAL_CONTENT:
+                return await response.read()
+            # The whole file is coming, so cut the range out of the stream.
+            first, _, last = byte_range.removeprefix("bytes=").partition("-")
+            parts = []
+            offset = 0
+            async for piece in response.content.iter_chunked(_STREAMED_BYTES):
+                stop = int(last) + 1 - offset if last else None
+                parts.append(piece[max(0, int(first or 0) - offset) : stop])
+                if last and (offset + len(piece)) > int(last):
                     break
-                at += len(piece)
+                offset += len(piece)
             return b"".join(parts)
 
     async def _info(self, url: str, **options: Any) -> dict[str, Any]:
+        """Return a URL's type, size and time stamps. An HTML page counts as a directory."""
         info = await super()._info(url, **options)
-        # Scripts often send a table as HTML, so the type alone does not tell.
-        if info.get("mimetype") == "text/html" and (
-            (await self._cat_file(url, 0, 256)).lstrip(b" \t\r\n\xef\xbb\xbf").startswith(b"<")
-        ):
-            return info | {"type": "directory"}
+        # Scripts often send a table under HTML's media type, so the type alone does not tell.
+        if info.get("mimetype") == "text/html":
+            beginning = await self._cat_file(url, 0, _SNIFFED_BYTES)
+            if beginning.lstrip(_BLANKS_AND_BOM).startswith(b"<"):
+                return info | {"type": "directory"}
         if not {"ETag", "Last-Modified"} & info.keys():  # Older releases of fsspec drop the second.
-            session, asked = await self.set_session(), {"allow_redirects": True} | self.kwargs
-            async with session.head(self.encode_url(url), **asked) as answer:
-                if answer.status in (500, 502, 503, 504):
-                    answer.raise_for_status()
-                if answer.ok and (time := answer.headers.get("Last-Modified")):
-                    info["Last-Modified"] = time
+            session = await self.set_session()
+            request_options = {"allow_redirects": True} | self.kwargs
+            async with session.head(self.encode_url(url), **request_options) as response:
+                if response.status in _SERVER_FAULTS:
+                    response.raise_for_status()
+                modified = response.headers.get("Last-Modified")
+                if response.ok and modified:
+                    info["Last-Modified"] = modified
         return info
 
     async def _ls_real(self, url: str, detail: bool = True, **options: Any) -> list[Any]:
-        """The links to what lies directly in this folder; none, if it has no index page."""
+        """List the files and folders directly in a web folder, from the links on its index page.
+
+        The list is empty if there is no index page. It holds dicts with `detail`, and else URLs.
+        """
         folder = url.rstrip("/") + "/"
         try:
             links = await super()._ls_real(folder, False, **options)
         except Exception as error:
-            if isinstance(error, FileNotFoundError) or getattr(error, "status", 0) in (400, 403):
+            status = getattr(error, "status", 0)
+            if isinstance(error, FileNotFoundError) or status in _LISTING_REFUSALS:
                 return []
             raise
         names = {link.removeprefix(folder).removeprefix("./") for link in links}
@@ -95,17 +125,22 @@ class Web(HTTPFileSystem):
         detail: bool = False,
         **options: Any,
     ) -> Any:
-        """An index page gives names alone, so each file is asked for its size and stamps."""
-        found: dict[str, Any] = {}
-        turns = asyncio.Semaphore(_AT_ONCE)
+        """Return the sorted URLs of all files under a web folder, or with `detail` their details.
+
+        An index page gives names alone, so each file is asked for its size and time stamps.
+        """
+        files: dict[str, Any] = {}
+        request_slots = asyncio.Semaphore(_MOST_REQUESTS_AT_ONCE)
 
         async def visit(name: str, kind: str, depth: int) -> None:
-            async with turns:
+            """Record a file's details, or visit a folder's entries down to `depth` more levels."""
+            async with request_slots:
                 if kind == "file":
-                    found[name] = await self._info(name)
+                    files[name] = await self._info(name)
                     return
                 entries = await self._ls_real(name) if depth else []
-            await asyncio.gather(*(visit(e["name"], e["type"], depth - 1) for e in entries))
+            visits = (visit(entry["name"], entry["type"], depth - 1) for entry in entries)
+            await asyncio.gather(*visits)
 
-        await visit(path, "directory", maxdepth or _DEEPEST)
-        return dict(sorted(found.items())) if detail else sorted(found)
+        await visit(path, "directory", maxdepth or _MOST_FOLDER_DEPTH)
+        return dict(sorted(files.items())) if detail else sorted(files)
