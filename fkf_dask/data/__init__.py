@@ -1,1 +1,1 @@
-"""`Dataset`, `Matrix`, their views and temporary copies. Nothing here knows a format."""
+"""`Dataset`, `Matrix`, their views and temporary copies, independent of any file format."""

@@ -1,4 +1,4 @@
-"""Dates written as text, in the forms that leave no doubt of their day and month."""
+"""Parse dates written as text, where there is no doubt which number is the day."""
 
 import re
 from collections.abc import Sequence
@@ -6,66 +6,100 @@ from collections.abc import Sequence
 import numpy as np
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH = rf"(?P<m>{'|'.join(_MONTHS)})[a-z]*\.?"
+_MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*\.?"
 _TIME = (
-    r"(?:[T ,]+(?P<H>\d\d?):(?P<M>\d\d)(?::(?P<S>\d\d(?:\.\d+)?))? ?(?P<half>[ap]m)?"
-    r"(?:Z|\+00:00)?)?"
+    r"(?:[T ,]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<seconds>\d\d(?:\.\d+)?))?"
+    r" ?(?P<am_pm>[ap]m)?(?:Z|\+00:00)?)?"
 )
 _FORMS = [
     re.compile(form + _TIME, re.IGNORECASE)
     for form in (
-        r"(?P<y>\d{4})(?P<mark>[-/.])(?P<m>\d\d?)(?P=mark)(?P<d>\d\d?)",
-        r"(?P<a>\d\d?)(?P<mark>[-/.])(?P<b>\d\d?)(?P=mark)(?P<y>\d{4})",
-        rf"(?P<d>\d\d?)\.?[-/ ]?{_MONTH}[-/ ,]*(?P<y>\d{{4}})",
-        rf"{_MONTH}[-/ ](?P<d>\d\d?)[-/ ,]+(?P<y>\d{{4}})",
+        # 2024-01-03
+        r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
+        # 03/01/2024, where either number may be the day
+        r"(?P<first>\d\d?)(?P<mark>[-/.])(?P<second>\d\d?)(?P=mark)(?P<year>\d{4})",
+        # 3 Jan 2024
+        rf"(?P<day>\d\d?)\.?[-/ ]?{_MONTH}[-/ ,]*(?P<year>\d{{4}})",
+        # Jan 3, 2024
+        rf"{_MONTH}[-/ ](?P<day>\d\d?)[-/ ,]+(?P<year>\d{{4}})",
     )
 ]
+_SHORTEST_DATE = 8  # In characters.
+_LONGEST_DATE = 40
 
 
-def _fields(text: str) -> dict[str, str] | None:
-    found = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
-    return found.groupdict("") if found else None
+def _parse_fields(text: str) -> dict[str, str] | None:
+    """Return the named parts of a written date, such as its year, or None if `text` is no date.
+
+    A part of the time that is left out is "".
+    """
+    for form in _FORMS:
+        if match := form.fullmatch(text):
+            return match.groupdict("")
+    return None
 
 
 def is_date(text: str) -> bool:
-    """Whether `text` has a date's shape, whichever number is the day."""
-    return 8 <= len(text) <= 40 and _fields(text) is not None
+    """Return whether `text` has the form of a date, whichever of its numbers is the day."""
+    return _SHORTEST_DATE <= len(text) <= _LONGEST_DATE and _parse_fields(text) is not None
 
 
 def as_iso(texts: Sequence[str]) -> list[str] | None:
-    """Each as `2024-01-03T00:00:00`; None unless all are dates that can be read in one way only."""
+    """Convert written dates to ISO 8601 text, such as `2024-01-03T00:00:00`.
+
+    Return None unless all are dates that can be read in one way only. For dates like `03/01/2024`,
+    a number over 12 in any of them shows which place is the day's.
+    """
     parsed = []
     for text in texts:
-        if (fields := _fields(text)) is None:
+        fields = _parse_fields(text)
+        if fields is None:
             return None
         parsed.append(fields)
-    pairs = [(int(fields["a"]), int(fields["b"])) for fields in parsed if "a" in fields]
-    day_first, month_first = (any(pair[at] > 12 for pair in pairs) for at in (0, 1))
-    if day_first == month_first and any(a != b for a, b in pairs):
+    pairs = [
+        (int(fields["first"]), int(fields["second"])) for fields in parsed if "first" in fields
+    ]
+    day_first = any(first > len(_MONTHS) for first, _ in pairs)
+    month_first = any(second > len(_MONTHS) for _, second in pairs)
+    if day_first == month_first and any(first != second for first, second in pairs):
         return None
-    return [_iso(fields, day_first) for fields in parsed]
+    return [_format_iso(fields, day_first) for fields in parsed]
 
 
-def _iso(fields: dict[str, str], day_first: bool) -> str:
-    if "a" in fields:
-        day, month = (fields["a"], fields["b"]) if day_first else (fields["b"], fields["a"])
+def _format_iso(fields: dict[str, str], day_first: bool) -> str:
+    """Join the parsed parts of one date into ISO 8601 text.
+
+    `day_first` says whether the day comes before the month in a date like `03/01/2024`.
+    """
+    if "first" not in fields:
+        day, month = fields["day"], fields["month"]
+    elif day_first:
+        day, month = fields["first"], fields["second"]
     else:
-        day, month = fields["d"], fields["m"]
-    number = int(month) if month.isdecimal() else _MONTHS.index(month.lower()) + 1
-    hour, half = int(fields["H"] or 0), fields["half"].lower()
-    hour = hour % 12 + 12 * (half == "pm") if half else hour
-    seconds = fields["S"].rstrip("0").rstrip(".") if "." in fields["S"] else fields["S"]
-    time = f"{hour:02}:{fields['M'] or '00'}:{seconds or '00'}"
-    return f"{fields['y']}-{number:02}-{int(day):02}T{time}"
+        month, day = fields["first"], fields["second"]
+    month_number = int(month) if month.isdecimal() else _MONTHS.index(month.lower()) + 1
+    hour = int(fields["hour"] or 0)
+    am_pm = fields["am_pm"].lower()
+    if am_pm:
+        hour = hour % 12 + (12 if am_pm == "pm" else 0)
+    seconds = fields["seconds"]
+    if "." in seconds:
+        seconds = seconds.rstrip("0").rstrip(".")
+    time = f"{hour:02}:{fields['minute'] or '00'}:{seconds or '00'}"
+    return f"{fields['year']}-{month_number:02}-{int(day):02}T{time}"
 
 
 def as_dates(texts: Sequence[str]) -> np.ndarray | None:
-    """As `as_iso`, but as datetime64, and None too if one is no day of the calendar."""
-    if (stamps := as_iso(texts)) is None:
+    """Convert written dates to a datetime64 array.
+
+    Return None unless all are real days of the calendar, and can be read in one way only.
+    """
+    stamps = as_iso(texts)
+    if stamps is None:
         return None
     # Nanoseconds reach from 1678 to 2261 only, and NumPy wraps round beyond them.
-    near = all("1678" <= stamp[:4] <= "2261" for stamp in stamps)
+    fits_nanoseconds = all("1678" <= stamp[:4] <= "2261" for stamp in stamps)
     try:
-        return np.array(stamps, "M8[ns]" if near else "M8[us]")
+        return np.array(stamps, "M8[ns]" if fits_nanoseconds else "M8[us]")
     except ValueError:
         return None

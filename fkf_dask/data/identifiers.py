@@ -1,4 +1,4 @@
-"""Tell the columns of a table that name its samples from those that measure them."""
+"""Find the columns of a table that hold the samples' ids, and set them apart from its features."""
 
 import re
 from collections.abc import Iterable
@@ -20,63 +20,78 @@ _ID_NAME = re.compile(
 
 
 def is_id_name(name: str) -> bool:
+    """Return whether a column's name suggests that it holds sample ids, as `patient_id` does."""
     return _ID_NAME.fullmatch(name.strip()) is not None
 
 
 def is_unnamed(name: str) -> bool:
-    """Whether a column's name is one that R or pandas gives to row names."""
+    """Return whether a column's name is empty, or one that R or pandas gives to row names."""
     return name in ("", "X") or name.lower().startswith(("unnamed", "...", "index", "row"))
 
 
 def is_numbering(name: str, ids: np.ndarray) -> bool:
-    """Whether a column is only the row numbers that R or pandas wrote."""
+    """Return whether a column of this name and these values is just R's or pandas' row numbers."""
     return is_unnamed(name) and counts_rows(ids)
 
 
 def with_identifiers(dataset: Dataset, reading: Reading, numeric: Iterable[int] = ()) -> Dataset:
-    """Move the columns that identify the samples out of a table's features.
+    """Return a table's dataset with its id columns moved from the features to the sample columns.
 
-    Those are text columns whose values all differ, the `id_column`, and those among `numeric` that
-    hold distinct whole numbers.
+    Id columns are the `id_column` option, text columns whose values all differ, and the columns at
+    the positions `numeric` that hold distinct whole numbers. The `id_column` gives the samples'
+    ids. Without it the likeliest of the others does, unless the dataset has real ids already.
     """
-    n, wanted = dataset.matrix.shape[0], reading.options.id_column
-    named = (
-        [] if wanted is None or wanted in dataset.sample_columns else dataset.find(wanted).tolist()
-    )
-    texts = [at for at, levels in dataset.levels.items() if levels.kind == "text"]
-    candidates = {*named, *numeric, *(at for at in texts if 2 * len(dataset.levels[at].values) > n)}
-    found: dict[int, pd.Series] = {}
-    for at in sorted(candidates):
-        name = names_at(dataset.feature_names, np.array([at]))[0]
-        (column,) = dataset.features(np.array([at]))
-        if at in named or (_identifies(column) and not reading.is_response(name)):
-            found[at] = pd.Series(as_ids(column).astype(object), name=name)
-    columns = {**dataset.sample_columns, **{str(c.name): c for c in found.values()}}
-    dataset = replace(dataset.without(found), sample_columns=columns, is_table=True)
-    if found and not reading.only_response:
-        note(f"Taken as ids, not features: {listed(c.name for c in found.values())}.")
-    if wanted is not None and wanted in columns:
-        return dataset.identified_by(wanted)
-    if found and (dataset.sample_ids is None or dataset.numbered):
-        return with_best_ids(dataset, {str(c.name): as_ids(c) for c in found.values()})
+    n = dataset.matrix.shape[0]
+    id_column = reading.options.id_column
+    declared = []
+    if id_column is not None and id_column not in dataset.sample_columns:
+        declared = dataset.find(id_column).tolist()
+    mostly_distinct_texts = [
+        position
+        for position, levels in dataset.levels.items()
+        if levels.kind == "text" and 2 * len(levels.values) > n
+    ]
+    id_columns: dict[int, pd.Series] = {}
+    for position in sorted({*declared, *numeric, *mostly_distinct_texts}):
+        name = names_at(dataset.feature_names, np.array([position]))[0]
+        (column,) = dataset.features(np.array([position]))
+        if position in declared or (_looks_like_ids(column) and not reading.is_response(name)):
+            id_columns[position] = pd.Series(as_ids(column).astype(object), name=name)
+    by_name = {str(column.name): column for column in id_columns.values()}
+    sample_columns = {**dataset.sample_columns, **by_name}
+    dataset = replace(dataset.without(id_columns), sample_columns=sample_columns, is_table=True)
+    if id_columns and not reading.only_response:
+        names = listed(column.name for column in id_columns.values())
+        note(f"Taken as ids, not features: {names}.")
+    if id_column is not None and id_column in sample_columns:
+        return dataset.identified_by(id_column)
+    if id_columns and (dataset.sample_ids is None or dataset.numbered):
+        return with_best_ids(dataset, {name: as_ids(column) for name, column in by_name.items()})
     return dataset
 
 
 def with_best_ids(dataset: Dataset, ids: dict[str, np.ndarray]) -> Dataset:
-    """With the likeliest of these columns as the ids. Row numbers come last."""
-    numbers = [name for name in ids if is_numbering(name, ids[name])]
-    best = min(ids, key=lambda name: (name in numbers, not is_id_name(name or "id")))
-    earlier = dataset.sample_ids if dataset.numbered else None
+    """Return the dataset with the likeliest of the candidate columns `ids` as its sample ids.
+
+    A column with a name like `sample_id`, or with none, is preferred. Mere row numbers come last.
+    """
+    numberings = [name for name in ids if is_numbering(name, ids[name])]
+    best = min(ids, key=lambda name: (name in numberings, not is_id_name(name or "id")))
+    earlier_numbers = dataset.sample_ids if dataset.numbered else None
     return replace(
         dataset,
         sample_ids=ids[best],
         id_name=best,
-        numbered=best in numbers,
-        row_numbers=ids[numbers[0]] if numbers else earlier,
+        numbered=best in numberings,
+        row_numbers=ids[numberings[0]] if numberings else earlier_numbers,
     )
 
 
-def _identifies(column: pd.Series) -> bool:
-    seen = column.dropna()
-    whole = column.dtype.kind != "f" or bool((seen == np.floor(seen)).all())
-    return whole and seen.is_unique and 2 * len(seen) > len(column) > 1
+def _looks_like_ids(column: pd.Series) -> bool:
+    """Return whether a column's values could be ids: distinct, not fractions, and mostly present.
+
+    A column of a single row never counts.
+    """
+    present = column.dropna()
+    has_no_fractions = column.dtype.kind != "f" or bool((present == np.floor(present)).all())
+    return has_no_fractions and present.is_unique and 2 * len(present) > len(column) > 1

@@ -1,4 +1,8 @@
-"""Columns that a float cannot hold (labels, dates, huge integers) as codes in the same order."""
+"""Encode columns that a float cannot hold (labels, dates, huge integers) as ordered codes.
+
+A column's *levels* are its distinct values, in order. Each value's *code* is its position among
+them, so the codes sort as the values do.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,110 +13,150 @@ import pandas as pd
 from fkf_dask.base.errors import InputError
 from fkf_dask.slicing.response import numbers_in, plain_column
 
-_EXACT = 2**53
+_LARGEST_EXACT_INTEGER = 2**53  # float64 holds every integer up to this one.
 
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """What the codes 0, 1, 2, ... stand for, as values that JSON holds."""
+    """The original values that the codes 0, 1, 2, ... of one encoded column stand for.
+
+    The values are of types that JSON can store, and `kind` says how to restore their real type.
+    """
 
     kind: str  # "text", "ordered", "number", "date" or "duration"
     values: list[Any]
 
     def decode(self, codes: np.ndarray) -> pd.Series:
+        """Return the original values that these codes stand for. A NaN code is a missing value."""
         positions = np.nan_to_num(codes.astype(float), nan=-1).astype(np.intp)
         if self.kind == "ordered":
             return pd.Series(pd.Categorical.from_codes(positions, self.values, ordered=True))
         values = pd.Series(self.values, dtype=object)
         if self.kind == "date":
-            aware = bool(self.values) and pd.Timestamp(self.values[0]).tzinfo is not None
+            has_time_zone = bool(self.values) and pd.Timestamp(self.values[0]).tzinfo is not None
             stamps = [pd.Timestamp(value) for value in self.values]
+            # Nanoseconds reach from 1678 to 2261 only.
             unit = "ns" if all(1678 <= stamp.year <= 2261 for stamp in stamps) else "us"
             values = pd.Series(
                 np.array([stamp.as_unit(unit).asm8 for stamp in stamps], f"M8[{unit}]")
             )
-            values = values.dt.tz_localize("UTC") if aware else values
+            if has_time_zone:
+                values = values.dt.tz_localize("UTC")
         elif self.kind == "duration":
             values = pd.to_timedelta(values)
         elif self.kind == "number" and all(isinstance(value, int) for value in self.values):
-            low, high = min(self.values, default=0), max(self.values, default=0)
-            if high < 2**64 and low >= (0 if high >= 2**63 else -(2**63)):
-                values = pd.Series(pd.array(self.values, "UInt64" if high >= 2**63 else "Int64"))
+            low = min(self.values, default=0)
+            high = max(self.values, default=0)
+            limits = np.iinfo(np.int64)
+            if limits.min <= low and high <= limits.max:
+                values = pd.Series(pd.array(self.values, "Int64"))
+            elif low >= 0 and high <= np.iinfo(np.uint64).max:
+                values = pd.Series(pd.array(self.values, "UInt64"))
         decoded = pd.Series(values.array.take(positions, allow_fill=True), dtype=values.dtype)
         if self.kind != "text":
             return decoded
         # Labels that look like numbers were declared to be labels, and must stay so.
-        words = pd.api.types.infer_dtype(decoded) == "string" and numbers_in(decoded) is None
-        return decoded if words else decoded.astype("category")
+        are_words = pd.api.types.infer_dtype(decoded) == "string" and numbers_in(decoded) is None
+        return decoded if are_words else decoded.astype("category")
 
 
 def fits_float(values: np.ndarray) -> bool:
+    """Return whether an array is numeric, and float64 is sure to hold all its values exactly."""
     if values.dtype.kind in "iu" and values.itemsize == 8:
-        return int(values.min(initial=0)) >= -_EXACT and int(values.max(initial=0)) <= _EXACT
+        return (
+            int(values.min(initial=0)) >= -_LARGEST_EXACT_INTEGER
+            and int(values.max(initial=0)) <= _LARGEST_EXACT_INTEGER
+        )
     return values.dtype.kind in "biuf" and values.itemsize <= 8
 
 
 def encode(column: pd.Series) -> tuple[np.ndarray, Levels | None]:
-    """A column as float64 in the same order, with NaN for missing; and its levels, if coded."""
+    """Convert a pandas column to float64 values that sort in the same order, with NaN for missing.
+
+    Return the floats, and the `Levels` that decode them. Numbers that a float holds exactly stay
+    as they are, with None for levels. Labels, dates and other numbers become codes 0, 1, 2, ...
+    A column of complex values, of lists or of mixed types raises `InputError`.
+    """
     column = plain_column(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         if column.cat.ordered:
-            codes, levels = column.cat.codes.to_numpy(), column.cat.categories
-            return np.where(codes < 0, np.nan, codes), Levels("ordered", _plain(levels))
+            codes = column.cat.codes.to_numpy()
+            return _missing_as_nan(codes), Levels("ordered", _json_values(column.cat.categories))
         labels = column.astype(object)
-        if (numbers := numbers_in(labels)) is None:
-            return _factorized(labels, "text")
+        numbers = numbers_in(labels)
+        if numbers is None:
+            return _factorize(labels, "text")
+        # Labels that look like numbers are ordered as numbers, so that "10" comes after "9".
         in_order = pd.Index(
             labels.iloc[np.argsort(numbers.to_numpy(float, na_value=np.nan))].dropna().unique()
         )
-        codes = in_order.get_indexer(labels)  # So that "10" comes after "9".
-        return np.where(codes < 0, np.nan, codes), Levels("text", _plain(in_order))
-    seen = column.dropna()
-    kind = pd.api.types.infer_dtype(seen)
+        codes = in_order.get_indexer(labels)
+        return _missing_as_nan(codes), Levels("text", _json_values(in_order))
+    present = column.dropna()
+    kind = pd.api.types.infer_dtype(present)
     if kind == "complex":
         raise InputError(
             f"Column {column.name!r} holds complex values, which have no order. "
             "Screen their real parts, imaginary parts or absolute values."
         )
     if kind in ("boolean", "empty", "floating", "integer", "mixed-integer-float", "decimal"):
-        values = seen.to_numpy(getattr(seen.dtype, "numpy_dtype", None))
+        values = present.to_numpy(getattr(present.dtype, "numpy_dtype", None))
         if values.dtype == object:
             exact = all(float(value) == value for value in values.tolist())
         else:
             exact = fits_float(values)
-        if not exact and len(seen):
-            return _factorized(column, "number")
+        if not exact and len(present):
+            return _factorize(column, "number")
         floats = np.full(len(column), np.nan)
         floats[column.notna().to_numpy()] = values
         return floats, None
-    if kind in ("string", "bytes", "time", "period", "interval"):
-        return _factorized(column, "text" if kind in ("string", "bytes") else "ordered")
-    if kind.startswith(("date", "timedelta")):
-        return _factorized(column, "date" if kind.startswith("date") else "duration")
-    if isinstance(seen.iloc[0], list | tuple | dict | np.ndarray):
+    if kind in ("string", "bytes"):
+        return _factorize(column, "text")
+    if kind in ("time", "period", "interval"):
+        return _factorize(column, "ordered")
+    if kind.startswith("date"):
+        return _factorize(column, "date")
+    if kind.startswith("timedelta"):
+        return _factorize(column, "duration")
+    first = present.iloc[0]
+    if isinstance(first, list | tuple | dict | np.ndarray):
         raise InputError(
             f"Column {column.name!r} holds several values in each row. Give each its own column, "
             "or exclude it."
         )
-    odd = next((v for v in seen if type(v) is not type(seen.iloc[0])), seen.iloc[0])
+    of_other_type = next((value for value in present if type(value) is not type(first)), first)
     raise InputError(
         f"Column {column.name!r} must hold only numbers, only labels or only dates, but holds "
-        f"{seen.iloc[0]!r} and {odd!r}. Clean it, or exclude it."
+        f"{first!r} and {of_other_type!r}. Clean it, or exclude it."
     )
 
 
-def _factorized(column: pd.Series, kind: str) -> tuple[np.ndarray, Levels]:
+def _factorize(column: pd.Series, kind: str) -> tuple[np.ndarray, Levels]:
+    """Return each value's position among the column's sorted distinct values, and those `Levels`.
+
+    The positions are floats, with NaN for a missing value. `kind` becomes the kind of the levels.
+    """
     codes, levels = pd.factorize(column, sort=True)
-    values = _plain(levels)
+    values = _json_values(levels)
     if kind == "number":
-        values = [int(v) if abs(v) < np.inf and v == int(v) else float(v) for v in levels.tolist()]
-    return np.where(codes < 0, np.nan, codes), Levels(kind, values)
+        values = [
+            int(value) if abs(value) < np.inf and value == int(value) else float(value)
+            for value in levels.tolist()
+        ]
+    return _missing_as_nan(codes), Levels(kind, values)
 
 
-def _plain(levels: pd.Index) -> list[Any]:
-    def plain(value: Any) -> Any:
+def _missing_as_nan(codes: np.ndarray) -> np.ndarray:
+    """Return pandas' integer codes as floats, with NaN in place of its -1 for a missing value."""
+    return np.where(codes < 0, np.nan, codes)
+
+
+def _json_values(levels: pd.Index) -> list[Any]:
+    """Return an index's values as a list that JSON can store: booleans, numbers, or else text."""
+
+    def convert(value: Any) -> Any:
         if isinstance(value, bytes):
             return value.decode(errors="backslashreplace")
         return value if isinstance(value, bool | int | float | str) else str(value)
 
-    return [plain(value) for value in levels.tolist()]
+    return [convert(value) for value in levels.tolist()]

@@ -1,4 +1,4 @@
-"""A table whose numbers stay where they lie, while the driver has coded its other columns."""
+"""A table in two parts: numbers read from the source, and other columns encoded by the driver."""
 
 import dask.array as da
 import numpy as np
@@ -8,19 +8,24 @@ from fkf_dask.data.views import View, without_columns
 from fkf_dask.storage.locations import Location
 
 
-def mixed(numbers: Matrix, others: Matrix, positions: np.ndarray) -> Matrix:
-    """`others` holds the columns at these rising positions, where `numbers` has only zeros."""
-    return _Mixed(numbers, others, positions) if len(positions) else numbers
+def overlay_columns(numbers: Matrix, others: Matrix, positions: np.ndarray) -> Matrix:
+    """Return a view of `numbers` whose columns at `positions` are replaced by those of `others`.
+
+    The positions must be increasing, and `numbers` has only zeros there.
+    """
+    return _MixedMatrix(numbers, others, positions) if len(positions) else numbers
 
 
-class _Mixed(View):
+class _MixedMatrix(View):
+    """A view of `numbers` whose columns at `positions` are read from the matrix `others`."""
+
     def __init__(self, numbers: Matrix, others: Matrix, positions: np.ndarray) -> None:
         super().__init__(numbers)
-        self.shape, self.others, self.positions = numbers.shape, others, positions
-        self.dtype, self.least_width = (
-            np.promote_types(numbers.dtype, others.dtype),
-            numbers.least_width,
-        )
+        self.others = others
+        self.positions = positions
+        self.shape = numbers.shape
+        self.dtype = np.promote_types(numbers.dtype, others.dtype)
+        self.least_width = numbers.least_width
         self.read_copies += 1 + others.read_copies * len(positions) / self.shape[1]
         self.chunk_bytes += others.chunk_bytes
         self.resident_bytes += others.resident_bytes
@@ -30,27 +35,31 @@ class _Mixed(View):
         return [*self.base.places, *self.others.places]
 
     def without(self, dropped: np.ndarray) -> Matrix:
-        gone = np.isin(self.positions, dropped)
-        others = without_columns(self.others, np.flatnonzero(gone)) if gone.any() else self.others
-        kept = self.positions[~gone]
-        return mixed(without_columns(self.base, dropped), others, kept - dropped.searchsorted(kept))
+        is_dropped = np.isin(self.positions, dropped)
+        others = self.others
+        if is_dropped.any():
+            others = without_columns(others, np.flatnonzero(is_dropped))
+        remaining = self.positions[~is_dropped]
+        new_positions = remaining - dropped.searchsorted(remaining)
+        return overlay_columns(without_columns(self.base, dropped), others, new_positions)
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         first, last = self.positions.searchsorted([columns.start, columns.stop]).tolist()
-        block = self.base.read(rows, columns).astype(self.dtype, copy=first < last)
-        if first < last:
-            at = self.positions[first:last] - columns.start
-            block[:, at] = self.others.read(rows, slice(first, last))
+        has_others = first < last
+        block = self.base.read(rows, columns).astype(self.dtype, copy=has_others)
+        if has_others:
+            in_block = self.positions[first:last] - columns.start
+            block[:, in_block] = self.others.read(rows, slice(first, last))
         return block
 
     def columns(self, positions: np.ndarray) -> np.ndarray:
         positions = np.asarray(positions)
-        held = np.isin(positions, self.positions)
+        is_other = np.isin(positions, self.positions)
         out = np.empty((self.shape[0], len(positions)), self.dtype)
-        if held.any():
-            out[:, held] = self.others.columns(self.positions.searchsorted(positions[held]))
-        if not held.all():
-            out[:, ~held] = self.base.columns(positions[~held])
+        if is_other.any():
+            out[:, is_other] = self.others.columns(self.positions.searchsorted(positions[is_other]))
+        if not is_other.all():
+            out[:, ~is_other] = self.base.columns(positions[~is_other])
         return out
 
     def to_dask(self, rows: Edges, columns: Edges, name: str, remote: bool) -> da.Array:
@@ -61,4 +70,4 @@ class _Mixed(View):
         return array
 
     def version(self) -> str:
-        return self.base.version()  # That is of the whole table.
+        return self.base.version()  # It covers the whole table, the other columns included.

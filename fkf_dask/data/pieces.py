@@ -11,18 +11,26 @@ from fkf_dask.storage.overlapping import overlapped
 
 @dataclass(frozen=True)
 class Unread:
+    """A block of a matrix's columns that is not read yet, to be read a few columns at a time."""
+
     matrix: Matrix
-    edges: list[int]  # Of the pieces, among the matrix's columns.
-    ahead: int  # Pieces that are being fetched while one is in use.
+    edges: list[int]  # The matrix's columns at which the pieces begin, and the last one's end.
+    ahead: int  # How many more pieces are being fetched while one is in use.
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.matrix.shape[0], self.edges[-1] - self.edges[0]
 
     def pieces(self) -> Iterator[tuple[int, Any]]:
-        """Each one's first column in the block, and its values."""
+        """Read the block piece by piece, and yield each piece's first column and its values.
+
+        A piece is a range of full-height columns. Its first column is counted from the block's.
+        """
 
         def read(span: tuple[int, int]) -> tuple[int, Any]:
-            return span[0] - self.edges[0], self.matrix.read(slice(0, self.shape[0]), slice(*span))
+            start, stop = span
+            values = self.matrix.read(slice(0, self.shape[0]), slice(start, stop))
+            return start - self.edges[0], values
 
-        return overlapped(read, pairwise(self.edges), min(self.ahead, len(self.edges) - 2))
+        n_pieces = len(self.edges) - 1
+        return overlapped(read, pairwise(self.edges), min(self.ahead, n_pieces - 1))

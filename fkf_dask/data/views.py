@@ -1,4 +1,4 @@
-"""A matrix seen without some of its columns, with only a few, or with its axes swapped."""
+"""Lazy views of a matrix: without some of its columns, with only a few, or transposed."""
 
 from typing import Any
 
@@ -9,19 +9,35 @@ from fkf_dask.data.matrix import Edges, Matrix, chunk_sizes
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.locations import Location
 
+_PICKING_BYTES = 2**25  # An allowance for the bands that `Matrix.columns` reads.
+
 
 class View(Matrix):
+    """The abstract base class of matrices that read their values through another matrix.
+
+    A view starts with the dtype, chunks, location and reading costs of its base. A subclass sets
+    `shape`, implements `read`, and changes whichever other attributes differ.
+
+    Parameters
+    ----------
+    base : Matrix
+        The matrix that holds the values.
+    """
+
     def __init__(self, base: Matrix) -> None:
         self.base = base
-        self.dtype, self.chunks, self.density = base.dtype, base.chunks, base.density
-        self.read_copies, self.chunk_bytes = base.read_copies, base.chunk_bytes
-        self.resident_bytes, self.location = base.resident_bytes, base.location
-        self.sentinel, self.splittable, self.is_in_memory = (
-            base.sentinel,
-            base.splittable,
-            base.is_in_memory,
-        )
-        self.fits_driver, self.parser = base.fits_driver, base.parser
+        self.dtype = base.dtype
+        self.chunks = base.chunks
+        self.density = base.density
+        self.read_copies = base.read_copies
+        self.chunk_bytes = base.chunk_bytes
+        self.resident_bytes = base.resident_bytes
+        self.location = base.location
+        self.sentinel = base.sentinel
+        self.splittable = base.splittable
+        self.is_in_memory = base.is_in_memory
+        self.fits_driver = base.fits_driver
+        self.parser = base.parser
 
     @property
     def places(self) -> list[Location]:
@@ -33,15 +49,18 @@ class View(Matrix):
 
 
 class WithoutColumns(View):
+    """A view of the matrix `base` without its columns at the positions `dropped`."""
+
     def __init__(self, base: Matrix, dropped: np.ndarray) -> None:
         super().__init__(base)
         self.dropped = np.unique(dropped)
         self.shape = (base.shape[0], base.shape[1] - len(self.dropped))
         self.read_copies += 1
 
-    def _in_base(self, positions: Any) -> Any:
-        kept_before = self.dropped - np.arange(len(self.dropped))
-        return positions + np.searchsorted(kept_before, positions, "right")
+    def _base_positions(self, positions: Any) -> Any:
+        """Convert positions of columns in this view to their positions in the base matrix."""
+        remaining_before = self.dropped - np.arange(len(self.dropped))
+        return positions + np.searchsorted(remaining_before, positions, "right")
 
     def packed(self) -> Matrix:
         return WithoutColumns(self.base.packed(), self.dropped)
@@ -54,32 +73,35 @@ class WithoutColumns(View):
     def column_bytes(self) -> float:
         return self.base.column_bytes
 
-    def _from_base(self, edges: Edges) -> Edges:
+    def _edges_from_base(self, edges: Edges) -> Edges:
+        """Convert the base matrix's column edges to this view's, leaving out emptied blocks."""
         return np.unique(edges - np.searchsorted(self.dropped, edges))
 
     def read(self, rows: slice, columns: slice) -> Any:
-        start, last = (int(self._in_base(at)) for at in (columns.start, columns.stop - 1))
-        return _without(self.base.read(rows, slice(start, last + 1)), self.dropped - start)
+        start = int(self._base_positions(columns.start))
+        last = int(self._base_positions(columns.stop - 1))
+        return _drop_columns(self.base.read(rows, slice(start, last + 1)), self.dropped - start)
 
     def columns(self, positions: np.ndarray) -> np.ndarray:
-        return self.base.columns(self._in_base(np.asarray(positions)))
+        return self.base.columns(self._base_positions(np.asarray(positions)))
 
     def edges(self, width: int) -> Edges:
-        return self._from_base(self.base.edges(width))
+        return self._edges_from_base(self.base.edges(width))
 
     def tiles(self, size: float) -> tuple[Edges, Edges]:
         rows, columns = self.base.tiles(size)
-        return rows, self._from_base(columns)
+        return rows, self._edges_from_base(columns)
 
     def to_dask(self, rows: Edges, columns: Edges, name: str, remote: bool) -> da.Array:
         if self.location is not None:
             return super().to_dask(rows, columns, name, remote)
-        wide = np.r_[0, self._in_base(columns[1:-1]), self.base.shape[1]]
+        base_edges = np.r_[0, self._base_positions(columns[1:-1]), self.base.shape[1]]
 
         def narrow(block: Any, block_id: tuple[int, int], dropped: Any = self.dropped) -> Any:
-            return _without(block, dropped - wide[block_id[1]])
+            """Remove the dropped columns from one Dask block of the base matrix."""
+            return _drop_columns(block, dropped - base_edges[block_id[1]])
 
-        base = self.base.to_dask(rows, wide, f"{name}-all", remote)
+        base = self.base.to_dask(rows, base_edges, f"{name}-all", remote)
         chunks = (chunk_sizes(rows), chunk_sizes(columns))
         return base.map_blocks(narrow, chunks=chunks, name=name, meta=base._meta)
 
@@ -87,34 +109,47 @@ class WithoutColumns(View):
         return digest(self.base.version(), self.dropped)
 
 
-def _without(block: Any, dropped: np.ndarray) -> Any:
+def _drop_columns(block: Any, dropped: np.ndarray) -> Any:
+    """Return a dense or sparse block without the columns at `dropped`, ignoring any outside it."""
     inside = dropped[(dropped >= 0) & (dropped < block.shape[1])]
     if not len(inside):
         return block
-    block = block.tocsc() if hasattr(block, "tocsc") else block
+    if hasattr(block, "tocsc"):
+        block = block.tocsc()
     return block[:, np.delete(np.arange(block.shape[1]), inside)]
 
 
 def without_columns(matrix: Matrix, dropped: np.ndarray) -> Matrix:
-    """`dropped` is in order, with no repeats."""
+    """Return a lazy matrix like `matrix`, without the columns at the positions `dropped`.
+
+    The positions must be increasing, with no repeats.
+    """
     return matrix.without(dropped) or WithoutColumns(matrix, dropped)
 
 
 class PickedColumns(View):
-    """A few columns, dense, in any order."""
+    """A dense view of the few columns of `base` at the positions `picked`, in that order."""
 
     def __init__(self, base: Matrix, picked: np.ndarray) -> None:
         super().__init__(base)
-        self.picked, self.shape = picked, (base.shape[0], len(picked))
-        self.chunks, self.density, self.splittable = (base.shape[0], 1), None, True
-        self.read_copies, self.chunk_bytes = 3, base.chunk_bytes + 2**25
+        self.picked = picked
+        self.shape = (base.shape[0], len(picked))
+        self.chunks = (base.shape[0], 1)
+        self.density = None
+        self.splittable = True
+        self.read_copies = 3
+        self.chunk_bytes = base.chunk_bytes + _PICKING_BYTES
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         return self.base.columns(self.picked[columns])[rows]
 
 
 class Fetched(View):
-    """A matrix that lives on a cluster, read from there a block at a time."""
+    """A view through which local tasks fetch a matrix from a cluster, one block at a time.
+
+    Its Dask array calls the base matrix's `read` for each block, and does not reuse the base's
+    graph, whose data may exist only on the cluster.
+    """
 
     def __init__(self, base: Matrix) -> None:
         super().__init__(base)
@@ -125,9 +160,12 @@ class Fetched(View):
 
 
 class Transposed(View):
+    """A view of the matrix `base` with its rows and columns swapped."""
+
     def __init__(self, base: Matrix) -> None:
         super().__init__(base)
-        self.shape, self.chunks = base.shape[::-1], base.chunks[::-1]
+        self.shape = base.shape[::-1]
+        self.chunks = base.chunks[::-1]
 
     def read(self, rows: slice, columns: slice) -> Any:
         return self.base.read(columns, rows).T
