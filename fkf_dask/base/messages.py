@@ -20,12 +20,14 @@ _SECONDS_BETWEEN_LINES = 10
 
 @dataclass
 class Messages:
+    """The warnings and notes collected during a run, or during one attempt at a step of it."""
+
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    deferred: bool = False
+    deferred: bool = False  # Whether they are only collected, and not shown until `release`.
 
     def release(self) -> None:
-        """Say what was `deferred_messages`."""
+        """Log the notes and issue the warnings that `deferred_messages` has withheld."""
         for message in self.notes:
             note(message)
         for message in self.warnings:
@@ -37,7 +39,11 @@ _recording: ContextVar[Messages | None] = ContextVar("messages", default=None)
 
 @contextmanager
 def recorded() -> Iterator[Messages]:
-    """Collect messages for the result, leaving the process's warning filters alone."""
+    """Yield a `Messages` that records the notes and warnings of the `with` block, for the result.
+
+    They are still shown, and the process's warning filters are left alone. Inside another such
+    block, or inside `deferred_messages`, the outer block's `Messages` is used.
+    """
     messages = _recording.get() or Messages()
     token = _recording.set(messages)
     try:
@@ -48,8 +54,12 @@ def recorded() -> Iterator[Messages]:
 
 @contextmanager
 def deferred_messages() -> Iterator[Messages]:
-    """Keep the messages of an attempt, to be released only if it is the one that counts."""
-    token = _recording.set(messages := Messages(deferred=True))
+    """Yield a `Messages` that collects the `with` block's notes and warnings without showing them.
+
+    Use it for an attempt that may be thrown away, and call `release` if the attempt is kept.
+    """
+    messages = Messages(deferred=True)
+    token = _recording.set(messages)
     try:
         yield messages
     finally:
@@ -57,7 +67,7 @@ def deferred_messages() -> Iterator[Messages]:
 
 
 def note(message: str) -> None:
-    """Log a choice that was made for the user."""
+    """Log a choice that was made for the user, and add it to any notes being recorded."""
     message = brief(message)
     if messages := _recording.get():
         messages.notes.append(message)
@@ -66,22 +76,31 @@ def note(message: str) -> None:
 
 
 def warn(message: str) -> None:
-    """Issue a `ScreeningWarning` from the user's own line."""
+    """Issue a `ScreeningWarning`, and add it to any warnings being recorded.
+
+    The warning points to the user's line of code: the nearest caller outside this package.
+    """
     message = brief(message)
     if messages := _recording.get():
         messages.warnings.append(message)
     if messages and messages.deferred:
         return
     frame: FrameType | None = sys._getframe()
-    level, package = 1, os.path.dirname(os.path.dirname(__file__)) + os.sep
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+    level = 1
+    package_folder = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    while frame is not None and frame.f_code.co_filename.startswith(package_folder):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, ScreeningWarning, stacklevel=level)
 
 
 @contextmanager
 def progress(label: str, total: int, unit: str, shown: bool) -> Iterator[Callable[[int], object]]:
-    """Yield a function to call with each amount done: a bar on a terminal, else timed lines."""
+    """Show progress towards `total`, and yield a function to call with each further amount done.
+
+    A terminal or a notebook gets a bar. Otherwise a line with the time goes to standard error, at
+    most every ten seconds and at the end. Nothing appears unless `shown` is true.
+    """
     if not shown:
         yield lambda amount: None
     elif sys.stderr.isatty() or "ipykernel" in sys.modules:
@@ -90,13 +109,15 @@ def progress(label: str, total: int, unit: str, shown: bool) -> Iterator[Callabl
         with tqdm(desc=label, total=total, unit=f" {unit}", unit_scale=True, leave=False) as bar:
             yield bar.update
     else:
-        done, last = 0, time.monotonic()
+        done = 0
+        last_printed = time.monotonic()
 
         def advance(amount: int) -> None:
-            nonlocal done, last
+            nonlocal done, last_printed
             done += amount
-            if time.monotonic() - last >= _SECONDS_BETWEEN_LINES or (amount and done == total):
-                last = time.monotonic()
+            just_finished = amount and done == total
+            if time.monotonic() - last_printed >= _SECONDS_BETWEEN_LINES or just_finished:
+                last_printed = time.monotonic()
                 line = f"{time.strftime(TIME_FORMAT)} {label}: {done:,} of {total:,} {unit}"
                 print(line, file=sys.stderr, flush=True)
 
@@ -104,9 +125,7 @@ def progress(label: str, total: int, unit: str, shown: bool) -> Iterator[Callabl
 
 
 def printable(text: str) -> str:
-    """`text` with its control characters spelled out, so that it cannot steer a terminal."""
-    return (
-        text
-        if text.isprintable()
-        else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-    )
+    """Return `text` with its control characters escaped, so that it cannot steer a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

@@ -1,5 +1,6 @@
 """The package's version."""
 
 __version__ = "0.2.0"
-#: Releases whose receipts are still recognised. Add to these when you raise the version.
+#: Earlier releases whose receipts (the records of a finished job) are still recognised. Add to
+#: these when you raise the version.
 EARLIER = ("0.1.0",)
