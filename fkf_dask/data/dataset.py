@@ -27,6 +27,7 @@ from fkf_dask.data.names import (
     positions_where,
 )
 from fkf_dask.data.views import Transposed, without_columns
+from fkf_dask.slicing.response import COVARIATE, RESPONSE, Role
 from fkf_dask.storage.locations import Location, StorageOptions, is_path
 from fkf_dask.storage.scratch import Scratch
 from fkf_dask.storage.watching import Watch
@@ -53,7 +54,7 @@ class Reading:
     response: str | None = None  # The name of the response's column, if it is in this source.
     other_responses: tuple[str, ...] = ()
     adjust: AdjustOptions = field(default_factory=AdjustOptions)
-    as_covariate: bool = False  # Whether the `response` is in truth a covariate.
+    role: Role = RESPONSE  # The part that the column named by `response` plays.
     progress: bool = False
     only_response: bool = False  # A sample sheet: its other columns may hold anything.
     samples: Samples | None = None
@@ -67,6 +68,11 @@ class Reading:
     persist: Callable[[list[Any]], list[Any] | None] = field(default=lambda values: None)
     #: Whether a table must come through the driver, for its old checkpoint to be recognised.
     wants_values: Callable[[], bool] = field(default=bool)
+
+    @property
+    def as_covariate(self) -> bool:
+        """Whether the column named by `response` is being read as a covariate."""
+        return self.role == COVARIATE
 
     def holds(self, values: int) -> bool:
         """Whether a table this large may stay in the driver's memory."""

@@ -10,8 +10,7 @@ from fkf_dask.base.errors import InputError, counted, listed
 from fkf_dask.base.messages import note, warn
 from fkf_dask.data.keys import Key, Side
 from fkf_dask.inputs.id_mismatch import likely_cause
-
-_SAY_WHICH = "Say which is meant, with match (--match) or id_column (--id-column)."
+from fkf_dask.slicing.response import Role
 
 
 @dataclass(frozen=True)
@@ -26,16 +25,18 @@ class Pairing:
     key: str = ""
 
 
-def pair(data: Side, response: Side, match: str, by_row_numbers: bool = True) -> Pairing:
+def pair(
+    data: Side, response: Side, match: str, role: Role, by_row_numbers: bool = True
+) -> Pairing:
     # 1. What the user says wins. A side whose id column was named offers no other.
     if match == "position":
-        return _by_position(data, response, "Rows were paired by position, as asked.")
+        return _by_position(data, response, role, "Rows were paired by position, as asked.")
     # 2. Two pandas objects with equal indexes pair row by row.
     if match == "auto" and _same_index(data, response):
-        return _by_index(data, response)
+        return _by_index(data, response, role)
     # 3. Real ids on both sides are matched, in whichever columns they stand.
     # 4. Row numbers match only whole numbers, and only if one side's all lie among the other's.
-    matches = _matches(data, response)
+    matches = _matches(data, response, role)
     possible = [m for m in matches if m.by_id or (by_row_numbers and m.by_row_number)]
     if match == "id":
         possible = possible or [m for m in matches if m.count and m.is_declared]
@@ -43,11 +44,14 @@ def pair(data: Side, response: Side, match: str, by_row_numbers: bool = True) ->
         doubt = _doubt_about(possible, data, response) if match == "auto" else None
         return _by_match(possible[0], doubt)
     if match == "id" or (data.ids and response.ids):
-        raise _nothing_in_common(data, response)
+        raise _nothing_in_common(data, response, role)
     # 5. Otherwise rows pair by position, with a warning if there is any reason for doubt.
-    pairing = _by_position(data, response, "Rows were paired by position.")
-    if doubt := _doubt(data, response, matches):
-        warn(f"Rows were paired by position, but {doubt}. If that is right, pass match 'position'.")
+    pairing = _by_position(data, response, role, "Rows were paired by position.")
+    if doubt := _doubt(data, response, role, matches):
+        warn(
+            f"Rows were paired by position, but {doubt}. If that is right, pass match 'position'."
+            f"{role.match_caveat}"
+        )
     return pairing
 
 
@@ -58,9 +62,10 @@ class _Match:
     ours: Key
     theirs: Key
     response_is_numbered: bool
+    role: Role
 
     def __str__(self) -> str:
-        return f"the data's {self.ours} with the response's {self.theirs}"
+        return f"the data's {self.ours} with the {self.role.noun}'s {self.theirs}"
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -150,14 +155,14 @@ class _Match:
         )
 
 
-def _matches(data: Side, response: Side) -> list[_Match]:
+def _matches(data: Side, response: Side, role: Role) -> list[_Match]:
     """Every way to read the two sides, best first."""
     numbered = any(key.numbers_rows for key in response.keys)
 
     def between(ours: list[Key], theirs: list[Key]) -> list[_Match]:
-        found = [_Match(*keys, numbered) for keys in product(ours, theirs)]
+        found = [_Match(*keys, numbered, role) for keys in product(ours, theirs)]
         if data.family_key and response.family_key:
-            found.append(_Match(data.family_key, response.family_key, numbered))
+            found.append(_Match(data.family_key, response.family_key, numbered, role))
         return sorted(found, key=lambda match: match.merit, reverse=True)
 
     theirs = response.keys + response.feature_keys(data)
@@ -174,40 +179,43 @@ def _same_index(data: Side, response: Side) -> bool:
     return ours.names == theirs.names and ours.equals(theirs)
 
 
-def _by_index(data: Side, response: Side) -> Pairing:
+def _by_index(data: Side, response: Side, role: Role) -> Pairing:
     if data.named and data.ids and response.keys:
-        match = _Match(data.ids, response.keys[0], True)
+        match = _Match(data.ids, response.keys[0], True, role)
         if match.count == data.n and not match.is_row_by_row:
             warn(
-                f"X and y have the same index, so they pair row by row. Matching {match} would "
-                "pair them differently: for that, pass match 'id'."
+                f"X and {role.subject} have the same index, so they pair row by row. Matching "
+                f"{match} would pair them differently: for that, pass match 'id'."
+                f"{role.match_caveat}"
             )
-    return Pairing("index", "Rows were paired one by one, as X and y have the same index.")
+    return Pairing(
+        "index", f"Rows were paired one by one, as X and {role.subject} have the same index."
+    )
 
 
-def _by_position(data: Side, response: Side, words: str) -> Pairing:
+def _by_position(data: Side, response: Side, role: Role, words: str) -> Pairing:
     n, p = data.dataset.matrix.shape
     if response.n != n and n and p:
-        advice = "Give one response for each row, or sample ids on both sides."
-        if response.n == p:
+        advice = f"Give one {role.value_noun} for each row, or sample ids on both sides."
+        if response.n == p and role.may_need_transposing:
             advice = "If features are in rows, pass --features-in-rows (features_in_rows=True)."
         raise InputError(
-            f"y has {counted(response.n, 'value')} but X has {counted(n, 'row')} and "
+            f"{role.subject} has {counted(response.n, 'value')} but X has {counted(n, 'row')} and "
             f"{counted(p, 'column')}. {advice}"
         )
     return Pairing("position", words)
 
 
-def _doubt(data: Side, response: Side, matches: list[_Match]) -> str | None:
+def _doubt(data: Side, response: Side, role: Role, matches: list[_Match]) -> str | None:
     if other := next((m for m in matches if m.fits_row_numbers and not m.is_row_by_row), None):
         return f"matching {other} would pair them differently"
     if any(match.is_row_by_row and match.fits_row_numbers for match in matches):
         return None
-    for side, owner, other_owner in ((data, "data", "response"), (response, "response", "data")):
+    for side, owner, other_owner in ((data, "data", role.noun), (response, role.noun, "data")):
         if key := side.ids:
             where = f" in {key}" if key.name else ""
             return f"the {owner} has ids ({listed(key.ids, 3)}){where} that the {other_owner} lacks"
-    for side, other_side, owner in ((data, response, "data"), (response, data, "response")):
+    for side, other_side, owner in ((data, response, "data"), (response, data, role.noun)):
         # In a response's sheet, any distinct whole numbers are more likely ids than not.
         for key in side.keys + side.feature_keys(other_side):
             if key.is_whole and not key.numbers_rows and (side is response or key.is_serial):
@@ -218,19 +226,19 @@ def _doubt(data: Side, response: Side, matches: list[_Match]) -> str | None:
 
 
 def _by_match(best: _Match, doubt: str | None) -> Pairing:
-    for key, owner in ((best.ours, "data"), (best.theirs, "response")):
+    for key, owner in ((best.ours, "data"), (best.theirs, best.role.noun)):
         if len(key.repeats) and not best.is_row_by_row:
             raise InputError(
                 f"The {owner} has duplicate sample ids ({listed(key.repeats)}), so rows cannot be "
-                "matched. Make them unique, or name another id_column."
+                f"matched. Make them unique, or name another id_column.{best.role.id_column_caveat}"
             )
     by = "row number" if best.has_row_numbers else "id"
     words = f"Matched {counted(best.count, 'sample')} by {by}"
     lacking = [size - best.count for size in best.sizes]
     if any(lacking):
         words += (
-            f"; dropped {lacking[0]:,} without a response and "
-            f"{counted(lacking[1], 'response')} without data"
+            f"; dropped {lacking[0]:,} without a {best.role.value_noun} and "
+            f"{counted(lacking[1], best.role.value_noun)} without data"
         )
     words += f". That compares {best}." if best.ours.name or best.theirs.name else "."
     if any(lacking) or doubt:
@@ -243,8 +251,13 @@ def _by_match(best: _Match, doubt: str | None) -> Pairing:
 
 def _doubt_about(possible: list[_Match], data: Side, response: Side) -> str | None:
     best, *others = possible
+    role = best.role
+    say_which = (
+        "Say which is meant, with match (--match) or id_column (--id-column)."
+        f"{role.match_caveat}{role.id_column_caveat}"
+    )
     if best.has_row_numbers and not best.is_row_by_row:
-        return f"Row numbers are no ids, and by position rows would pair differently. {_SAY_WHICH}"
+        return f"Row numbers are no ids, and by position rows would pair differently. {say_which}"
     if best.ours.with_family or (best.are_namesakes and not best.ours.is_whole):
         return None
     if (
@@ -253,14 +266,14 @@ def _doubt_about(possible: list[_Match], data: Side, response: Side) -> str | No
         and best.ours.is_whole
         and not (data.ids.is_whole or response.ids.is_whole)
     ):
-        texts = _Match(data.ids, response.ids, False)
-        return f"Matching {texts} pairs {texts.count:,} only. {_unmatched(texts)} {_SAY_WHICH}"
+        texts = _Match(data.ids, response.ids, False, role)
+        return f"Matching {texts} pairs {texts.count:,} only. {_unmatched(texts)} {say_which}"
     if any(other.ours.with_family for other in others):
         return "Their FIDs differ, so IID alone was used."
     if rival := next(filter(best.is_rivalled_by, others), None):
-        return f"Matching {rival} would pair rows differently. {_SAY_WHICH}"
+        return f"Matching {rival} would pair rows differently. {say_which}"
     if best.ours.is_whole and not (best.is_declared or best.are_namesakes or best.is_row_by_row):
-        return f"Those may be no ids, and by position rows would pair differently. {_SAY_WHICH}"
+        return f"Those may be no ids, and by position rows would pair differently. {say_which}"
     return None
 
 
@@ -270,7 +283,7 @@ def _unmatched(match: _Match) -> str:
     theirs = np.delete(match.theirs.ids, match.rows[match.rows >= 0]).tolist()
     shown = [
         f"Only in the {owner}: {listed(ids, 3)}{'.' * (len(ids) <= 3)}"
-        for owner, ids in (("data", ours), ("response", theirs))
+        for owner, ids in (("data", ours), (match.role.noun, theirs))
         if ids
     ]
     if ours and theirs and (cause := likely_cause(ours, theirs)):
@@ -278,14 +291,17 @@ def _unmatched(match: _Match) -> str:
     return " ".join(shown)
 
 
-def _nothing_in_common(data: Side, response: Side) -> InputError:
+def _nothing_in_common(data: Side, response: Side, role: Role) -> InputError:
     if data.ids is None or response.ids is None:
+        owner = "data" if data.ids is None else role.noun
         return InputError(
-            f"match is 'id', but the {'data' if data.ids is None else 'response'} has no ids that "
-            "the other shares. Name their column with id_column (--id-column), or drop match."
+            f"match is 'id', but the {owner} has no ids that the other shares. Name their column "
+            "with id_column (--id-column), or drop match."
+            f"{role.match_caveat}{role.id_column_caveat}"
         )
+    suspects = "the ids, id_column and features_in_rows" if role.may_need_transposing else "the ids"
     return InputError(
-        "The data's sample ids and the response's have none in common. "
-        f"{_unmatched(_Match(data.ids, response.ids, False))} Check the ids, id_column and "
-        "features_in_rows; to pair rows by position, pass match 'position' (--match position)."
+        f"The data's sample ids and the {role.noun}'s have none in common. "
+        f"{_unmatched(_Match(data.ids, response.ids, False, role))} Check {suspects}; to pair "
+        f"rows by position, pass match 'position' (--match position).{role.match_caveat}"
     )

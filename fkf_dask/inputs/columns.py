@@ -21,7 +21,7 @@ from fkf_dask.inputs import loading, response_files
 from fkf_dask.inputs.alignment import Pairing
 from fkf_dask.inputs.loading import Paired
 from fkf_dask.inputs.response_files import Outside
-from fkf_dask.slicing.response import as_series
+from fkf_dask.slicing.response import RESPONSE, Role, as_series
 from fkf_dask.storage.locations import is_path
 
 #: Gives the data, knowing what is to be paired with it.
@@ -62,11 +62,11 @@ def open_responses(source: Any, Y: Any, reading: Reading) -> Responses:
             loading.side_of(open_dataset(source, own), options).dataset,
             loading.BY_COLUMN,
         )
-        columns, gone = response_files.named_columns(dataset, names, "The data")
+        columns, gone = response_files.named_columns(dataset, names, "The data", reading.role)
     if pairing is not loading.BY_COLUMN:
         filed = options.response_file is not None
         gone = [at for own in columns for at in loading.copies_among_features(dataset, own, filed)]
-    _check_distinct(labels := [own.name for own in columns])
+    _check_distinct(labels := [own.name for own in columns], reading.role)
     taken = names_at(dataset.feature_names, np.array(gone, np.intp))
     dataset = loading.trimmed(dataset, options, gone, labels)
     pairs = [Paired(dataset, column, pairing) for column in columns]
@@ -81,18 +81,21 @@ def _names_in(Y: Any) -> list[str] | None:
     if flat and not len(Y):
         raise InputError("The list of responses is empty. Name at least one.")
     if isinstance(Y, str) or (flat and all(isinstance(name, str) for name in Y)):
-        return _check_distinct([Y] if isinstance(Y, str) else list(map(str, Y)))
+        return _check_distinct([Y] if isinstance(Y, str) else list(map(str, Y)), RESPONSE)
     return None
 
 
-def _check_distinct(names: list[Any]) -> list[Any]:
+def _check_distinct(names: list[Any], role: Role) -> list[Any]:
     if len(repeated := (index := pd.Index(names))[index.duplicated()].unique()):
-        raise InputError(f"Responses need distinct names, but {listed(repeated)} comes twice.")
+        raise InputError(
+            f"{role.noun.capitalize()}s need distinct names, but {listed(repeated)} comes twice."
+        )
     return names
 
 
 def as_columns(Y: Any, reading: Reading, stem: str = "y") -> dict[Any, Any]:
     """Only columns of a frame have an index to pair by."""
+    role = reading.role
     Y = reading.compute(Y) if is_dask_collection(Y) else Y
     if hasattr(Y, "to_pandas"):
         Y = Y.to_pandas()
@@ -100,23 +103,24 @@ def as_columns(Y: Any, reading: Reading, stem: str = "y") -> dict[Any, Any]:
         try:
             Y = pd.DataFrame(Y)
         except ValueError as error:
-            raise InputError(f"The responses do not make a table: {error}.") from None
+            raise InputError(f"The {role.noun}s do not make a table: {error}.") from None
     if isinstance(Y, pd.DataFrame):
         keys = [key if isinstance(key, int | str) else str(key) for key in Y.columns.tolist()]
-        found = {key: Y.iloc[:, at] for at, key in enumerate(_check_distinct(keys))}
+        found = {key: Y.iloc[:, at] for at, key in enumerate(_check_distinct(keys, role))}
     else:
         Y = Y.toarray() if hasattr(Y, "toarray") else Y
         values = np.asanyarray(Y, object if isinstance(Y, list | tuple) else None)
         if values.dtype.names:
             return {name: values[name] for name in values.dtype.names}
         if values.ndim != 2:
+            hint = " For one response, use screen." if role == RESPONSE else ""
             raise InputError(
-                f"Y has shape {values.shape}, but must have a row for each sample and a column "
-                "for each response. For one response, use screen."
+                f"{role.table_argument} has shape {values.shape}, but must have a row for each "
+                f"sample and a column for each {role.noun}.{hint}"
             )
         found = {f"{stem}{at}": column for at, column in enumerate(values.T)}
     if not found:
-        raise InputError("Y has no columns. Give at least one response.")
+        raise InputError(f"{role.table_argument} has no columns. Give at least one {role.noun}.")
     return found
 
 
@@ -127,7 +131,7 @@ def columns_from_values(
     data = beside(first, reading)
     pairing = loading.first_pairing(data, iter([first]), reading)[1]
     columns = [
-        loading.in_rows(as_series(own).rename(str(key)), pairing.rows)
+        loading.in_rows(as_series(own, reading.role).rename(str(key)), pairing.rows)
         for key, own in values.items()
     ]
     return loading.with_ids(data.dataset, pairing), columns, pairing
@@ -176,13 +180,14 @@ def columns_from_file(
             raise outcome
         paired.append(outcome)
     if data is None or not paired:
-        raise InputError(f"{location} has no column but its ids. Name a response (--response).")
+        raise InputError(f"{location} has no column but its ids. {reading.role.empty_file_remedy}")
     pairing = paired[0][1]
     for outside, other, _ in paired:
         if other.feature != pairing.feature or not np.array_equal(other.rows, pairing.rows):  # type: ignore[arg-type]
             raise InputError(
                 f"{paired[0][0].values.name!r} and {outside.values.name!r} would pair with rows "
                 "differently. Say how they pair, with match (--match) or id_column (--id-column)."
+                f"{reading.role.match_caveat}{reading.role.id_column_caveat}"
             )
     kinds = ("warnings", "notes")
     distinct = (dict.fromkeys(m for *_, said in paired for m in getattr(said, k)) for k in kinds)

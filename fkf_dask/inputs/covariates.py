@@ -23,7 +23,7 @@ from fkf_dask.inputs.columns import (
 )
 from fkf_dask.inputs.loading import Paired, open_paired, side_of, trimmed
 from fkf_dask.slicing.covariates import CompleteRows, Covariate
-from fkf_dask.slicing.response import Response, as_response
+from fkf_dask.slicing.response import COVARIATE, Response, as_response
 from fkf_dask.slicing.schemes import are_codes
 
 _Found = tuple[Dataset, list[pd.Series]]
@@ -51,8 +51,8 @@ def drop_incomplete_rows(paired: Paired, response: Response, options: ReadOption
     covariates, lacking = [], {}
     for column in paired.covariates:
         declared = column.name in options.categorical or column.dtype == "category"
-        with _as_responses(f"covariate {column.name!r}"):
-            own = as_response(column, declared)
+        with _messages_about(f"covariate {column.name!r}"):
+            own = as_response(column, declared, COVARIATE)
         covariates.append(Covariate(str(column.name), own.values, declared or not own.ordered))
         if (absent := own.missing & ~response.missing).any():
             lacking[column.name] = absent
@@ -87,26 +87,26 @@ def _warn_of_codes(name: Any, values: np.ndarray) -> None:
     if len(distinct) > 4 and are_codes(distinct, counts):
         warn(
             f"The covariate {name!r} holds the whole numbers {distinct[0]:g} to {distinct[-1]:g}, "
-            "and was taken as a measurement. If they stand for batches, name it in categorical "
-            "(--categorical), or make it text or a pandas category."
+            "and was taken as a measurement. If they stand for batches, "
+            f"{COVARIATE.classes_remedy}."
         )
 
 
 @contextmanager
-def _as_responses(what: str = "covariates", quietly: bool = False) -> Iterator[None]:
-    """What is said of a response in here is said of covariates."""
+def _messages_about(what: str = "covariates", quietly: bool = False) -> Iterator[None]:
+    """Begin each error, warning and note from this block with "For the `what`: "."""
 
-    def reworded(message: object) -> str:
-        return f"For the {what}: {message}".replace("he response", "he covariate")
+    def prefixed(message: object) -> str:
+        return f"For the {what}: {message}"
 
     try:
         with deferred_messages() as said:
             yield
     except InputError as error:
-        raise InputError(reworded(error)) from None
+        raise InputError(prefixed(error)) from None
     for say, messages in () if quietly else ((note, said.notes), (warn, said.warnings)):
         for message in messages:
-            say(reworded(message))
+            say(prefixed(message))
 
 
 def _opened(dataset: Dataset) -> Beside:
@@ -120,12 +120,12 @@ def _for_covariates(reading: Reading, file: str | None) -> Reading:
         options = replace(
             options, response_file=file, response_id_column=None, response_header=None
         )
-    return replace(reading, options=options, as_covariate=True)
+    return replace(reading, options=options, role=COVARIATE)
 
 
 def _from_values(dataset: Dataset, values: Any, reading: Reading) -> _Found:
     own = _for_covariates(reading, None)
-    with _as_responses():
+    with _messages_about():
         flat = getattr(values, "ndim", None) == 1 and not getattr(values.dtype, "names", None)
         if flat or (isinstance(values, list | tuple) and not np.ndim(values[0])):
             columns = {getattr(values, "name", None) or "covariate": values}
@@ -143,7 +143,7 @@ def _named(dataset: Dataset, names: tuple[str, ...], taken: list[Any], reading: 
         if file is None or (found and not left):
             continue
         own = _for_covariates(reading, file)
-        with _as_responses(quietly=file == reading.options.response_file):
+        with _messages_about(quietly=file == reading.options.response_file):
             _, there, own = columns_in_file(_opened(dataset), own)
             if here := [name for name in left if any(alike(name, other) for other in there)]:
                 left = [name for name in left if name not in here]
@@ -156,7 +156,7 @@ def _named(dataset: Dataset, names: tuple[str, ...], taken: list[Any], reading: 
     named = dataset.feature_names is not None
     gone = [int(at) for own in found if named for at in dataset.find(str(own.name))]
     try:
-        columns, positions = response_files.named_columns(dataset, left, "The data")
+        columns, positions = response_files.named_columns(dataset, left, "The data", COVARIATE)
     except InputError as error:
         hint = " If these are labels and not names, pass them as an array." * (
             not any(map(dataset.has_column, left)) and len(left) > 1

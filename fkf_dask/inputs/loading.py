@@ -66,7 +66,9 @@ def open_paired(source: Any, y: Any, reading: Reading, by_row_numbers: bool = Tr
     dataset = side_of(open_dataset(source, replace(reading, response=name)), options).dataset
     if 0 in dataset.matrix.shape and not dataset.sample_columns:
         raise _empty(*dataset.matrix.shape)
-    response, position = column_of(dataset, name or dataset.default_response, "The data")
+    response, position = column_of(
+        dataset, name or dataset.default_response, "The data", reading.role
+    )
     return Paired(trimmed(dataset, options, position, [response.name]), response, BY_COLUMN)
 
 
@@ -104,7 +106,7 @@ def first_pairing(
                     data, outside, reading.located(options.response_file), reading
                 )
             with deferred_messages() as said:
-                pairing = pair(data, outside.side, options.match, by_row_numbers)
+                pairing = pair(data, outside.side, options.match, reading.role, by_row_numbers)
             break
         except InputError as error:
             errors.append(error)

@@ -26,7 +26,7 @@ from fkf_dask.data.keys import FAMILIES, Side
 from fkf_dask.data.names import load_names, names_at
 from fkf_dask.formats.omics.plink_tables import with_phenotype
 from fkf_dask.formats.opening import format_of, open_dataset
-from fkf_dask.slicing.response import as_series
+from fkf_dask.slicing.response import Role, as_series
 from fkf_dask.storage.locations import Location
 
 _FOR_BOTH_FILES = ("categorical", "na_values", "encoding")
@@ -51,16 +51,18 @@ class Outside:
         return Samples(count=self.side.n, ids=ids, axis=self.axis or self.side.dataset.id_name)
 
 
-def column_of(dataset: Dataset, name: str | None, owner: str) -> tuple[pd.Series, list[int]]:
-    (column,), positions = named_columns(dataset, [name], owner)
+def column_of(
+    dataset: Dataset, name: str | None, owner: str, role: Role
+) -> tuple[pd.Series, list[int]]:
+    (column,), positions = named_columns(dataset, [name], owner, role)
     return column, positions
 
 
 def named_columns(
-    dataset: Dataset, names: Sequence[str | None], owner: str
+    dataset: Dataset, names: Sequence[str | None], owner: str, role: Role
 ) -> tuple[list[pd.Series], list[int]]:
     """Columns by their names, and the positions of those among the features, read together."""
-    found = [_find(dataset, name, owner) for name in names]
+    found = [_find(dataset, name, owner, role) for name in names]
     positions = [at for _, at in found if at is not None]
     features = iter(dataset.features(np.array(positions, np.intp)))
     return [
@@ -69,12 +71,12 @@ def named_columns(
     ], positions
 
 
-def _find(dataset: Dataset, name: str | None, owner: str) -> tuple[str, int | None]:
+def _find(dataset: Dataset, name: str | None, owner: str, role: Role) -> tuple[str, int | None]:
     """The name as it is written, and its position unless it is a sample column."""
     if name is None:
         raise InputError(
-            "No response was given. Name its column (--response), or pass its values or its file "
-            f"(--response-file). {suggestion('', dataset.column_names())}"
+            f"No {role.noun} was given. Name its column ({role.name_flag}), or pass its values or "
+            f"its file ({role.file_flag}). {suggestion('', dataset.column_names())}"
         )
     for loosely in (False, True):
         described = [
@@ -91,14 +93,18 @@ def _find(dataset: Dataset, name: str | None, owner: str) -> tuple[str, int | No
         if count := len(found) + len(described):
             raise InputError(f"{owner} has {count} columns named {name!r}. Rename all but one.")
     hint = suggestion(name, dataset.column_names())
-    if dataset.sample_ids is not None and (dataset.sample_ids == name).any():
+    if (
+        role.may_need_transposing
+        and dataset.sample_ids is not None
+        and (dataset.sample_ids == name).any()
+    ):
         hint = "A row has that name. If features are in rows, pass --features-in-rows."
     raise InputError(f"{owner} has no column {name!r}. {hint}")
 
 
 def from_values(y: Any, reading: Reading) -> Outside:
     y = reading.compute(y) if is_dask_collection(y) else y
-    values, axis = as_series(y), str(next(iter(getattr(y, "dims", ())), ""))
+    values, axis = as_series(y, reading.role), str(next(iter(getattr(y, "dims", ())), ""))
     labels = {}
     if isinstance(y, pd.Series | pd.DataFrame):
         labels = labels_of(values.index) | {"index": values.index}
@@ -152,7 +158,7 @@ def _read(location: Location, name: str | None, reading: Reading, options: ReadO
         sheet = replace(sheet, response=name)
     with deferred_messages() as said:
         table = open_dataset(location, sheet)
-    values = column_of(table, name, str(location))[0]
+    values = column_of(table, name, str(location), reading.role)[0]
     named = wanted is not None and wanted != values.name and table.has_column(wanted)
     if given.response_id_column and not named:
         hint = suggestion(given.response_id_column, table.column_names())
@@ -176,7 +182,9 @@ def names_in(location: Location, reading: Reading) -> list[str]:
         table.feature_names, np.arange(min(table.matrix.shape[1], _MOST_RESPONSES + 1))
     )
     if len(names) > _MOST_RESPONSES:
-        raise InputError(f"{location} has over {_MOST_RESPONSES:,} columns. Name the responses.")
+        raise InputError(
+            f"{location} has over {_MOST_RESPONSES:,} columns. {reading.role.wide_file_remedy}"
+        )
     if table.default_response or not names:
         names = [table.default_response] if table.default_response else list(table.sample_columns)
     return [name for name in names if name not in (ids, table.id_name, *FAMILIES)]
