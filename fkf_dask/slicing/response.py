@@ -1,4 +1,7 @@
-"""A response of any kind as ordered numbers, with its missing rows marked."""
+"""Turn a response of any kind into numbers that keep its order, with its missing rows marked.
+
+A covariate is converted in the same way. A `Role` tells messages which of the two they speak of.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,9 +11,14 @@ import pandas as pd
 
 from fkf_dask.base.errors import InputError, listed
 
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+#: What pandas' `infer_dtype` calls a column of numbers.
+_NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 # No leading zeros: 007 is a label.
 _NUMBER = r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?"
+_NUMBER_WITH_ANY_UNIT = rf"\s*{_NUMBER}\s*[^\d\s]*\s*"
+_INTEGER_LENGTH_LIMIT = 300  # Text of this many characters or more is parsed as a float.
+_EXACT_FLOAT_LIMIT = 2**53  # A float64 holds every whole number below this.
+_FIRST_TEXTS = 5  # These are tested first, so that a column of words is rejected cheaply.
 #: Up to this many distinct values may be classes, though they are numbers.
 MOST_CLASSES = 10
 
@@ -82,71 +90,88 @@ COVARIATE = Role(
 
 @dataclass(frozen=True)
 class Response:
+    """A response as one number for each row, with a mask of the rows where it is missing."""
+
     values: np.ndarray  # Numbers in the response's order, one a row; arbitrary where missing.
     missing: np.ndarray
     levels: list[Any] | None = None  # What the values stand for, if they are codes.
-    ordered: bool = True
+    ordered: bool = True  # Whether the order of the values means anything.
     was_text: bool = False  # Whether numbers came as text.
 
     def label(self, value: Any) -> Any:
-        """A value as the user knows it, in a type that JSON holds."""
+        """Return the label or number that one of `values` stands for, in a type that JSON holds."""
         if self.levels is not None:
             level = self.levels[int(value)]
             return level if isinstance(level, bool | int | float | str) else str(level)
         number = float(value) if value.dtype.kind == "f" else int(value)
-        return int(number) if abs(number) < 2**53 and number == int(number) else number
+        return int(number) if abs(number) < _EXACT_FLOAT_LIMIT and number == int(number) else number
 
 
 def plain_column(column: pd.Series) -> pd.Series:
-    """With Arrow's dictionary, list and struct types as their pandas counterparts."""
+    """Convert a column of Arrow's dictionary, list or struct type to its pandas counterpart.
+
+    Any other column is returned as it is.
+    """
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "OV":
         converted = column.array.__arrow_array__().to_pandas()
         return converted.set_axis(column.index).rename(column.name)
     return column
 
 
-def _is_number(words: pd.Series) -> pd.Series:
-    return words.astype(object).str.strip().str.fullmatch(_NUMBER).astype(bool)
+def _is_number(texts: pd.Series) -> pd.Series:
+    """Return a mask of the texts that spell a number, with no unit and no leading zero."""
+    return texts.astype(object).str.strip().str.fullmatch(_NUMBER).astype(bool)
+
+
+def _parse_number(text: str) -> int | float:
+    """Return the number that a text spells: an exact int if it is all digits, else a float."""
+    if len(text) < _INTEGER_LENGTH_LIMIT and text.strip(" +-").isdecimal():
+        return int(text)
+    return float(text)
 
 
 def numbers_in(column: pd.Series) -> pd.Series | None:
-    """The numbers that a column holds as text; None if it holds anything else."""
-    words = column.dropna()
-    if pd.api.types.infer_dtype(words) != "string" or not len(words):
-        return None
-    if not (_is_number(words[:5]).all() and _is_number(words).all()):
-        return None
+    """Parse a column of text into numbers, or return None unless every text spells a number.
 
-    def number(word: str) -> int | float:
-        return int(word) if len(word) < 300 and word.strip(" +-").isdecimal() else float(word)
-
-    numbers = [number(word) if isinstance(word, str) else None for word in column.tolist()]
+    The result holds Python ints and floats, with None for a missing value.
+    """
+    texts = column.dropna()
+    if pd.api.types.infer_dtype(texts) != "string" or not len(texts):
+        return None
+    if not (_is_number(texts[:_FIRST_TEXTS]).all() and _is_number(texts).all()):
+        return None
+    numbers = [_parse_number(text) if isinstance(text, str) else None for text in column.tolist()]
     return pd.Series(numbers, column.index, dtype=object, name=column.name)
 
 
-def _refuse_stray_word(words: pd.Series, role: Role) -> None:
-    """Many numbers with a word among them would become as many classes."""
-    distinct = pd.Series(words.unique())
-    numeric = distinct.astype(object).str.fullmatch(rf"\s*{_NUMBER}\s*[^\d\s]*\s*").astype(bool)
-    if numeric.sum() > max(MOST_CLASSES, 2 * (~numeric).sum()):
-        bare = _is_number(distinct)
-        odd = distinct[~numeric] if not numeric.all() else distinct[~bare]
-        # Clusters 1, 2, 3, ... and labels such as 007 or 12a are no measurements, but 12 kg is one.
-        codes = set(distinct[bare]) <= set(map(str, range(bare.sum() + 1))) and 2 * len(
-            distinct
-        ) <= len(words)
-        if (bare.any() and not codes) or distinct[numeric].astype(object).str.contains(
-            r"\d \w"
-        ).all():
-            raise InputError(
-                f"The {role.noun} holds numbers as text, beside {listed(odd, 3)}. Give them all "
-                f"one unit or none, and {role.missing_remedy}. If they are all classes, "
-                f"{role.classes_remedy}."
-            )
+def _refuse_measurements_as_text(texts: pd.Series, role: Role) -> None:
+    """Raise `InputError` if a text column is mostly measurements, with units or a stray word.
+
+    Otherwise each distinct number would become a class.
+    """
+    distinct = pd.Series(texts.unique())
+    is_numeric = distinct.astype(object).str.fullmatch(_NUMBER_WITH_ANY_UNIT).astype(bool)
+    if is_numeric.sum() <= max(MOST_CLASSES, 2 * (~is_numeric).sum()):
+        return
+    is_bare = _is_number(distinct)
+    # Clusters 1, 2, 3, ... and labels such as 007 or 12a are no measurements, but 12 kg is one.
+    cluster_numbers = set(map(str, range(is_bare.sum() + 1)))
+    are_clusters = set(distinct[is_bare]) <= cluster_numbers and 2 * len(distinct) <= len(texts)
+    has_bare_measurements = is_bare.any() and not are_clusters
+    if has_bare_measurements or distinct[is_numeric].astype(object).str.contains(r"\d \w").all():
+        culprits = distinct[~is_bare] if is_numeric.all() else distinct[~is_numeric]
+        raise InputError(
+            f"The {role.noun} holds numbers as text, beside {listed(culprits, 3)}. Give them all "
+            f"one unit or none, and {role.missing_remedy}. If they are all classes, "
+            f"{role.classes_remedy}."
+        )
 
 
 def as_series(y: Any, role: Role = RESPONSE) -> pd.Series:
-    """One column of values, from a list, an array, a one-column table or a Dask collection."""
+    """Return a list, an array, a one-column table or a Dask collection as a pandas series.
+
+    Masked values become missing. Raise `InputError`, in `role`'s words, if `y` is not one column.
+    """
     if hasattr(y, "compute"):
         y = y.compute()
     if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
@@ -168,10 +193,11 @@ def as_series(y: Any, role: Role = RESPONSE) -> pd.Series:
             f"The {role.noun} must be one column of values, but its shape is {values.shape}. "
             "Pass one value for each row, or a column's name."
         )
-    if values.dtype.kind in "SUT":
-        values = (
-            values.astype(str).astype(object) if values.dtype.kind == "S" else values.astype(object)
-        )
+    if values.dtype.kind == "S":
+        values = values.astype(str).astype(object)
+    elif values.dtype.kind in "UT":
+        values = values.astype(object)
+    # pandas handles neither float16 nor a foreign byte order well.
     native = np.float32 if values.dtype == np.float16 else values.dtype.newbyteorder("=")
     series = pd.Series(values.reshape(-1).astype(native, copy=False))
     if np.ma.is_masked(y):
@@ -180,41 +206,51 @@ def as_series(y: Any, role: Role = RESPONSE) -> pd.Series:
 
 
 def as_response(y: Any, classes: bool = False, role: Role = RESPONSE) -> Response:
-    """With `classes`, text is a label whatever it looks like."""
+    """Convert a column of any kind to a `Response`: its numbers, or codes of its sorted labels.
+
+    A pandas category keeps its own order. Text that spells numbers becomes those numbers, unless
+    `classes` says that text is a label whatever it looks like. Raise `InputError`, in `role`'s
+    words, if the values cannot be sorted, or are measurements with units or a stray word.
+    """
     series = as_series(y, role)
     if not classes and pd.api.types.infer_dtype(series) == "string":
-        if (numbers := numbers_in(series)) is not None:
+        numbers = numbers_in(series)
+        if numbers is not None:
             return replace(as_response(numbers, role=role), was_text=True)
-        _refuse_stray_word(series.dropna(), role)
+        _refuse_measurements_as_text(series.dropna(), role)
     missing = series.isna().to_numpy()
     if isinstance(series.dtype, pd.CategoricalDtype):
         levels = series.cat.categories.tolist()
         return Response(series.cat.codes.to_numpy(), missing, levels, bool(series.cat.ordered))
-    seen = series[~missing] if missing.any() else series
-    kind = pd.api.types.infer_dtype(seen)
+    present = series[~missing] if missing.any() else series
+    kind = pd.api.types.infer_dtype(present)
     if kind == "complex":
         raise InputError(
             f"The {role.noun} is complex, so it has no order. Pass its real part or size."
         )
-    if kind in _NUMBERS:
-        values = pd.to_numeric(seen).to_numpy(getattr(seen.dtype, "numpy_dtype", None))
-        exact = seen.dtype != object or values.tolist() == seen.tolist()
-        if values.dtype.kind in "iuf" and exact:
-            return Response(_spread(values, missing), missing)
-    if kind.startswith("mixed") and len(types := {type(v).__name__ for v in seen}) > 1:
-        raise InputError(
-            f"The {role.noun} mixes types ({', '.join(sorted(types))}). "
-            "Make it all numbers or all text."
-        )
+    if kind in _NUMERIC_KINDS:
+        values = pd.to_numeric(present).to_numpy(getattr(present.dtype, "numpy_dtype", None))
+        # Numbers that no NumPy type holds exactly become codes below, which keep their order.
+        is_exact = present.dtype != object or values.tolist() == present.tolist()
+        if values.dtype.kind in "iuf" and is_exact:
+            return Response(_expand_to_all_rows(values, missing), missing)
+    if kind.startswith("mixed"):
+        types = {type(value).__name__ for value in present}
+        if len(types) > 1:
+            raise InputError(
+                f"The {role.noun} mixes types ({', '.join(sorted(types))}). "
+                "Make it all numbers or all text."
+            )
     try:
-        codes, levels = pd.factorize(seen, sort=True)
+        codes, levels = pd.factorize(present, sort=True)
     except TypeError:
         raise InputError(f"The {role.noun} must hold one number or label for each row.") from None
-    ordered = kind in _NUMBERS or kind.startswith(("date", "time", "period", "interval"))
-    return Response(_spread(codes, missing), missing, levels.tolist(), ordered)
+    ordered = kind in _NUMERIC_KINDS or kind.startswith(("date", "time", "period", "interval"))
+    return Response(_expand_to_all_rows(codes, missing), missing, levels.tolist(), ordered)
 
 
-def _spread(seen: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    values = np.zeros(len(missing), seen.dtype)
-    values[~missing] = seen
+def _expand_to_all_rows(present: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """Return a value for every row: 0 where `missing` is true, and elsewhere `present` in order."""
+    values = np.zeros(len(missing), present.dtype)
+    values[~missing] = present
     return values
