@@ -1,4 +1,8 @@
-"""The one type that every format is read into."""
+"""`Dataset`, the one type that every format is read into, and `Reading`, what its reader is given.
+
+A dataset's columns are *features*, which lie in its matrix, or *sample columns*, which describe the
+samples and are not screened.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -32,12 +36,19 @@ from fkf_dask.storage.locations import Location, StorageOptions, is_path
 from fkf_dask.storage.scratch import Scratch
 from fkf_dask.storage.watching import Watch
 
+#: With `top_only`, feature names stay in storage if there are more than this many.
 _MOST_HELD = 2**20
+_INT64_LIMIT = 2**63
+_BYTES_PER_VALUE = 8
+_TABLE_BUDGET_DIVISOR = 6  # A table in the driver's memory may take a sixth of the budget.
 
 
 @dataclass(frozen=True)
 class Samples:
-    """What a response from elsewhere says of the samples. It helps to find them in the data."""
+    """The number, ids and axis name of the samples, as a response from outside the data gives them.
+
+    A reader uses them to tell which of the data's axes holds the samples.
+    """
 
     count: int
     ids: np.ndarray | None
@@ -46,20 +57,21 @@ class Samples:
 
 @dataclass(frozen=True)
 class Reading:
-    """What a reader needs besides its source."""
+    """All that a format's reader needs besides its source: options, budget, and what is sought."""
 
     options: ReadOptions
-    memory: int
-    scratch: Scratch
+    memory: int  # The budget, in bytes.
+    scratch: Scratch  # Where temporary copies go.
     response: str | None = None  # The name of the response's column, if it is in this source.
-    other_responses: tuple[str, ...] = ()
+    other_responses: tuple[str, ...] = ()  # The names of the rest, if there are several.
     adjust: AdjustOptions = field(default_factory=AdjustOptions)
     role: Role = RESPONSE  # The part that the column named by `response` plays.
     progress: bool = False
-    only_response: bool = False  # A sample sheet: its other columns may hold anything.
+    #: Whether the source is a response file, whose other columns may hold anything.
+    only_response: bool = False
     samples: Samples | None = None
-    top_only: bool = False
-    #: All that has been opened, to be held to one version.
+    top_only: bool = False  # Whether only the best features will be reported.
+    #: Every input that has been opened, watched so that a change during the run is noticed.
     inputs: Watch = field(default_factory=Watch)
     storage_options: StorageOptions = field(default=None, repr=False)
     #: Computes a Dask collection, without waiting for ever on a cluster.
@@ -75,11 +87,15 @@ class Reading:
         return self.role == COVARIATE
 
     def holds(self, values: int) -> bool:
-        """Whether a table this large may stay in the driver's memory."""
-        return 8 * values <= self.memory // 6
+        """Return whether a table with this number of values may stay in the driver's memory."""
+        return _BYTES_PER_VALUE * values <= self.memory // _TABLE_BUDGET_DIVISOR
 
     def named(self, names: LazyNames) -> Names:
-        """The names themselves, unless they are many and only the best features' will be needed."""
+        """Load the features' names, or leave them lazy if they are many and `top_only` is set.
+
+        Only the best features' names are needed then. Raise `InputError` if there are more names
+        than the package's limit.
+        """
         if len(names) > MOST_NAMES:
             raise InputError(
                 f"The data names {len(names):,} features, and the limit is {MOST_NAMES:,}. Screen "
@@ -88,21 +104,28 @@ class Reading:
         return names if self.top_only and len(names) > _MOST_HELD else load_names(names)
 
     def located(self, value: Any) -> Any:
-        """A path or URL as a `Location` with the user's settings; anything else as it is."""
+        """Return a path or URL as a `Location` with the storage options; anything else as it is."""
         return Location.of(value, self.storage_options) if is_path(value) else value
 
     def is_response(self, name: str) -> bool:
-        return any(alike(name, own) for own in self.responses)
+        """Return whether a column is a response or a covariate, ignoring case and outer spaces."""
+        return any(alike(name, response) for response in self.responses)
 
     @property
     def responses(self) -> tuple[str, ...]:
-        """With any covariates, which are read as responses are."""
-        own = () if self.response is None else (self.response, *self.other_responses)
-        return own if self.only_response else (*own, *self.adjust.names)
+        """The names of the responses sought in this source, and of any covariates.
+
+        Covariates are read as responses are. They are left out for a response file.
+        """
+        names = () if self.response is None else (self.response, *self.other_responses)
+        return names if self.only_response else (*names, *self.adjust.names)
 
 
 def names_from(annotations: Any, default: np.ndarray, wanted: str | None) -> np.ndarray:
-    """The features' names: the annotation `wanted` where it has a value, else the `default`."""
+    """Return the features' names from the annotation column `wanted`, with `default` for its gaps.
+
+    If `wanted` is None, return `default`. Raise `InputError` if there is no such annotation.
+    """
     if wanted is None:
         return default
     if wanted not in annotations:
@@ -114,6 +137,8 @@ def names_from(annotations: Any, default: np.ndarray, wanted: str | None) -> np.
 
 @dataclass(frozen=True)
 class Dataset:
+    """A matrix of samples by features, with its names, ids and columns about the samples."""
+
     matrix: Matrix
     _: KW_ONLY
     feature_names: Names | None = None
@@ -130,7 +155,7 @@ class Dataset:
     index: pd.Index | None = None
     #: Whether the rows come from parts that other readers may join in another order.
     order_is_ours: bool = False
-    #: Whether it is a table, so that any feature may turn out to be a column of ids.
+    #: Whether the source is a table, so that any feature may turn out to be a column of ids.
     is_table: bool = False
     #: Columns of the source that were read neither as features nor as sample columns.
     skipped: tuple[str, ...] = ()
@@ -138,6 +163,7 @@ class Dataset:
     sample_columns: Mapping[str, pd.Series] = field(default_factory=dict)
     #: For each feature stored as codes, what they stand for.
     levels: Mapping[int, Levels] = field(default_factory=dict)
+    #: The name of the column that the format itself marks as the response, if it does.
     default_response: str | None = None
 
     def __post_init__(self) -> None:
@@ -148,20 +174,25 @@ class Dataset:
 
     @cached_property
     def every_locus(self) -> dict[str, np.ndarray]:
+        """The chromosomes and positions of all the features, as columns by name; {} if none."""
         return {} if self.loci is None else columns_of(self.loci)
 
     def column_names(self) -> Iterator[str]:
+        """Yield the names of the sample columns, and then those of the features."""
         yield from self.sample_columns
         if self.feature_names is not None:
             yield from self.feature_names
 
     def find(self, name: str, loosely: bool = False) -> np.ndarray:
-        """The positions of the features with this name; `loosely` ignores case and spaces."""
+        """Return the positions of the features with this name.
+
+        `loosely` ignores letter case and surrounding spaces. Features without names answer to
+        "x0", "x1" and so on.
+        """
         if self.feature_names is None:
-            known = (
-                name[:1] == "x" and name[1:].isdecimal() and int(name[1:]) < self.matrix.shape[1]
-            )
-            return np.array([int(name[1:])] if known else [], np.intp)
+            digits = name[1:]
+            exists = name[:1] == "x" and digits.isdecimal() and int(digits) < self.matrix.shape[1]
+            return np.array([int(digits)] if exists else [], np.intp)
         if loosely:
             return positions_where(
                 self.feature_names, lambda band: [alike(name, other) for other in band]
@@ -169,10 +200,14 @@ class Dataset:
         return positions_where(self.feature_names, lambda band: band == name)
 
     def has_column(self, name: str) -> bool:
+        """Return whether a sample column or a feature has exactly this name."""
         return name in self.sample_columns or len(self.find(name)) > 0
 
     def identified_by(self, name: str) -> "Dataset":
-        """With this sample column, or this feature, as the ids."""
+        """Return a copy whose sample ids are the values of the column `name`.
+
+        If that column is a feature, it becomes a sample column.
+        """
         dataset = self if name in self.sample_columns else self.set_aside(self.find(name)[:1])
         return replace(
             dataset,
@@ -183,22 +218,25 @@ class Dataset:
         )
 
     def set_aside(self, positions: np.ndarray) -> "Dataset":
-        """With these features as sample columns."""
+        """Return a copy with the features at `positions` moved from matrix to sample columns."""
         moved = zip(names_at(self.feature_names, positions), self.features(positions), strict=True)
         return replace(
             self.without(positions), sample_columns={**self.sample_columns, **dict(moved)}
         )
 
     def features(self, positions: np.ndarray) -> list[pd.Series]:
-        """These features' values as the source had them."""
+        """Read the features at `positions`, as one series each, with any codes decoded.
+
+        The values are as the source had them.
+        """
         if not len(positions):
             return []
         values = self.matrix.columns(positions)
         series = []
-        for column, at in zip(values.T, np.asarray(positions).tolist(), strict=True):
+        for column, position in zip(values.T, np.asarray(positions).tolist(), strict=True):
             column = column.astype(column.dtype.newbyteorder("="))
-            if at in self.levels:
-                series.append(self.levels[at].decode(column))
+            if position in self.levels:
+                series.append(self.levels[position].decode(column))
             elif np.ma.is_masked(column):
                 series.append(pd.Series(pd.array(column.data)).mask(column.mask))
             else:
@@ -206,14 +244,16 @@ class Dataset:
         return series
 
     def without(self, positions: Iterable[int]) -> "Dataset":
+        """Return a copy that lacks the features at `positions`."""
         dropped = np.unique(np.fromiter(positions, np.intp))
         if not len(dropped):
             return self
-        gone = set(dropped.tolist())
+        dropped_set = set(dropped.tolist())
+        # Each remaining feature moves left by the number of those dropped before it.
         levels = {
-            at - int(np.searchsorted(dropped, at)): levels
-            for at, levels in self.levels.items()
-            if at not in gone
+            position - int(np.searchsorted(dropped, position)): feature_levels
+            for position, feature_levels in self.levels.items()
+            if position not in dropped_set
         }
         names = names_without(self.feature_names, self.matrix.shape[1], dropped)
         loci = None if self.loci is None else names_without(self.loci, len(self.loci), dropped)
@@ -221,6 +261,11 @@ class Dataset:
         return replace(self, matrix=matrix, feature_names=names, loci=loci, levels=levels)
 
     def transposed(self) -> "Dataset":
+        """Return the dataset with rows and columns swapped, for a source with features in rows.
+
+        Ids and feature names change places, and the sample columns are skipped. Raise `InputError`
+        if a column of the matrix holds anything but numbers.
+        """
         if self.levels:
             coded = listed(names_at(self.feature_names, np.array(list(self.levels))))
             raise InputError(
@@ -237,47 +282,68 @@ class Dataset:
 
 
 def alike(first: str, second: str) -> bool:
+    """Return whether two names are equal but for letter case and surrounding spaces."""
     return first.strip().casefold() == second.strip().casefold()
 
 
 def as_ids(values: Any) -> np.ndarray:
-    """Values as text, with "" for a missing one. Whole floats lose their ".0"."""
+    """Return values as an array of text ids, with "" for a missing one.
+
+    If they are floats and all whole, they lose their ".0".
+    """
     series = pd.Series(values, copy=False)
-    known = series.notna().to_numpy()
-    seen = series[known]
-    if seen.dtype.kind == "f" and (seen == np.floor(seen)).all() and (seen.abs() < 2**63).all():
-        seen = seen.astype(np.int64)
+    is_present = series.notna().to_numpy()
+    present = series[is_present]
+    if (
+        present.dtype.kind == "f"
+        and (present == np.floor(present)).all()
+        and (present.abs() < _INT64_LIMIT).all()
+    ):
+        present = present.astype(np.int64)
     ids = np.full(len(series), "", TEXT)
-    ids[known] = as_names(seen.to_numpy() if seen.dtype.kind in "iuf" else seen)
+    ids[is_present] = as_names(present.to_numpy() if present.dtype.kind in "iuf" else present)
     return ids
 
 
 def counts_rows(ids: np.ndarray) -> bool:
-    """Whether these are 0, 1, 2, ... or 1, 2, 3, ..., perhaps starting again in each part."""
+    """Return whether ids merely number the rows: 0, 1, 2, ... or 1, 2, 3, ...
+
+    The count may start again, as it does in each part of a table that comes in several.
+    """
     if not len(ids) or str(ids[0]) not in ("0", "1"):
         return False
     if ids.dtype.kind not in "iu" and not np.strings.isdecimal(ids).all():
         return False
     numbers = ids.astype(np.float64)
-    counting, again = np.diff(numbers) == 1, numbers[1:] == numbers[0]
-    return bool((counting | again).all() and 2 * again.sum() < len(ids))
+    increments = np.diff(numbers) == 1
+    restarts = numbers[1:] == numbers[0]
+    return bool((increments | restarts).all() and 2 * restarts.sum() < len(ids))
 
 
 def labels_of(index: pd.Index) -> dict[str, Any]:
-    """What a pandas index says of the samples, as keywords of `Dataset`."""
-    levels = [index.get_level_values(at) for at in range(index.nlevels)]
-    named = {str(level.name): pd.Series(level) for level in levels if level.name is not None}
+    """Return the sample ids and sample columns in a pandas index, as keywords of `Dataset`.
+
+    Each named level of the index becomes a sample column. A default index is marked `numbered`.
+    """
+    levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    columns = {str(level.name): pd.Series(level) for level in levels if level.name is not None}
+    is_integer = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iu"
     # Dask starts the default numbering again in each partition.
-    plain = index.name is None and isinstance(index.dtype, np.dtype) and index.dtype.kind in "iu"
-    default = bool(plain and counts_rows(index.to_numpy()) and index[0] == 0)
+    is_default = bool(
+        index.name is None and is_integer and counts_rows(index.to_numpy()) and index[0] == 0
+    )
+    ids = as_names(np.arange(len(index))) if is_default else as_ids(index.to_flat_index())
     return {
-        "sample_ids": as_names(np.arange(len(index))) if default else as_ids(index.to_flat_index()),
-        "numbered": default,
+        "sample_ids": ids,
+        "numbered": is_default,
         "id_name": "" if index.name is None else str(index.name),
-        "sample_columns": named,
+        "sample_columns": columns,
     }
 
 
 def without_features(n: int, **labels: Any) -> Dataset:
-    """Samples alone: a response's own ids, or a file of labels."""
+    """Return a `Dataset` of `n` samples and no features, with `labels` as its other keywords.
+
+    It carries a response's own ids, or a file of labels.
+    """
     return Dataset(ArrayMatrix(np.empty((n, 0))), feature_names=as_names([]), **labels)

@@ -1,4 +1,7 @@
-"""The columns by which a dataset's rows could be matched with another's."""
+"""Find the columns by which a dataset's rows could be matched with another's.
+
+Such a column, or index, is a *key*. The data and the response are the two *sides* of the match.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -13,18 +16,24 @@ from fkf_dask.data.identifiers import is_id_name, is_numbering, is_unnamed
 from fkf_dask.data.matrix import dense
 from fkf_dask.data.names import names_at
 
-#: Where PLINK's family ids stand among the sample columns.
-FAMILIES = ("FID", "family")
-_FIRST_ROWS = 64
-_OUTER_FEATURES = 16
-_MOST_FOUND = 8
+#: The names that PLINK's family ids may have among the sample columns.
+FAMILY_COLUMNS = ("FID", "family")
+_FIRST_ROWS = 64  # The rows on which a column is first judged.
+_OUTER_FEATURES = 16  # The features searched at each end of a matrix that is no table.
+_MOST_ID_LIKE_FEATURES = 8
+_BYTES_PER_READ = 2**22
+#: Serial numbers are at least this many, and their range is under this multiple of their count.
 _FEWEST_SERIAL = 10
-_AS_FLOAT = re.compile(r"\d+\.0+|\d(\.\d+)?[eE]\+\d+|\d\.\d+[eE]\d+")
+_WIDEST_SERIAL_RANGE = 1.5
+_EXACT_FLOAT_LIMIT = 2**53  # A float64 holds every whole number below this.
+_WHOLE_NUMBER_AS_FLOAT = re.compile(r"\d+\.0+|\d(\.\d+)?[eE]\+\d+|\d\.\d+[eE]\d+")
 _MEASUREMENT = re.compile(r"[-+\d\s.,:/%eE]+")
 
 
 @dataclass(frozen=True, eq=False)
 class Key:
+    """A column or index that may identify a dataset's rows, with its values as text."""
+
     name: str  # "" for an index or for row names.
     ids: np.ndarray  # As written, with "" for a missing one.
     #: Whether it is known to hold ids. If not, it is a column that might.
@@ -33,21 +42,27 @@ class Key:
     numbers_rows: bool = False
     #: Its position, if it stands among the features.
     feature: int | None = None
+    #: Whether each id is PLINK's FID and IID, joined by a space.
     with_family: bool = False
 
     def __post_init__(self) -> None:
-        """A column of whole numbers that once had a gap is saved as 7.0, 8.0, ..."""
-        if _AS_FLOAT.fullmatch(next(filter(None, self.ids[:_FIRST_ROWS].tolist()), "")):
-            numbers = pd.to_numeric(pd.Series(self.ids.astype(object)), errors="coerce")[
-                self.ids != ""
-            ]
-            if ((numbers % 1 == 0) & (numbers < 2**53)).all():
+        """Respell ids such as "7.0" and "8.0" as "7" and "8", if they are all whole numbers.
+
+        A column of whole numbers that once had a gap is saved as floats.
+        """
+        first_id = next(filter(None, self.ids[:_FIRST_ROWS].tolist()), "")
+        if _WHOLE_NUMBER_AS_FLOAT.fullmatch(first_id):
+            numbers = pd.to_numeric(pd.Series(self.ids.astype(object)), errors="coerce")
+            numbers = numbers[self.ids != ""]
+            if ((numbers % 1 == 0) & (numbers < _EXACT_FLOAT_LIMIT)).all():
                 object.__setattr__(self, "ids", as_ids(numbers.reindex(range(len(self.ids)))))
 
     def __str__(self) -> str:
         if self.numbers_rows:
             return "row numbers"
-        return "FID and IID" if self.with_family else repr(self.name) if self.name else "ids"
+        if self.with_family:
+            return "FID and IID"
+        return repr(self.name) if self.name else "ids"
 
     @cached_property
     def values(self) -> pd.Index:
@@ -57,130 +72,169 @@ class Key:
 
     @cached_property
     def is_whole(self) -> bool:
+        """Whether every id that is not missing is a whole number, written in digits alone."""
         return bool(np.strings.isdecimal(self.ids[self.ids != ""]).all())
 
     @cached_property
-    def repeats(self) -> pd.Index:
+    def duplicates(self) -> pd.Index:
+        """The distinct ids that occur more than once, not counting missing ones."""
         return self.values[self.values.duplicated() & (self.ids != "")].unique()
 
     @cached_property
     def _numbers(self) -> np.ndarray:
+        """The ids that are not missing, as floats; empty unless they are all whole numbers."""
         return self.ids[self.ids != ""].astype(np.float64) if self.is_whole else np.empty(0)
 
     @property
     def is_serial(self) -> bool:
-        """Whether it is most of a run of whole numbers, in any order."""
-        return len(self._numbers) >= _FEWEST_SERIAL and np.ptp(self._numbers) < 1.5 * len(
-            self._numbers
-        )
+        """Whether the ids look like serial numbers: most of a range of integers, in any order."""
+        count = len(self._numbers)
+        return count >= _FEWEST_SERIAL and np.ptp(self._numbers) < _WIDEST_SERIAL_RANGE * count
 
     @property
     def is_filtered(self) -> bool:
-        """Whether it looks like the row numbers that remain once some rows are dropped."""
+        """Whether the ids look like the row numbers that remain once some rows are dropped.
+
+        That is, they are increasing whole numbers in a key with no name of its own.
+        """
         return self.is_unnamed and self.is_whole and bool((np.diff(self._numbers) > 0).all())
 
     @property
     def is_unnamed(self) -> bool:
+        """Whether the key has no name, or only one that R or pandas gives to row names."""
         return is_unnamed(self.name)
 
 
 class Side:
-    """The data, or the response with whatever came along with it."""
+    """One of two datasets whose rows are to be paired, with the keys that may identify its rows.
 
-    def __init__(self, dataset: Dataset, named: bool, response: str | None = None) -> None:
-        """`named` says that the user chose the ids. The column `response` never holds any."""
-        self.dataset, self.named, self._response = dataset, named, response
-        self.n = dataset.matrix.shape[0]
+    It is the data, or the response with whatever came along with it. `ids_chosen` says that the
+    user named the column of ids, so that no other is offered. The column `response_name` is never
+    taken for ids.
+    """
+
+    def __init__(
+        self, dataset: Dataset, ids_chosen: bool, response_name: str | None = None
+    ) -> None:
+        self.dataset = dataset
+        self.ids_chosen = ids_chosen
+        self._response_name = response_name
+        self.n_rows = dataset.matrix.shape[0]
 
     @cached_property
     def keys(self) -> list[Key]:
-        """Its ids, its row numbers, and those of its sample columns whose values all differ."""
-        dataset, keys = self.dataset, []
+        """The keys outside the matrix: ids, row numbers, and sample columns of distinct values."""
+        dataset = self.dataset
+        keys = []
         if dataset.sample_ids is not None:
             keys.append(Key(dataset.id_name, dataset.sample_ids, numbers_rows=dataset.numbered))
-        if self.named:
+        if self.ids_chosen:
             return keys
         if dataset.row_numbers is not None and not dataset.numbered:
             keys.append(Key("", dataset.row_numbers, numbers_rows=True))
         for name, column in dataset.sample_columns.items():
-            if name not in (self._response, dataset.id_name) and (key := _key_in(name, column)):
+            if name in (self._response_name, dataset.id_name):
+                continue
+            if key := _as_key(name, column):
                 keys.append(key)
         return keys
 
     @cached_property
     def ids(self) -> Key | None:
-        """Its real ids, if it has any."""
+        """The first key that is known to hold sample ids, and not mere row numbers; or None."""
         return next((key for key in self.keys if key.declared and not key.numbers_rows), None)
 
     @cached_property
     def family_key(self) -> Key | None:
-        """PLINK's FID and IID together, unless the families are absent or all 0."""
+        """A key that joins PLINK's FID and IID; None if the family ids are absent or all 0."""
         columns = self.dataset.sample_columns
-        name = next((name for name in FAMILIES if name in columns), None)
+        name = next((name for name in FAMILY_COLUMNS if name in columns), None)
         if name is None or self.ids is None:
             return None
         families = as_ids(columns[name])
         if ((families == "0") | (families == "")).all():
             return None
-        return Key(
-            "FID IID", np.strings.add(np.strings.add(families, " "), self.ids.ids), with_family=True
-        )
+        joined = np.strings.add(np.strings.add(families, " "), self.ids.ids)
+        return Key("FID IID", joined, with_family=True)
 
     def feature_keys(self, other: "Side") -> list[Key]:
-        """The features that are distinct whole numbers or dates. Only tables are searched whole."""
-        dataset, p = self.dataset, self.dataset.matrix.shape[1]
-        if self.named or not p or (dataset.feature_names is None and not dataset.is_table):
+        """Return a key for each feature that may hold ids: distinct whole numbers or dates.
+
+        A table is searched whole, and any other matrix only at its two ends. A feature with the
+        name of one of `other`'s keys is tried wherever it stands.
+        """
+        dataset = self.dataset
+        if self.ids_chosen or not dataset.matrix.shape[1]:
             return []
-        if dataset.matrix.density is not None and not dataset.is_table:
+        if not dataset.is_table and (
+            dataset.feature_names is None or dataset.matrix.density is not None
+        ):
             return []
-        namesakes = [at for key in other.keys for at in dataset.find(key.name).tolist()]
-        found = self._distinct_at_first
+        candidates = []
+        for other_key in other.keys:
+            candidates += dataset.find(other_key.name).tolist()
         # Where many columns look like ids, as ranks do, their looks say nothing.
-        positions = np.unique(namesakes + (found if len(found) <= _MOST_FOUND else [])).astype(int)
-        named = zip(
-            names_at(dataset.feature_names, positions), dataset.features(positions), strict=True
-        )
-        keys = [
-            (None if name == self._response else _key_in(name, column)) for name, column in named
-        ]
-        return [
-            replace(key, declared=False, feature=at)
-            for key, at in zip(keys, positions.tolist(), strict=True)
-            if key is not None
-        ]
+        if len(self._id_like_features) <= _MOST_ID_LIKE_FEATURES:
+            candidates += self._id_like_features
+        positions = np.unique(candidates).astype(int)
+        names = names_at(dataset.feature_names, positions)
+        columns = dataset.features(positions)
+        keys = []
+        for position, name, column in zip(positions.tolist(), names, columns, strict=True):
+            key = None if name == self._response_name else _as_key(name, column)
+            if key is not None:
+                keys.append(replace(key, declared=False, feature=position))
+        return keys
 
     @cached_property
-    def _distinct_at_first(self) -> list[int]:
-        """Kept, because finding them reads the whole table."""
-        matrix, p = self.dataset.matrix, self.dataset.matrix.shape[1]
-        rows, step = min(self.n, _FIRST_ROWS), max(1, int(2**22 // max(1, matrix.column_bytes)))
-        spans = [slice(left, min(p, left + step)) for left in range(0, p, step)]
+    def _id_like_features(self) -> list[int]:
+        """The positions of the features whose first rows all differ, and are mostly whole numbers.
+
+        They are cached, because finding them reads the whole table.
+        """
+        matrix = self.dataset.matrix
+        p = matrix.shape[1]
+        n_rows = min(self.n_rows, _FIRST_ROWS)
+        if matrix.dtype.kind not in "iuf" or n_rows <= 1:
+            return []
         if not self.dataset.is_table and p > 2 * _OUTER_FEATURES:
             spans = [slice(0, _OUTER_FEATURES), slice(p - _OUTER_FEATURES, p)]
-        found: list[int] = []
-        for span in spans if matrix.dtype.kind in "iuf" and rows > 1 else []:
-            head = np.asarray(dense(matrix.read(slice(0, rows), span)))
-            whole = np.flatnonzero((head == np.floor(head)).sum(axis=0) > rows // 2)
-            ordered = np.sort(head[:, whole], axis=0)
-            found += (span.start + whole[(ordered[1:] != ordered[:-1]).all(axis=0)]).tolist()
-        return found
+        else:
+            width = max(1, int(_BYTES_PER_READ // max(1, matrix.column_bytes)))
+            spans = [slice(start, min(p, start + width)) for start in range(0, p, width)]
+        positions: list[int] = []
+        for span in spans:
+            head = np.asarray(dense(matrix.read(slice(0, n_rows), span)))
+            mostly_whole = np.flatnonzero((head == np.floor(head)).sum(axis=0) > n_rows // 2)
+            ordered = np.sort(head[:, mostly_whole], axis=0)
+            all_differ = (ordered[1:] != ordered[:-1]).all(axis=0)
+            positions += (span.start + mostly_whole[all_differ]).tolist()
+        return positions
 
 
-def _key_in(name: str, column: pd.Series) -> Key | None:
-    if column.dtype.kind not in "iufMOUT" or len(Key(name, as_ids(column[:_FIRST_ROWS])).repeats):
+def _as_key(name: str, column: pd.Series) -> Key | None:
+    """Return a column as a `Key` if its values could be sample ids, and otherwise None.
+
+    They must be distinct whole numbers, dates or texts, and present in most rows. The key is
+    declared to hold ids if it is text that does not look like measurements, or whole numbers with
+    leading zeros or under a name such as "id".
+    """
+    if column.dtype.kind not in "iufMOUT":
+        return None
+    if len(Key(name, as_ids(column[:_FIRST_ROWS])).duplicates):  # This is cheap, and rejects most.
         return None
     key = Key(name, as_ids(column))
-    seen = key.ids[key.ids != ""]
-    if 2 * len(seen) <= len(column) or len(key.repeats):
+    present = key.ids[key.ids != ""]
+    if 2 * len(present) <= len(column) or len(key.duplicates):
         return None
     if key.is_whole:
         numbering = is_numbering(name, key.ids)
-        padded = bool((np.strings.startswith(seen, "0") & (seen != "0")).any())
-        return Key(name, key.ids, declared=padded or is_id_name(name), numbers_rows=numbering)
-    if as_iso(seen.tolist()) is not None:
+        zero_padded = bool((np.strings.startswith(present, "0") & (present != "0")).any())
+        return Key(name, key.ids, declared=zero_padded or is_id_name(name), numbers_rows=numbering)
+    if as_iso(present.tolist()) is not None:
         return Key(name, key.ids, declared=False)
     if column.dtype.kind in "iuf":
         return None
-    first = seen[:_FIRST_ROWS].tolist()
-    measured = sum(_MEASUREMENT.fullmatch(text) is not None for text in first)
-    return Key(name, key.ids, declared=2 * measured <= len(first))
+    first_ids = present[:_FIRST_ROWS].tolist()
+    n_measurements = sum(_MEASUREMENT.fullmatch(text) is not None for text in first_ids)
+    return Key(name, key.ids, declared=2 * n_measurements <= len(first_ids))

@@ -1,4 +1,4 @@
-"""Find the covariates, and pair them with the rows as a response is paired."""
+"""Find the covariates, pair them with the data's rows as a response is paired, and check them."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,51 +15,67 @@ from fkf_dask.base.options import ReadOptions
 from fkf_dask.data.dataset import Dataset, Reading, alike
 from fkf_dask.inputs import response_files
 from fkf_dask.inputs.columns import (
-    Beside,
-    as_columns,
-    columns_from_file,
-    columns_from_values,
-    columns_in_file,
+    DataOpener,
+    list_file_columns,
+    pair_file_columns,
+    pair_value_columns,
+    split_into_columns,
 )
-from fkf_dask.inputs.loading import Paired, open_paired, side_of, trimmed
+from fkf_dask.inputs.loading import Paired, data_side, drop_non_features, open_paired
 from fkf_dask.slicing.covariates import CompleteRows, Covariate
 from fkf_dask.slicing.response import COVARIATE, Response, as_response
 from fkf_dask.slicing.schemes import are_codes
 
-_Found = tuple[Dataset, list[pd.Series]]
+#: A measurement is fitted by a cubic, which tells this many values apart as well as levels would.
+_VALUES_A_CUBIC_FITS = 4
 
 
 def open_adjusted(source: Any, y: Any, reading: Reading, by_row_numbers: bool = True) -> Paired:
-    """As `open_paired`, with any covariates."""
-    return with_covariates([open_paired(source, y, reading, by_row_numbers)], reading)[0]
+    """Open the data, its response and any covariates, and pair their rows.
+
+    The arguments are those of `open_paired`. `reading.adjust` says what the covariates are.
+    """
+    paired = open_paired(source, y, reading, by_row_numbers)
+    return with_covariates([paired], reading)[0]
 
 
 def with_covariates(pairs: Sequence[Paired], reading: Reading) -> list[Paired]:
-    """The `pairs` share their dataset. A column of it that is a covariate is no feature."""
+    """Return the `pairs`, each with the covariates that `reading.adjust` asks for attached.
+
+    The `pairs` share their dataset. A column of it that is a covariate stops being a feature.
+    """
     if not reading.adjust.changed():
         return list(pairs)
-    dataset, given = pairs[0].dataset, reading.adjust.adjust_for
-    if isinstance(given, Values):
-        dataset, found = _from_values(dataset, given.values, reading)
+    dataset = pairs[0].dataset
+    adjust_for = reading.adjust.adjust_for
+    if isinstance(adjust_for, Values):
+        dataset, covariates = _covariates_from_values(dataset, adjust_for.values, reading)
     else:
-        dataset, found = _named(dataset, given, [own.response.name for own in pairs], reading)
-    return [replace(own, dataset=dataset, covariates=tuple(found)) for own in pairs]
+        response_names = [paired.response.name for paired in pairs]
+        dataset, covariates = _covariates_by_name(dataset, adjust_for, response_names, reading)
+    return [replace(paired, dataset=dataset, covariates=tuple(covariates)) for paired in pairs]
 
 
 def drop_incomplete_rows(paired: Paired, response: Response, options: ReadOptions) -> CompleteRows:
-    """Leave out the rows that lack a covariate, by marking their response as missing."""
-    covariates, lacking = [], {}
+    """Leave out the rows that lack a covariate, by marking their response as missing.
+
+    The covariates are returned too, as numbers or as codes of their levels.
+    """
+    covariates = []
+    lacking = {}  # By covariate, a mask of the rows that have a response and lack the covariate.
     for column in paired.covariates:
         declared = column.name in options.categorical or column.dtype == "category"
-        with _messages_about(f"covariate {column.name!r}"):
-            own = as_response(column, declared, COVARIATE)
-        covariates.append(Covariate(str(column.name), own.values, declared or not own.ordered))
-        if (absent := own.missing & ~response.missing).any():
+        with _prefix_messages(f"covariate {column.name!r}"):
+            encoded = as_response(column, declared, COVARIATE)
+        categorical = declared or not encoded.ordered
+        covariates.append(Covariate(str(column.name), encoded.values, categorical))
+        absent = encoded.missing & ~response.missing
+        if absent.any():
             lacking[column.name] = absent
-        if covariates[-1].categorical:
-            _warn_of_lone_levels(column[~(own.missing | response.missing)])
-        elif own.levels is None:
-            _warn_of_codes(column.name, own.values[~own.missing])
+        if categorical:
+            _warn_of_lone_levels(column[~(encoded.missing | response.missing)])
+        elif encoded.levels is None:
+            _warn_of_codes(column.name, encoded.values[~encoded.missing])
     dropped = np.logical_or.reduce([np.zeros_like(response.missing), *lacking.values()])
     if dropped.any():
         if (dropped | response.missing).all():
@@ -73,6 +89,7 @@ def drop_incomplete_rows(paired: Paired, response: Response, options: ReadOption
 
 
 def _warn_of_lone_levels(column: pd.Series) -> None:
+    """Warn if a categorical covariate has levels that occur in only one row."""
     counts = column.value_counts()
     if lone := counts.index[counts == 1].tolist():
         warn(
@@ -82,9 +99,9 @@ def _warn_of_lone_levels(column: pd.Series) -> None:
 
 
 def _warn_of_codes(name: Any, values: np.ndarray) -> None:
-    """Up to four values, the cubic tells them all apart anyway."""
+    """Warn if a covariate that is taken as a measurement looks like the numbers of batches."""
     distinct, counts = np.unique(values, return_counts=True)
-    if len(distinct) > 4 and are_codes(distinct, counts):
+    if len(distinct) > _VALUES_A_CUBIC_FITS and are_codes(distinct, counts):
         warn(
             f"The covariate {name!r} holds the whole numbers {distinct[0]:g} to {distinct[-1]:g}, "
             "and was taken as a measurement. If they stand for batches, "
@@ -93,28 +110,36 @@ def _warn_of_codes(name: Any, values: np.ndarray) -> None:
 
 
 @contextmanager
-def _messages_about(what: str = "covariates", quietly: bool = False) -> Iterator[None]:
-    """Begin each error, warning and note from this block with "For the `what`: "."""
+def _prefix_messages(subject: str = "covariates", errors_only: bool = False) -> Iterator[None]:
+    """Begin each `InputError`, warning and note from a `with` block with "For the <subject>: ".
 
-    def prefixed(message: object) -> str:
-        return f"For the {what}: {message}"
-
+    With `errors_only`, the warnings and notes are discarded.
+    """
+    prefix = f"For the {subject}: "
     try:
-        with deferred_messages() as said:
+        with deferred_messages() as messages:
             yield
     except InputError as error:
-        raise InputError(prefixed(error)) from None
-    for say, messages in () if quietly else ((note, said.notes), (warn, said.warnings)):
-        for message in messages:
-            say(prefixed(message))
+        raise InputError(f"{prefix}{error}") from None
+    if errors_only:
+        return
+    for message in messages.notes:
+        note(prefix + message)
+    for message in messages.warnings:
+        warn(prefix + message)
 
 
-def _opened(dataset: Dataset) -> Beside:
-    return lambda _, reading: side_of(dataset, reading.options, found_elsewhere=True)
+def _opener_of(dataset: Dataset) -> DataOpener:
+    """Return a `DataOpener` that hands back this open dataset, and reads nothing."""
+    return lambda _, reading: data_side(dataset, reading.options, id_column_elsewhere=True)
 
 
-def _for_covariates(reading: Reading, file: str | None) -> Reading:
-    """The options that describe the response's file hold for that alone."""
+def _reading_for_covariates(reading: Reading, file: str | None) -> Reading:
+    """Return a `Reading` for covariates, with `file` in the place of the response file.
+
+    `file` is None for covariates that are given as values. The options that describe the
+    response's file hold for that file alone.
+    """
     options = reading.options
     if file is None or file != options.response_file:
         options = replace(
@@ -123,58 +148,96 @@ def _for_covariates(reading: Reading, file: str | None) -> Reading:
     return replace(reading, options=options, role=COVARIATE)
 
 
-def _from_values(dataset: Dataset, values: Any, reading: Reading) -> _Found:
-    own = _for_covariates(reading, None)
-    with _messages_about():
-        flat = getattr(values, "ndim", None) == 1 and not getattr(values.dtype, "names", None)
-        if flat or (isinstance(values, list | tuple) and not np.ndim(values[0])):
+def _covariates_from_values(
+    dataset: Dataset, values: Any, reading: Reading
+) -> tuple[Dataset, list[pd.Series]]:
+    """Return the dataset, and the covariates in `values` put in the order of its rows.
+
+    `values` is one column or a table. The dataset loses any feature that turns out to hold the ids.
+    """
+    reading = _reading_for_covariates(reading, None)
+    with _prefix_messages():
+        if _is_one_column(values):
             columns = {getattr(values, "name", None) or "covariate": values}
         else:
-            columns = as_columns(values, own, "covariate_")
-        return columns_from_values(_opened(dataset), columns, own)[:2]
+            columns = split_into_columns(values, reading, "covariate_")
+        paired = pair_value_columns(_opener_of(dataset), columns, reading)
+    return paired.dataset, paired.columns
 
 
-def _named(dataset: Dataset, names: tuple[str, ...], taken: list[Any], reading: Reading) -> _Found:
-    """From the covariate file, else the response's, else the data."""
-    if both := [name for name in names if any(alike(name, str(own)) for own in taken)]:
+def _is_one_column(values: Any) -> bool:
+    """Return whether `values` is a flat array, series or list, as opposed to a table."""
+    if getattr(values, "ndim", None) == 1 and not getattr(values.dtype, "names", None):
+        return True
+    return isinstance(values, list | tuple) and not np.ndim(values[0])
+
+
+def _covariates_by_name(
+    dataset: Dataset, names: tuple[str, ...], response_names: list[Any], reading: Reading
+) -> tuple[Dataset, list[pd.Series]]:
+    """Return the dataset without the named covariates, and those in the order of its rows.
+
+    Each name is sought in the covariate file, then in the response file, then in the data. With no
+    `names`, take every column of the covariate file but its ids and the responses.
+    """
+    both = [name for name in names if any(alike(name, str(other)) for other in response_names)]
+    if both:
         raise InputError(f"{listed(both)} is both a response and a covariate. Drop one.")
-    found, left = list[pd.Series](), list(names)
+    covariates: list[pd.Series] = []
+    remaining = list(names)
     for file in (reading.adjust.covariate_file, reading.options.response_file):
-        if file is None or (found and not left):
+        if file is None or (covariates and not remaining):
             continue
-        own = _for_covariates(reading, file)
-        with _messages_about(quietly=file == reading.options.response_file):
-            _, there, own = columns_in_file(_opened(dataset), own)
-            if here := [name for name in left if any(alike(name, other) for other in there)]:
-                left = [name for name in left if name not in here]
-            elif names:
-                _check_needed(file, names, there, reading)
+        open_data = _opener_of(dataset)
+        # The user has heard already how the response file pairs with the data.
+        with _prefix_messages(errors_only=file == reading.options.response_file):
+            listing = list_file_columns(open_data, _reading_for_covariates(reading, file))
+            in_file = [
+                name for name in remaining if any(alike(name, other) for other in listing.names)
+            ]
+            if names and not in_file:
+                if file == reading.adjust.covariate_file:
+                    raise InputError(
+                        f"covariate_file has none of {listed(names)}, but "
+                        f"{listed(listing.names)}.{_comma_hint(names)}"
+                    )
                 continue
-            dataset, columns, _ = columns_from_file(_opened(dataset), here or None, own)
-        found += [column for column in columns if column.name not in taken]
-    # A feature of the same name as one of those is that covariate again.
-    named = dataset.feature_names is not None
-    gone = [int(at) for own in found if named for at in dataset.find(str(own.name))]
-    try:
-        columns, positions = response_files.named_columns(dataset, left, "The data", COVARIATE)
-    except InputError as error:
-        hint = " If these are labels and not names, pass them as an array." * (
-            not any(map(dataset.has_column, left)) and len(left) > 1
-        )
-        raise InputError(f"For adjust_for: {error}{hint}{_if_joined(left)}") from None
-    if not found and not columns:
+            remaining = [name for name in remaining if name not in in_file]
+            dataset, columns, _ = pair_file_columns(open_data, in_file or None, listing.reading)
+        covariates += [column for column in columns if column.name not in response_names]
+    # A feature with the name of a file's covariate is that covariate again.
+    copies = []
+    if dataset.feature_names is not None:
+        for covariate in covariates:
+            copies += dataset.find(str(covariate.name)).tolist()
+    columns, positions = _read_covariates_in_data(dataset, remaining)
+    if not covariates and not columns:
         raise InputError("covariate_file has no column but its ids and the response. Drop it.")
-    found += [column.reset_index(drop=True) for column in columns]
-    return trimmed(dataset, ReadOptions(), gone + positions, []), found
+    covariates += [column.reset_index(drop=True) for column in columns]
+    return drop_non_features(dataset, ReadOptions(), copies + positions, []), covariates
 
 
-def _check_needed(file: str, names: tuple[str, ...], there: list[str], reading: Reading) -> None:
-    if file == reading.adjust.covariate_file:
-        raise InputError(
-            f"covariate_file has none of {listed(names)}, but {listed(there)}.{_if_joined(names)}"
-        )
+def _read_covariates_in_data(
+    dataset: Dataset, names: list[str]
+) -> tuple[list[pd.Series], list[int]]:
+    """Return the data's columns with these names, and the positions of those among the features.
+
+    The error for an unknown name carries hints for the usual mistakes with `adjust_for`.
+    """
+    try:
+        return response_files.read_columns(dataset, names, "The data", COVARIATE)
+    except InputError as error:
+        hint = ""
+        if len(names) > 1 and not any(map(dataset.has_column, names)):
+            hint = " If these are labels and not names, pass them as an array."
+        raise InputError(f"For adjust_for: {error}{hint}{_comma_hint(names)}") from None
 
 
-def _if_joined(names: Sequence[str]) -> str:
-    """PLINK's users join names with commas."""
-    return " Give each name apart: repeat --adjust-for." * any("," in name for name in names)
+def _comma_hint(names: Sequence[str]) -> str:
+    """Return advice to give the names one by one if any holds a comma, and otherwise "".
+
+    PLINK's users join names with commas.
+    """
+    if any("," in name for name in names):
+        return " Give each name apart: repeat --adjust-for."
+    return ""

@@ -1,4 +1,4 @@
-"""Open the data and its response, and hand over features whose rows each have theirs."""
+"""Open the data and one response, pair their rows, and drop the columns that are no features."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -16,12 +16,12 @@ from fkf_dask.data.keys import Side
 from fkf_dask.data.names import Names, names_at, positions_where
 from fkf_dask.formats.opening import format_of, open_dataset
 from fkf_dask.inputs import response_files
-from fkf_dask.inputs.alignment import Pairing, pair
-from fkf_dask.inputs.response_files import Outside, column_of
+from fkf_dask.inputs.alignment import Pairing, pair_rows
+from fkf_dask.inputs.response_files import ExternalResponse, read_column
 
 BY_COLUMN = Pairing("column", "The response is a column of the data.")
-#: What HTSeq and STAR count beside the genes.
-_SUMMARIES = {
+#: The totals of unassigned reads that HTSeq and STAR list beside the genes.
+_READ_SUMMARIES = {
     *("__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique"),
     *("no_feature", "too_low_aQual", "not_aligned", "alignment_not_unique"),
     *("N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous"),
@@ -30,7 +30,7 @@ _SUMMARIES = {
 
 @dataclass(frozen=True)
 class Paired:
-    """The features, and a response for each of their rows."""
+    """A dataset of features, with a response and any covariates in the order of its rows."""
 
     dataset: Dataset
     response: pd.Series  # Named, and indexed by position.
@@ -39,40 +39,51 @@ class Paired:
 
     @property
     def unmatched(self) -> np.ndarray | None:
-        """The rows whose id the response lacks."""
+        """A mask of the data's rows whose id the response lacks; None if rows pair one by one."""
         return None if self.pairing.rows is None else self.pairing.rows < 0
 
 
 def open_features(source: Any, reading: Reading) -> Dataset:
-    """The data alone, less the excluded features."""
-    dataset = side_of(open_dataset(source, reading), reading.options).dataset
-    return trimmed(dataset, reading.options, [], [])
+    """Open the data without a response, and drop the features that the user excluded."""
+    dataset = data_side(open_dataset(source, reading), reading.options).dataset
+    return drop_non_features(dataset, reading.options, [], [])
 
 
 def open_paired(source: Any, y: Any, reading: Reading, by_row_numbers: bool = True) -> Paired:
-    """`y` is values, a column's name, or None for the data's own response."""
-    options, whole = reading.options, isinstance(y, int | np.integer) and not isinstance(y, bool)
+    """Open the data and its response, and give each row of the data its response.
+
+    `y` is values, a column's name in the data or in the response file, or None for that source's
+    own response. Unless `by_row_numbers`, one side's row numbers are not matched with the other's
+    ids.
+    """
+    options = reading.options
     source = reading.located(source)
-    name = str(y) if whole or isinstance(y, str) else None
-    check_response(options, as_values=y is not None and name is None)
+    is_name = isinstance(y, str | int | np.integer) and not isinstance(y, bool)
+    name = str(y) if is_name else None
+    as_values = y is not None and not is_name
+    check_response_options(options, as_values)
     if options.response_file is not None:
         reading = replace(reading, response=name)
-        readings = response_files.from_file(reading.located(options.response_file), reading)
-        return _with_outside(source, readings, reading, by_row_numbers)
-    if y is not None and name is None:
-        return _with_outside(
-            source, iter([response_files.from_values(y, reading)]), reading, by_row_numbers
-        )
-    dataset = side_of(open_dataset(source, replace(reading, response=name)), options).dataset
+        location = reading.located(options.response_file)
+        candidates = response_files.candidates_from_file(location, reading)
+        return _open_with_external_response(source, candidates, reading, by_row_numbers)
+    if as_values:
+        candidates = iter([response_files.from_values(y, reading)])
+        return _open_with_external_response(source, candidates, reading, by_row_numbers)
+    dataset = data_side(open_dataset(source, replace(reading, response=name)), options).dataset
     if 0 in dataset.matrix.shape and not dataset.sample_columns:
-        raise _empty(*dataset.matrix.shape)
-    response, position = column_of(
-        dataset, name or dataset.default_response, "The data", reading.role
-    )
-    return Paired(trimmed(dataset, options, position, [response.name]), response, BY_COLUMN)
+        raise _empty_matrix_error(*dataset.matrix.shape)
+    name = name or dataset.default_response
+    response, positions = read_column(dataset, name, "The data", reading.role)
+    dataset = drop_non_features(dataset, options, positions, [response.name])
+    return Paired(dataset, response, BY_COLUMN)
 
 
-def check_response(options: ReadOptions, as_values: bool) -> None:
+def check_response_options(options: ReadOptions, as_values: bool) -> None:
+    """Raise `InputError` if the response is given twice, or options describe an absent file.
+
+    `as_values` says that the caller passed the response's values.
+    """
     if options.response_file is None:
         for option in {"response_id_column", "response_header"}.intersection(options.changed()):
             raise InputError(f"{option} describes the response_file, and none was given. Drop it.")
@@ -80,72 +91,103 @@ def check_response(options: ReadOptions, as_values: bool) -> None:
         raise InputError("The response is given twice, as values and as response_file. Give one.")
 
 
-def _with_outside(
-    source: Any, readings: Iterator[Outside], reading: Reading, by_row_numbers: bool
+def _open_with_external_response(
+    source: Any, candidates: Iterator[ExternalResponse], reading: Reading, by_row_numbers: bool
 ) -> Paired:
-    """`readings` are the ways to read the response. The first that pairs with the data counts."""
-    data = side_beside(source, first := next(readings), reading)
-    outside, pairing = first_pairing(data, chain([first], readings), reading, by_row_numbers)
-    dataset, response = with_ids(data.dataset, pairing), in_rows(outside.values, pairing.rows)
-    copies = copies_among_features(dataset, response, outside.from_file)
-    return Paired(trimmed(dataset, reading.options, copies, [response.name]), response, pairing)
+    """Open the data, and pair it with a response that was given as values or in a file.
+
+    `candidates` are the ways to read the response. The first that pairs with the data is used.
+    """
+    first = next(candidates)
+    data = open_data_side(source, first, reading)
+    external, pairing = pair_first_that_fits(
+        data, chain([first], candidates), reading, by_row_numbers
+    )
+    dataset = promote_id_feature(data.dataset, pairing)
+    response = in_data_order(external.values, pairing.rows)
+    copies = find_response_copies(dataset, response, external.from_file)
+    dataset = drop_non_features(dataset, reading.options, copies, [response.name])
+    return Paired(dataset, response, pairing)
 
 
-def side_beside(source: Any, outside: Outside, reading: Reading) -> Side:
-    return side_of(_open_beside(source, outside, reading), reading.options, outside.side.named)
+def open_data_side(source: Any, response: ExternalResponse, reading: Reading) -> Side:
+    """Open the data, and return it with its ids, ready to have its rows paired with `response`."""
+    dataset = _open_guided_by_response(source, response, reading)
+    return data_side(dataset, reading.options, response.side.ids_chosen)
 
 
-def first_pairing(
-    data: Side, readings: Iterator[Outside], reading: Reading, by_row_numbers: bool = True
-) -> tuple[Outside, Pairing]:
-    options, errors = reading.options, []
-    for outside in readings:
+def pair_first_that_fits(
+    data: Side,
+    candidates: Iterator[ExternalResponse],
+    reading: Reading,
+    by_row_numbers: bool = True,
+) -> tuple[ExternalResponse, Pairing]:
+    """Return the first candidate reading of a response that pairs with the data, and its pairing.
+
+    Only that candidate's messages are emitted. If none pairs, raise the first one's error.
+    """
+    options = reading.options
+    errors = []
+    for response in candidates:
         try:
             if options.response_file is not None:
-                outside = response_files.fitted_to(
-                    data, outside, reading.located(options.response_file), reading
+                response = response_files.reinterpret_if_headerless(
+                    data, response, reading.located(options.response_file), reading
                 )
-            with deferred_messages() as said:
-                pairing = pair(data, outside.side, options.match, reading.role, by_row_numbers)
+            with deferred_messages() as pairing_messages:
+                pairing = pair_rows(
+                    data, response.side, options.match, reading.role, by_row_numbers
+                )
             break
         except InputError as error:
             errors.append(error)
     else:
         raise errors[0]
-    outside.said.release()
-    said.release()
-    return outside, pairing
+    response.messages.release()
+    pairing_messages.release()
+    return response, pairing
 
 
-def with_ids(dataset: Dataset, pairing: Pairing) -> Dataset:
-    """Less the feature that turned out to hold the ids, if one did."""
-    if pairing.feature is None:
+def promote_id_feature(dataset: Dataset, pairing: Pairing) -> Dataset:
+    """Return the dataset with the feature by which rows were paired, if any, as its sample ids.
+
+    That column stops being a feature.
+    """
+    if pairing.id_feature is None:
         return dataset
-    (name,) = names_at(dataset.feature_names, np.array([pairing.feature]))
-    return dataset.set_aside(np.array([pairing.feature])).identified_by(name)
+    positions = np.array([pairing.id_feature])
+    (name,) = names_at(dataset.feature_names, positions)
+    return dataset.set_aside(positions).identified_by(name)
 
 
-def _open_beside(source: Any, outside: Outside, reading: Reading) -> Dataset:
-    """Open the data, knowing what the response says of its samples."""
-    takes = format_of(source, reading, reading.options.key).options
-    spent = {name: getattr(ReadOptions(), name) for name in outside.took if name not in takes}
-    reading = replace(
-        reading, options=replace(reading.options, **spent), response=None, samples=outside.samples()
-    )
-    with deferred_messages() as said:
+def _open_guided_by_response(source: Any, response: ExternalResponse, reading: Reading) -> Dataset:
+    """Open the data, using the response's ids and length to tell which axis holds the samples."""
+    accepted = format_of(source, reading, reading.options.key).options
+    # An option that only the response file takes goes back to its default, or it would be refused.
+    defaults = {
+        name: getattr(ReadOptions(), name)
+        for name in response.options_taken
+        if name not in accepted
+    }
+    options = replace(reading.options, **defaults)
+    reading = replace(reading, options=options, response=None, samples=response.samples())
+    with deferred_messages() as messages:
         dataset = open_dataset(source, reading)
-    if reading.options.features_in_rows or not _ids_are_the_header(dataset, outside.side):
-        said.release()
+    if options.features_in_rows or not _ids_are_column_names(dataset, response.side):
+        messages.release()
         return dataset
     warn("The response's ids are the data's column names, so its rows were taken as features.")
-    turned = replace(reading.options, features_in_rows=True)
-    return open_dataset(source, replace(reading, options=turned))
+    transposed = replace(options, features_in_rows=True)
+    return open_dataset(source, replace(reading, options=transposed))
 
 
-def _ids_are_the_header(dataset: Dataset, response: Side) -> bool:
+def _ids_are_column_names(dataset: Dataset, response: Side) -> bool:
+    """Return whether the response's text ids mostly name the data's columns, and not its rows."""
     if dataset.feature_names is None:
         return False
-    for key in (key for key in response.keys if key.declared and not key.is_whole):
+    for key in response.keys:
+        if not key.declared or key.is_whole:
+            continue
         ids = set(key.ids.tolist())
         if dataset.sample_ids is not None and not ids.isdisjoint(dataset.sample_ids):
             return False
@@ -156,92 +198,114 @@ def _ids_are_the_header(dataset: Dataset, response: Side) -> bool:
     return False
 
 
-def side_of(dataset: Dataset, options: ReadOptions, found_elsewhere: bool = False) -> Side:
-    """The data with the ids that the user named. The response file may hold that column instead."""
-    wanted = options.id_column
-    if wanted is not None and (
-        wanted in dataset.sample_columns
-        or (not options.features_in_rows and dataset.has_column(wanted))
+def data_side(dataset: Dataset, options: ReadOptions, id_column_elsewhere: bool = False) -> Side:
+    """Return the data as a `Side` for pairing rows, identified by the user's `id_column`, if any.
+
+    A missing `id_column` is an error, or a warning if features are in rows, unless
+    `id_column_elsewhere` says that the response file holds that column instead.
+    """
+    id_column = options.id_column
+    if id_column is None:
+        return Side(dataset, ids_chosen=False)
+    if id_column in dataset.sample_columns or (
+        not options.features_in_rows and dataset.has_column(id_column)
     ):
-        return Side(dataset.identified_by(wanted), named=True)
-    if (
-        wanted is not None
-        and wanted not in dataset.skipped
-        and not (found_elsewhere and options.response_id_column is None)
-    ):
-        problem = f"The data has no column {wanted!r} to take ids from."
+        return Side(dataset.identified_by(id_column), ids_chosen=True)
+    meant_for_response = id_column_elsewhere and options.response_id_column is None
+    if id_column not in dataset.skipped and not meant_for_response:
+        problem = f"The data has no column {id_column!r} to take ids from."
         if not options.features_in_rows:
-            raise InputError(f"{problem} {suggestion(wanted, dataset.column_names())}")
+            raise InputError(f"{problem} {suggestion(id_column, dataset.column_names())}")
         warn(f"{problem} Check id_column.")
-    return Side(dataset, named=False)
+    return Side(dataset, ids_chosen=False)
 
 
-def in_rows(values: pd.Series, rows: np.ndarray | None) -> pd.Series:
+def in_data_order(values: pd.Series, rows: np.ndarray | None) -> pd.Series:
+    """Return a response's values in the order of the data's rows, named and indexed by position.
+
+    `rows` gives each row of the data its position in `values`, or -1 for a missing value. None
+    keeps the order.
+    """
     name = "response" if values.name is None else str(values.name)
     if rows is None:
         return values.reset_index(drop=True).rename(name)
-    whole = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biu"
-    array = pd.array(values.to_numpy()) if whole and (rows < 0).any() else values.array
+    # NumPy's integers and booleans cannot be missing, so they become pandas' nullable types.
+    is_whole = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biu"
+    array = pd.array(values.to_numpy()) if is_whole and (rows < 0).any() else values.array
     return pd.Series(array.take(rows, allow_fill=True), name=name)
 
 
-def trimmed(
-    dataset: Dataset, options: ReadOptions, gone: list[int], responses: list[Any]
+def drop_non_features(
+    dataset: Dataset, options: ReadOptions, positions: list[int], response_names: list[Any]
 ) -> Dataset:
-    gone, others = (
-        list(gone),
-        {*dataset.sample_columns, *dataset.skipped, *map(str, responses)},
-    )
+    """Return the dataset without the columns that are not to be screened.
+
+    Those are the columns at `positions`, the ones that the user excluded, and the totals of reads
+    that HTSeq and STAR add. Raise `InputError` if nothing is left, or if an excluded name is
+    neither a column's nor among `response_names`.
+    """
+    dropped = list(positions)
+    other_columns = {*dataset.sample_columns, *dataset.skipped, *map(str, response_names)}
     for name in options.exclude:
-        found = dataset.find(name)
-        if not len(found) and name not in others:
+        excluded = dataset.find(name)
+        if not len(excluded) and name not in other_columns:
             hint = suggestion(name, dataset.column_names())
             raise InputError(f"There is no feature {name!r} to exclude. {hint}")
-        gone += found.tolist()
-    if len(summaries := np.setdiff1d(_summaries(dataset.feature_names), gone)):
+        dropped += excluded.tolist()
+    summaries = np.setdiff1d(_find_read_summaries(dataset.feature_names), dropped)
+    if len(summaries):
         note(
             "Not ranked, as they sum up reads: "
             f"{listed(names_at(dataset.feature_names, summaries))}."
         )
-        gone += summaries.tolist()
+        dropped += summaries.tolist()
     n, p = dataset.matrix.shape
-    if n == 0 or p == len(set(gone)):
-        raise _empty(n, p - len(set(gone)))
-    return dataset.without(gone)
+    n_features = p - len(set(dropped))
+    if n == 0 or n_features == 0:
+        raise _empty_matrix_error(n, n_features)
+    return dataset.without(dropped)
 
 
-def _summaries(names: Names | None) -> np.ndarray:
-    def may_be(band: np.ndarray) -> np.ndarray:
-        starts = [
-            np.strings.startswith(band, start)
-            for start in {name[:2] for name in (*_SUMMARIES, "ambiguous")}
-        ]
-        maybe = np.logical_or.reduce(starts)
-        maybe[maybe] = [name in _SUMMARIES or name == "ambiguous" for name in band[maybe].tolist()]
-        return maybe
+def _find_read_summaries(names: Names | None) -> np.ndarray:
+    """Return the positions of the names that are HTSeq's or STAR's totals of reads, not genes."""
+    candidates = {*_READ_SUMMARIES, "ambiguous"}
+    prefixes = {name[:2] for name in candidates}
 
-    found = np.empty(0, np.intp) if names is None else positions_where(names, may_be)
-    words = names_at(names, found)
-    # Early HTSeq. Without its other rows, this word might be a feature.
-    return found if "no_feature" in words else found[np.array(words, object) != "ambiguous"]
+    def is_candidate(band: np.ndarray) -> np.ndarray:
+        # A vectorised test of the prefixes leaves few names to look up one by one.
+        mask = np.logical_or.reduce([np.strings.startswith(band, prefix) for prefix in prefixes])
+        mask[mask] = [name in candidates for name in band[mask].tolist()]
+        return mask
+
+    positions = np.empty(0, np.intp) if names is None else positions_where(names, is_candidate)
+    matched_names = names_at(names, positions)
+    # Early HTSeq writes "ambiguous". Without its other rows, this word might be a feature.
+    if "no_feature" in matched_names:
+        return positions
+    return positions[np.array(matched_names, object) != "ambiguous"]
 
 
-def _empty(n: int, p: int) -> InputError:
+def _empty_matrix_error(n: int, p: int) -> InputError:
+    """Return the error for a matrix of `n` rows and `p` features that has nothing to screen."""
     return InputError(
         f"The matrix is empty: it has {counted(n, 'row')} and {counted(p, 'feature')}. "
         "Check the input, and what is excluded."
     )
 
 
-def copies_among_features(dataset: Dataset, response: pd.Series, from_file: bool) -> list[int]:
-    """Features that are the response itself: by name for a file, by name and values otherwise."""
+def find_response_copies(dataset: Dataset, response: pd.Series, from_file: bool) -> list[int]:
+    """Return the positions of the features that are the response itself, with a note if any are.
+
+    Such a feature has the response's name. Unless the response came from a file, its values must
+    also rank the rows as the response's do.
+    """
     if dataset.feature_names is None:
         return []
-    found = dataset.find(str(response.name))
-    if not from_file and len(found):
-        wanted = pd.factorize(response, sort=True)[0]
-        ranks = [pd.factorize(column, sort=True)[0] for column in dataset.features(found)]
-        found = found[[np.array_equal(rank, wanted) for rank in ranks]]
-    if len(found):
+    positions = dataset.find(str(response.name))
+    if not from_file and len(positions):
+        response_ranks = pd.factorize(response, sort=True)[0]
+        ranks = [pd.factorize(column, sort=True)[0] for column in dataset.features(positions)]
+        positions = positions[[np.array_equal(rank, response_ranks) for rank in ranks]]
+    if len(positions):
         note(f"The data's column {response.name!r} is the response, so it is no feature.")
-    return found.tolist()
+    return positions.tolist()
