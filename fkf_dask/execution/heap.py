@@ -1,7 +1,8 @@
 """Let a worker's tasks reuse the memory that they free.
 
-Dask starts workers with glibc told to return freed memory at once. Each piece and each temporary of
-a kernel then costs fresh page faults. So that setting rests while a block is worked on.
+Dask starts workers with glibc told to return freed memory to the system at once. Each read, and
+each temporary array of a kernel, then costs fresh page faults. So that setting is suspended while
+a task works on a block.
 """
 
 import ctypes
@@ -11,37 +12,51 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
-#: What glibc itself would rise to.
+# glibc's numbers for two parameters of `mallopt`.
+_TRIM_THRESHOLD = -1
+_MMAP_THRESHOLD = -3
+_DEFAULT_MMAP_BYTES = 2**17
+#: The thresholds, in bytes, while a task runs: the highest that glibc would choose by itself.
 _WHILE_WORKING = {_TRIM_THRESHOLD: 2**26, _MMAP_THRESHOLD: 2**25}
-_lock, _working = threading.Lock(), set[int]()
+
+_lock = threading.Lock()
+_working_threads: set[int] = set()
 
 
 @cache
-def _setter() -> tuple[Callable[[int, int], int], dict[int, int]] | None:
-    """glibc's `mallopt`, and the settings to go back to."""
+def _load_mallopt() -> tuple[Callable[[int, int], int], dict[int, int]] | None:
+    """Return glibc's `mallopt` function, and the thresholds that the process started with.
+
+    Return None if the environment sets no trim threshold, or the C library has no `mallopt`.
+    """
     try:
         trim = int(os.environ["MALLOC_TRIM_THRESHOLD_"])
-        mapped = int(os.environ.get("MALLOC_MMAP_THRESHOLD_", 2**17))
-        return ctypes.CDLL(None).mallopt, {_TRIM_THRESHOLD: trim, _MMAP_THRESHOLD: mapped}
+        mmap = int(os.environ.get("MALLOC_MMAP_THRESHOLD_", _DEFAULT_MMAP_BYTES))
+        return ctypes.CDLL(None).mallopt, {_TRIM_THRESHOLD: trim, _MMAP_THRESHOLD: mmap}
     except (KeyError, ValueError, AttributeError, OSError, TypeError):
         return None
 
 
 @contextmanager
 def reusing_memory() -> Iterator[None]:
-    if (found := _setter()) is None:
+    """Make glibc keep freed memory for reuse, for as long as any thread is inside this context.
+
+    The last thread to leave restores the process's original thresholds.
+    """
+    loaded = _load_mallopt()
+    if loaded is None:
         yield
         return
-    mallopt, usual = found
+    mallopt, original = loaded
     with _lock:
-        _working.add(threading.get_ident())
-        for setting in _WHILE_WORKING.items():
-            mallopt(*setting)
+        _working_threads.add(threading.get_ident())
+        for parameter, value in _WHILE_WORKING.items():
+            mallopt(parameter, value)
     try:
         yield
     finally:
         with _lock:
-            _working.discard(threading.get_ident())
-            for setting in () if _working else usual.items():
-                mallopt(*setting)
+            _working_threads.discard(threading.get_ident())
+            if not _working_threads:
+                for parameter, value in original.items():
+                    mallopt(parameter, value)

@@ -1,4 +1,8 @@
-"""Copy a matrix that tasks cannot read as it is: its chunks are too wide, or out of reach."""
+"""Make a temporary copy of a matrix that tasks cannot read as it is.
+
+Either its stored chunks span too many columns for the memory budget, or a cluster's workers cannot
+read its files.
+"""
 
 import os
 from typing import Any
@@ -20,15 +24,24 @@ _TILE_BYTES = 2**26
 def by_columns(
     matrix: Matrix, workspace: Workspace, runtime: Runtime, scratch: Scratch, advise: bool = True
 ) -> tuple[Matrix, BlockPlan]:
-    """The matrix, or a temporary copy where the budget needs one; and a plan for reading that."""
-    if not (plan := plan_blocks(matrix, workspace, runtime)).needs_copy:
+    """Return a matrix that can be read in column blocks within the budget, and its block plan.
+
+    That is `matrix` itself, unless its chunks are too wide. Then it is a temporary column-chunked
+    copy in `scratch`, and with `advise` a warning suggests converting the data.
+    """
+    plan = plan_blocks(matrix, workspace, runtime)
+    if not plan.needs_copy:
         return matrix, plan
     copy = _column_copy(matrix, runtime, scratch, advise)
     return copy, plan_blocks(copy, workspace, runtime)
 
 
 def within_reach(matrix: Matrix, runtime: Runtime, scratch: Scratch) -> Matrix:
-    """The matrix, once the workers are known to read it; or for a table, the driver's copy."""
+    """Return `matrix` if a cluster's workers can read it, or else a copy that the driver makes.
+
+    Only a table that needs a parser is copied: into memory if it fits, or else into `scratch`.
+    For any other matrix that the workers cannot read, raise `InputError`.
+    """
     try:
         for place in matrix.places:
             runtime.check_visible(place, matrix.parser)
@@ -44,18 +57,23 @@ def within_reach(matrix: Matrix, runtime: Runtime, scratch: Scratch) -> Matrix:
 
 
 def _column_copy(matrix: Matrix, runtime: Runtime, scratch: Scratch, advise: bool) -> Matrix:
-    copies = matrix.read_copies + (1 if matrix.density is None else 3)
-    row_bytes = matrix.column_bytes / matrix.shape[0]
-    smallest = row_bytes * matrix.chunks[0] * matrix.chunks[1] * copies + matrix.chunk_bytes
-    concurrency = fitting_concurrency(smallest, matrix, runtime, "Reading one stored chunk")
-    size = min(_TILE_BYTES, (runtime.memory // concurrency - matrix.chunk_bytes) / copies)
-    rows, columns = matrix.tiles(size)
-    total = int(matrix.column_bytes * matrix.shape[1])
-    scratch.check_room(total)
+    """Copy `matrix` into temporary files that are cheap to read by columns, and return the copy.
+
+    Each task copies one tile, a rectangle of whole chunks, so no chunk is read twice. With
+    `advise`, warn of the copy.
+    """
+    copies = matrix.read_copies + (1 if matrix.density is None else 3)  # Of a tile, in memory.
+    value_bytes = matrix.column_bytes / matrix.shape[0]
+    smallest_task = value_bytes * matrix.chunks[0] * matrix.chunks[1] * copies + matrix.chunk_bytes
+    concurrency = fitting_concurrency(smallest_task, matrix, runtime, "Reading one stored chunk")
+    tile_bytes = min(_TILE_BYTES, (runtime.memory // concurrency - matrix.chunk_bytes) / copies)
+    row_edges, column_edges = matrix.tiles(tile_bytes)
+    total_bytes = int(matrix.column_bytes * matrix.shape[1])
+    scratch.check_room(total_bytes)
     if advise:
         warn(
             "The data's chunks span too many columns for the memory budget, so it goes through a "
-            f"temporary column-chunked copy ({size_text(total)} in "
+            f"temporary column-chunked copy ({size_text(total_bytes)} in "
             f"{os.path.dirname(scratch.path)}). To do that only once, use fkf-dask convert."
         )
     name = unique_name("copy")
@@ -66,11 +84,12 @@ def _column_copy(matrix: Matrix, runtime: Runtime, scratch: Scratch, advise: boo
         down, across = block_id
         written = np.empty((1, 1), object)
         written[0, 0] = write_tile(
-            f"{stem}-{down}-{across}", int(rows[down]), int(columns[across]), block
+            f"{stem}-{down}-{across}", int(row_edges[down]), int(column_edges[across]), block
         )
         return written
 
-    source = matrix.to_dask(rows, columns, unique_name("read"), runtime.client is not None)
+    on_cluster = runtime.client is not None
+    source = matrix.to_dask(row_edges, column_edges, unique_name("read"), on_cluster)
     writes = source.map_blocks(write, chunks=(1, 1), name=name, meta=np.empty((0, 0), object))
     tiles: dict[int, Tile] = {}
     with progress("Copying", writes.npartitions, "tiles", runtime.options.progress) as advance:

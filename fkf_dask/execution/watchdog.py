@@ -1,4 +1,4 @@
-"""Tell a cluster that is slow from one that will never finish, and say what ails it."""
+"""Tell a cluster that is slow from one that will never finish, and say what is wrong with it."""
 
 import asyncio
 import time
@@ -10,35 +10,43 @@ from typing import Any, NamedTuple
 from fkf_dask.base.errors import InputError, TransientError, listed
 
 _BUSY_PERCENT = 25  # Of a processor. An idle worker uses a few.
+_LONGEST_POLL_SECONDS = 5
 
 
 @contextmanager
-def reaching(client: Any) -> Iterator[None]:
-    """Report a scheduler that has gone, however the client comes to notice."""
+def reporting_lost_scheduler(client: Any) -> Iterator[None]:
+    """Turn an error that means that `client` has lost its scheduler into a `TransientError`.
+
+    The loss may show as a connection error, a cancellation, or any error once the client has shut.
+    """
     try:
         yield
     except (InputError, TransientError):
         raise
     except (Exception, asyncio.CancelledError) as error:
-        silent = isinstance(error, OSError | CancelledError | asyncio.CancelledError)
-        if client.status == "running" and not silent:
+        is_disconnection = isinstance(error, OSError | CancelledError | asyncio.CancelledError)
+        if client.status == "running" and not is_disconnection:
             raise
         raise TransientError(
             f"Lost the scheduler ({type(error).__name__}). Check the cluster, and run again."
         ) from error
 
 
-class _Worker(NamedTuple):
+class _WorkerState(NamedTuple):
+    """What the scheduler knows of one worker at one moment."""
+
     address: str
     paused: bool
-    heard: float  # The time of its last heartbeat.
-    cpu: float
-    assigned: Sequence[Any]
-    running: Sequence[Any]
+    last_seen: float  # The time of its last heartbeat.
+    cpu: float  # Percent of one processor.
+    assigned: Sequence[Any]  # The keys of the tasks that it has been given.
+    running: Sequence[Any]  # The keys of those that it has started.
 
 
-def _workers(client: Any, timeout: float) -> list[_Worker]:
-    def look(dask_scheduler: Any) -> list[Any]:  # Nested, so that it travels whole.
+def _worker_states(client: Any, timeout: float) -> list[_WorkerState]:
+    """Ask the scheduler for every worker's present state."""
+
+    def describe_workers(dask_scheduler: Any) -> list[Any]:  # Nested, to be pickled by value.
         return [
             (
                 worker.address,
@@ -51,64 +59,88 @@ def _workers(client: Any, timeout: float) -> list[_Worker]:
             for worker in dask_scheduler.workers.values()
         ]
 
-    return [_Worker(*facts) for facts in client.run_on_scheduler(look, callback_timeout=timeout)]
+    states = client.run_on_scheduler(describe_workers, callback_timeout=timeout)
+    return [_WorkerState(*state) for state in states]
 
 
 class StallWatchdog:
-    """Gives up once the work has stood still for `timeout` seconds.
+    """Watches a job on a cluster, and gives up once it has made no progress for `timeout` seconds.
 
-    It moves when one of its tasks ends, when a worker spends processor time on one, or when the
-    queue that they wait in moves.
+    The job makes progress when one of its tasks ends, when a worker spends processor time on one,
+    or when the queue that they wait in moves. `keys` are the keys of the job's tasks; without them,
+    every task counts as part of it.
     """
 
     def __init__(self, client: Any, timeout: float, keys: Container[Any] | None = None) -> None:
-        """Without the `keys` of the work, every task counts as part of it."""
-        self.client, self.timeout, self._keys = client, timeout, keys
-        self._heard: dict[str, float] = {}
-        self._tasks: set[Any] | None = None
-        self.moved()
+        self.client = client
+        self.timeout = timeout
+        self._keys = keys
+        # As of the last poll: each worker's heartbeat, and the tasks in the job's queue.
+        self._last_seen: dict[str, float] = {}
+        self._queued: set[Any] | None = None
+        self.record_progress()
 
-    def moved(self) -> None:
-        self._since = self._looked = time.monotonic()
+    def record_progress(self) -> None:
+        """Note that the job has just made progress, which restarts the timeout."""
+        self._progress_time = self._poll_time = time.monotonic()
 
-    def _ours(self, keys: Sequence[Any]) -> set[Any]:
+    def _job_keys(self, keys: Sequence[Any]) -> set[Any]:
+        """Return those of the task `keys` that belong to the watched job."""
         return {key for key in keys if self._keys is None or key in self._keys}
 
     def check(self) -> None:
+        """Raise `TransientError` if the job has made no progress for `timeout` seconds.
+
+        Cheap to call often: the scheduler is asked only every tenth of the timeout, or every five
+        seconds if that is sooner. Raises `ConnectionError` if the client is no longer running.
+        """
         if self.client.status != "running":
             raise ConnectionError
-        if time.monotonic() - self._looked < min(5, self.timeout / 10):
+        if time.monotonic() - self._poll_time < min(_LONGEST_POLL_SECONDS, self.timeout / 10):
             return
-        workers, self._looked = _workers(self.client, self.timeout), time.monotonic()
-        at_work = [worker for worker in workers if self._ours(worker.running)]
-        holding = [worker for worker in workers if self._ours(worker.assigned)] or workers
-        tasks = {k for w in holding for k in (self._ours(w.assigned) if at_work else w.assigned)}
-        computing = any(
+        workers = _worker_states(self.client, self.timeout)
+        self._poll_time = time.monotonic()
+        running = [worker for worker in workers if self._job_keys(worker.running)]
+        assigned = [worker for worker in workers if self._job_keys(worker.assigned)] or workers
+        if running:
+            queued = {key for worker in assigned for key in self._job_keys(worker.assigned)}
+        else:  # The job waits behind other work, so that work's progress counts.
+            queued = {key for worker in assigned for key in worker.assigned}
+        # A figure for the processor counts only if a new heartbeat brought it.
+        is_computing = any(
             worker.cpu > _BUSY_PERCENT
-            and worker.heard > self._heard.get(worker.address, worker.heard)
-            for worker in at_work
+            and worker.last_seen > self._last_seen.get(worker.address, worker.last_seen)
+            for worker in running
         )
-        if computing or self._tasks not in (None, tasks):
-            self.moved()
-        self._tasks, self._heard = tasks, {worker.address: worker.heard for worker in workers}
-        if time.monotonic() - self._since > self.timeout:
-            raise TransientError(f"{self._cause(holding, at_work)}, or raise timeout (--timeout).")
+        queue_moved = self._queued is not None and self._queued != queued
+        if is_computing or queue_moved:
+            self.record_progress()
+        self._queued = queued
+        self._last_seen = {worker.address: worker.last_seen for worker in workers}
+        if time.monotonic() - self._progress_time > self.timeout:
+            diagnosis = self._diagnose(assigned, running)
+            raise TransientError(f"{diagnosis}, or raise timeout (--timeout).")
 
-    def _cause(self, holding: list[_Worker], at_work: list[_Worker]) -> str:
-        span = f"for {self.timeout:g} seconds"
-        if not holding:
-            return f"The cluster has had no workers {span}. Start some"
-        if paused := [worker.address for worker in holding if worker.paused]:
+    def _diagnose(self, assigned: list[_WorkerState], running: list[_WorkerState]) -> str:
+        """Return a message, without its ending, that says why the job has stalled and what to do.
+
+        `assigned` are the workers that have been given the job's tasks, or all if none has.
+        `running` are those that have started one.
+        """
+        duration = f"for {self.timeout:g} seconds"
+        if not assigned:
+            return f"The cluster has had no workers {duration}. Start some"
+        if paused := [worker.address for worker in assigned if worker.paused]:
             return (
-                f"No task has ended {span}, and workers are paused for lack of memory "
+                f"No task has ended {duration}, and workers are paused for lack of memory "
                 f"({listed(paused, 3)}). Give them more, lower memory (--memory), restart them"
             )
-        if at_work:
+        if running:
             return (
-                f"No task has ended {span}, and workers are stuck on one without computing "
-                f"({listed((w.address for w in at_work), 3)}). Check their storage, restart them"
+                f"No task has ended {duration}, and workers are stuck on one without computing "
+                f"({listed((w.address for w in running), 3)}). Check their storage, restart them"
             )
         return (
-            f"No task has ended {span}: the workers are stuck, or held by other work "
-            f"({listed((w.address for w in holding), 3)}). Free them, add more"
+            f"No task has ended {duration}: the workers are stuck, or held by other work "
+            f"({listed((w.address for w in assigned), 3)}). Free them, add more"
         )
