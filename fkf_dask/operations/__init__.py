@@ -1,1 +1,1 @@
-"""What there is to do besides screening: convert, inspect, subset, simulate and report."""
+"""Operations on data besides screening: convert, inspect, subset, simulate, and write tables."""

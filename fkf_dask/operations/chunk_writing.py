@@ -1,4 +1,8 @@
-"""Write a matrix's chunks into a draft of a store: in tasks, wherever those run."""
+"""Write a matrix's chunks into a draft of a store, from tasks on threads or on a cluster.
+
+A *store* is the column-chunked Zarr folder that `convert` writes. Its *draft* is a folder beside
+it, in which the chunks gather until all are there.
+"""
 
 import re
 from collections import defaultdict
@@ -30,42 +34,52 @@ from fkf_dask.storage.watching import Changed
 _UPLOADS_AHEAD = 3
 _CHECKSUM_BYTES = 4
 _SPARSE_ARRAYS = ("X_data", "X_indices")
+_FRAGMENT_NAME = re.compile(r"\d+-\d+")
 
-File = tuple[Any, ...]  # Its name in the draft, and then its parts.
+File = tuple[Any, ...]  # A file's name in the draft, followed by the buffers that make it up.
 #: Runs a receiver's task on each block that the draft lacks. The text labels its progress.
-Run = Callable[[Receiver, str], object]
+RunBlocks = Callable[[Receiver, str], object]
 
 
 def writing_workspace(matrix: Matrix, target: Location) -> Workspace:
+    """Return the memory that a task needs to write columns to the store `target`, once read."""
+
     def of_piece(width: int) -> float:
         # The piece in column order, and the copies of each chunk that is on its way.
-        piece = width * matrix.column_bytes
-        chunk = min(piece, max(CHUNK_BYTES, matrix.column_bytes))
-        return 2 * piece + 3 * chunk * (1 + _ahead(target))
+        piece_bytes = width * matrix.column_bytes
+        chunk_bytes = min(piece_bytes, max(CHUNK_BYTES, matrix.column_bytes))
+        return 2 * piece_bytes + 3 * chunk_bytes * (1 + _uploads_ahead(target))
 
     return Workspace(of_piece, 0 if matrix.density is None else 8)
 
 
-def _ahead(place: Location) -> int:
-    return _UPLOADS_AHEAD if place.is_distant else 0
+def _uploads_ahead(target: Location) -> int:
+    """Return how many further uploads to `target` a task keeps under way; none if it is near."""
+    return _UPLOADS_AHEAD if target.is_distant else 0
 
 
 def _put_all(root: Location, files: Iterable[File]) -> None:
-    for _ in overlapped(lambda file: put(root, *file), files, _ahead(root)):
+    """Write `files` into the draft folder `root`, several at a time if its storage is distant."""
+    for _ in overlapped(lambda file: put(root, *file), files, _uploads_ahead(root)):
         pass
 
 
-class _Written(Receiver):
-    """A block leaves its files in the draft, and has nothing to tell."""
+class _WriteReceiver(Receiver):
+    """The receiver for tasks that write their blocks' files into a draft, and return only True.
+
+    `files(block, first_column)` yields a block's files. A checkpoint records only that it is done.
+    """
 
     def __init__(self, files: Callable[[Any, int], Iterable[File]], draft: Draft, p: int) -> None:
-        self.task, self.format = partial(_write, files, draft.root), {"version": 1}
-        self.p, self._draft = p, draft
+        self.task = partial(_write_block, files, draft.root)
+        self.format = {"version": 1}
+        self.p = p
+        self._draft = draft
 
-    def add(self, start: int, found: bool) -> None:
+    def add(self, start: int, result: bool) -> None:
         self._draft.touch()
 
-    def encode(self, found: bool) -> bytes:
+    def encode(self, result: bool) -> bytes:
         return b""
 
     def decode(self, stored: bytes, start: int, stop: int) -> bool:
@@ -75,19 +89,25 @@ class _Written(Receiver):
         return 0
 
 
-def _write(files: Callable[..., Iterable[File]], root: Location, block: Any, start: int) -> bool:
+def _write_block(
+    files: Callable[..., Iterable[File]], root: Location, block: Any, start: int
+) -> bool:
+    """Write the files that `files(block, start)` yields into the draft `root`, and return True."""
     _put_all(root, files(block, start))
     return True
 
 
 @dataclass(frozen=True)
-class Dense:
+class DenseWriter:
+    """Writes a dense matrix into a draft of a store, as full-height chunks of `width` columns."""
+
     shape: tuple[int, int]
     dtype: np.dtype
-    width: int  # Of a chunk.
-    sentinel: int | None
+    width: int
+    sentinel: int | None  # What stands for a missing value among integers.
 
     def digest_fields(self) -> tuple[str, dict[str, Any]]:
+        """Return the name and fields from which a resumable draft's digest is made."""
         return "Dense", {
             "shape": self.shape,
             "dtype": self.dtype,
@@ -96,33 +116,43 @@ class Dense:
         }
 
     @classmethod
-    def planned(cls, matrix: Matrix, plan: BlockPlan) -> tuple["Dense", BlockPlan]:
-        """With pieces of whole chunks of the store, so that each chunk has one writer."""
-        p, dtype = matrix.shape[1], matrix.dtype.newbyteorder("=")
+    def for_plan(cls, matrix: Matrix, plan: BlockPlan) -> tuple["DenseWriter", BlockPlan]:
+        """Return a writer for `matrix`, and `plan` with its edges moved onto the store's chunks.
+
+        Every piece is then a whole number of chunks, so each chunk is written by one task.
+        """
+        p = matrix.shape[1]
+        dtype = matrix.dtype.newbyteorder("=")
         widest = int(np.diff(plan.pieces).max())
         width = min(widest, chunk_width(matrix.shape, dtype.itemsize))
-        piece = widest // width * width
-        block = max(1, int(np.diff(plan.edges).max()) // piece) * piece
-        plan = replace(plan, edges=np.r_[0:p:block, p], pieces=np.r_[0:p:piece, p])
+        piece_width = widest // width * width
+        block_width = max(1, int(np.diff(plan.edges).max()) // piece_width) * piece_width
+        plan = replace(plan, edges=np.r_[0:p:block_width, p], pieces=np.r_[0:p:piece_width, p])
         return cls(matrix.shape, dtype, width, matrix.sentinel), plan
 
-    def write(self, draft: Draft, run: Run) -> Callable[[str], object]:
-        """Returns what writes the rest of the matrix, into the store's own folder."""
-        size = self.shape[0] * self.width * self.dtype.itemsize + _CHECKSUM_BYTES
-        draft.expected = {f"X/c/0/{at}": size for at in range(-(-self.shape[1] // self.width))}
+    def write(self, draft: Draft, run: RunBlocks) -> Callable[[str], object]:
+        """Write every chunk into `draft`, and return a function that writes the array's header.
+
+        That function takes the path of the store's folder.
+        """
+        file_bytes = self.shape[0] * self.width * self.dtype.itemsize + _CHECKSUM_BYTES
+        n_chunks = -(-self.shape[1] // self.width)
+        draft.expected = {f"X/c/0/{index}": file_bytes for index in range(n_chunks)}
         draft.make_folders(["files/X/c/0"])
-        run(_Written(self._files, draft, self.shape[1]), "Writing")
+        run(_WriteReceiver(self._block_files, draft, self.shape[1]), "Writing")
         return lambda path: create_dense(path, self.shape, self.dtype, self.width, self.sentinel)
 
-    def _files(self, block: Any, start: int) -> Iterator[File]:
+    def _block_files(self, block: Any, start: int) -> Iterator[File]:
+        """Yield the file of each chunk in `block`, whose first column is column `start`."""
         for offset, piece in pieces_of(block):
-            values = self._filled(piece).astype(self.dtype, copy=False)
-            for at in range(0, values.shape[1], self.width):
-                chunk = by_column(values[:, at : at + self.width])
-                name = f"files/X/c/0/{(start + offset + at) // self.width}"
+            values = self._fill_masked(piece).astype(self.dtype, copy=False)
+            for column in range(0, values.shape[1], self.width):
+                chunk = by_column(values[:, column : column + self.width])
+                name = f"files/X/c/0/{(start + offset + column) // self.width}"
                 yield name, *encoded(chunk, self.shape[0] * self.width)
 
-    def _filled(self, block: Any) -> np.ndarray:
+    def _fill_masked(self, block: Any) -> np.ndarray:
+        """Return `block` as a plain array, with the sentinel, or else NaN, for masked values."""
         if not np.ma.is_masked(block):
             return np.asarray(block)
         if block.dtype.kind != "f" and self.sentinel is None:
@@ -132,19 +162,25 @@ class Dense:
         return block.filled(np.nan if self.sentinel is None else self.sentinel)
 
 
-class _Counted(Receiver):
-    """How many values each sparse column stores."""
+class _CountReceiver(Receiver):
+    """Collects how many values each column of a sparse matrix stores.
+
+    `counts` has a leading zero, so its cumulative sum is the CSC matrix's `indptr`.
+    """
 
     def __init__(self, draft: Draft, p: int) -> None:
-        self.task, self.format, self.p, self._draft = _counts, {"version": 1}, p, draft
+        self.task = _count_stored
+        self.format = {"version": 1}
+        self.p = p
+        self._draft = draft
         self.counts = np.zeros(p + 1, np.int64)
 
-    def add(self, start: int, found: np.ndarray) -> None:
+    def add(self, start: int, result: np.ndarray) -> None:
         self._draft.touch()
-        self.counts[start + 1 :][: len(found)] = found
+        self.counts[start + 1 :][: len(result)] = result
 
-    def encode(self, found: np.ndarray) -> bytes:
-        return found.tobytes()
+    def encode(self, result: np.ndarray) -> bytes:
+        return result.tobytes()
 
     def decode(self, stored: bytes, start: int, stop: int) -> np.ndarray | None:
         return np.frombuffer(stored, "<i4") if len(stored) == 4 * (stop - start) else None
@@ -153,80 +189,113 @@ class _Counted(Receiver):
         return 4 * width
 
 
-def _counts(block: Any, start: int) -> np.ndarray:
+def _count_stored(block: Any, start: int) -> np.ndarray:
+    """Return the number of stored values in each column of a sparse block, as int32."""
     counts = [np.diff(as_numbers(piece).indptr) for _, piece in pieces_of(block)]
     return np.concatenate(counts).astype("<i4")
 
 
 @dataclass(frozen=True)
-class Sparse:
-    """Where a block's values go depends on all those before it, so they are counted first.
+class SparseWriter:
+    """Writes a sparse matrix into a draft of a store, as the chunked data and indices of CSC form.
 
-    A chunk may span blocks. Each then leaves its *fragment*, and the driver joins those.
+    Where a block's values go depends on all the blocks before it, so a first pass counts them. A
+    chunk may span several blocks. Each then writes its part as a *fragment*, and the driver joins
+    the fragments.
     """
 
     p: int
     dtype: np.dtype
 
     def digest_fields(self) -> tuple[str, dict[str, Any]]:
+        """Return the name and fields from which a resumable draft's digest is made."""
         return "Sparse", {"p": self.p, "dtype": self.dtype}
 
-    def write(self, draft: Draft, run: Run) -> Callable[[str], object]:
-        run(counted := _Counted(draft, self.p), "Counting")
-        starts = counted.counts.cumsum()
+    def write(self, draft: Draft, run: RunBlocks) -> Callable[[str], object]:
+        """Write every chunk into `draft`, and return a function that writes the rest of the matrix.
+
+        That function takes the path of the store's folder, and adds the headers and `indptr`.
+        """
+        counter = _CountReceiver(draft, self.p)
+        run(counter, "Counting")
+        indptr = counter.counts.cumsum()
+        n_values = int(indptr[-1])
         draft.expected = {
-            f"{name}/c/{at}": SPARSE_CHUNK * dtype.itemsize + _CHECKSUM_BYTES
+            f"{name}/c/{index}": SPARSE_CHUNK * dtype.itemsize + _CHECKSUM_BYTES
             for name, dtype in zip(_SPARSE_ARRAYS, self._dtypes, strict=True)
-            for at in range(-(-int(starts[-1]) // SPARSE_CHUNK))
+            for index in range(-(-n_values // SPARSE_CHUNK))
         }
         draft.make_folders(["fragments", *(f"files/{name}/c" for name in _SPARSE_ARRAYS)])
-        run(_Written(partial(self._files, starts), draft, self.p), "Writing")
-        _put_all(draft.root, self._joined(draft.root / "fragments", int(starts[-1])))
-        return lambda path: create_sparse(path, self.dtype, starts)
+        run(_WriteReceiver(partial(self._block_files, indptr), draft, self.p), "Writing")
+        _put_all(draft.root, self._join_fragments(draft.root / "fragments", n_values))
+        return lambda path: create_sparse(path, self.dtype, indptr)
 
     @property
     def _dtypes(self) -> tuple[np.dtype, np.dtype]:
+        """The types of the two stored arrays: the values, and their row indices."""
         return self.dtype, np.dtype(np.int32)
 
-    def _files(self, starts: np.ndarray, block: Any, start: int) -> Iterator[File]:
-        at, held = int(starts[start]), [np.empty(0, dtype) for dtype in self._dtypes]
+    def _block_files(self, indptr: np.ndarray, block: Any, start: int) -> Iterator[File]:
+        """Yield the chunks and fragments that hold `block`, whose first column is column `start`.
+
+        `indptr` is the whole matrix's. Raises `Changed` if the block disagrees with it.
+        """
+        position = int(indptr[start])  # Of the first unwritten value, among all the matrix's.
+        unwritten = [np.empty(0, dtype) for dtype in self._dtypes]
         for offset, piece in pieces_of(block):
             piece = as_numbers(piece)
-            counted = starts[start + offset :][: piece.shape[1] + 1]
-            if not np.array_equal(piece.indptr, counted - counted[0]):
+            expected = indptr[start + offset :][: piece.shape[1] + 1]
+            if not np.array_equal(piece.indptr, expected - expected[0]):
                 raise Changed("The sparse matrix changed between two readings of it. Run again.")
-            held = [
+            unwritten = [
                 np.concatenate([old, new[: piece.nnz]], dtype=old.dtype, casting="unsafe")
-                for old, new in zip(held, (piece.data, piece.indices), strict=True)
+                for old, new in zip(unwritten, (piece.data, piece.indices), strict=True)
             ]
-            while len(held[0]) >= (room := SPARSE_CHUNK - at % SPARSE_CHUNK):
-                yield from _chunk_or_fragment(at, [part[:room] for part in held])
-                at, held = at + room, [part[room:] for part in held]
-        if len(held[0]):
-            yield from _chunk_or_fragment(at, held)
+            room = SPARSE_CHUNK - position % SPARSE_CHUNK  # What is left of the present chunk.
+            while len(unwritten[0]) >= room:
+                yield from _chunk_or_fragment(position, [part[:room] for part in unwritten])
+                unwritten = [part[room:] for part in unwritten]
+                position += room
+                room = SPARSE_CHUNK
+        if len(unwritten[0]):
+            yield from _chunk_or_fragment(position, unwritten)
 
-    def _joined(self, folder: Location, total: int) -> Iterator[File]:
-        """A chunk that its fragments do not cover stays absent, and the draft is then refused."""
-        spans = defaultdict(list)
-        for name in filter(re.compile(r"\d+-\d+").fullmatch, folder.listing()):
-            first, last = map(int, name.split("-"))
-            spans[first // SPARSE_CHUNK].append((first, last))
-        for index, own in spans.items():
-            left = reached = index * SPARSE_CHUNK
+    def _join_fragments(self, folder: Location, n_values: int) -> Iterator[File]:
+        """Yield the files of the chunks that the fragments in `folder` add up to.
+
+        `n_values` is the whole matrix's number of stored values. A chunk that its fragments do not
+        cover stays absent, and the draft is then refused.
+        """
+        spans_by_chunk = defaultdict(list)
+        for name in filter(_FRAGMENT_NAME.fullmatch, folder.listing()):
+            start, stop = map(int, name.split("-"))
+            spans_by_chunk[start // SPARSE_CHUNK].append((start, stop))
+        for index, spans in spans_by_chunk.items():
+            chunk_start = index * SPARSE_CHUNK
+            covered_to = chunk_start
             parts = [np.zeros(SPARSE_CHUNK, dtype) for dtype in self._dtypes]
-            for first, last in sorted(own):  # Those of an earlier plan may overlap these.
-                stored, offset = (folder / f"{first}-{last}").read(), 0
+            for start, stop in sorted(spans):  # An earlier plan's fragments may overlap these.
+                stored = (folder / f"{start}-{stop}").read()
+                offset = 0
                 for part in parts:
-                    values = np.frombuffer(stored, part.dtype, last - first, offset)
-                    part[first - left : last - left], offset = values, values.nbytes
-                reached = max(reached, last) if first <= reached else reached
-            if reached == min(left + SPARSE_CHUNK, total):
-                yield from _chunk_or_fragment(left, parts)
+                    values = np.frombuffer(stored, part.dtype, stop - start, offset)
+                    part[start - chunk_start : stop - chunk_start] = values
+                    offset = values.nbytes
+                if start <= covered_to:
+                    covered_to = max(covered_to, stop)
+            if covered_to == min(chunk_start + SPARSE_CHUNK, n_values):
+                yield from _chunk_or_fragment(chunk_start, parts)
 
 
-def _chunk_or_fragment(at: int, parts: list[np.ndarray]) -> Iterator[File]:
+def _chunk_or_fragment(position: int, parts: list[np.ndarray]) -> Iterator[File]:
+    """Yield the files that store a stretch of a sparse matrix's values, starting at `position`.
+
+    `parts` are the values and their row indices. If they fill a chunk, each gets its chunk's file.
+    Otherwise both go into one fragment file, which is later joined with its neighbours.
+    """
     if len(parts[0]) < SPARSE_CHUNK:
-        yield f"fragments/{at}-{at + len(parts[0])}", *(part.tobytes() for part in parts)
+        name = f"fragments/{position}-{position + len(parts[0])}"
+        yield name, *(part.tobytes() for part in parts)
         return
-    for name, part in zip(_SPARSE_ARRAYS, parts, strict=True):
-        yield f"files/{name}/c/{at // SPARSE_CHUNK}", *encoded(part, SPARSE_CHUNK)
+    for array, part in zip(_SPARSE_ARRAYS, parts, strict=True):
+        yield f"files/{array}/c/{position // SPARSE_CHUNK}", *encoded(part, SPARSE_CHUNK)

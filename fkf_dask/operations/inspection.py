@@ -1,4 +1,4 @@
-"""Describe an input, and how it would be screened."""
+"""Describe an input, and how it would be screened, for the command ``fkf-dask inspect``."""
 
 import warnings
 from typing import Any
@@ -18,17 +18,25 @@ from fkf_dask.inputs.loading import open_features
 from fkf_dask.scorers.kolmogorov import KolmogorovScorer
 from fkf_dask.slicing.schemes import slice_response
 
-_SMALL = 2**26
+_SMALL_DATA_BYTES = 2**26
+_LARGE_BLOCK_BYTES = 2**28
 
 
 def inspect(path: str, settings: Settings) -> dict[str, Any]:
+    """Return the facts that ``fkf-dask inspect`` prints about the data at `path`, by their labels.
+
+    They are its format, shape and size, its possible responses, the blocks in which this machine
+    would screen it, and whether converting it pays.
+    """
     with reading_for(settings) as reading:
         with Source(reading.located(path), settings.read.key) as source:
-            found, ours = recognise(source), store.recognises(source)
-            slow = found.parsed or source.is_hdf5
+            file_format = recognise(source)
+            is_store = store.recognises(source)
+            is_slow = file_format.parsed or source.is_hdf5
         dataset = open_features(path, reading)
-        matrix, (n, p) = dataset.matrix, dataset.matrix.shape
-        with warnings.catch_warnings(action="ignore"):  # A stand-in, to size the workspace.
+        matrix = dataset.matrix
+        n, p = matrix.shape
+        with warnings.catch_warnings(action="ignore"):  # A made-up response, to size the workspace.
             slicing = slice_response(np.arange(max(n, 6)))
         size = int(matrix.column_bytes * p)
         scorer = KolmogorovScorer(slicing.layout, slicing.used, settings.score, "numpy")
@@ -41,43 +49,55 @@ def inspect(path: str, settings: Settings) -> dict[str, Any]:
             f"in a budget of {size_text(runtime.memory)}"
         )
         if plan.needs_copy:
+            blocks += ", after a temporary copy"
             advice = "yes: every run would first make a temporary column-chunked copy"
-        elif ours or size < _SMALL:
-            advice = "no: it is converted already" if ours else "no: the data is small"
-        elif slow:
+        elif is_store:
+            advice = "no: it is converted already"
+        elif size < _SMALL_DATA_BYTES:
+            advice = "no: the data is small"
+        elif is_slow:
             advice = "yes, if you screen it more than once: reading it takes most of a run"
-        elif matrix.chunks[1] * matrix.column_bytes > 4 * _SMALL:
+        elif matrix.chunks[1] * matrix.column_bytes > _LARGE_BLOCK_BYTES:
             advice = "yes: its chunks force large blocks, which limits parallel work"
         else:
             advice = "little: it reads well by columns as it is"
+        dtype = f"{matrix.dtype}"
+        if matrix.density is not None:
+            dtype += f", sparse ({matrix.density:.1%} stored)"
+        sample_ids = "none"
+        if dataset.sample_ids is not None and not dataset.numbered:
+            sample_ids = listed(dataset.sample_ids, 3)
         return {
-            "format": found.name,
+            "format": file_format.name,
             "rows": n,
             "features": p,
-            "dtype": f"{matrix.dtype}"
-            + ("" if matrix.density is None else f", sparse ({matrix.density:.1%} stored)"),
+            "dtype": dtype,
             "size": size_text(size),
-            "chunks": "none" if found.parsed else "{:,} x {:,}".format(*matrix.chunks),
-            "sample ids": "none"
-            if dataset.sample_ids is None or dataset.numbered
-            else listed(dataset.sample_ids, 3),
-            "candidate responses": _candidates(dataset),
-            "block plan": blocks + (", after a temporary copy" if plan.needs_copy else ""),
+            "chunks": "none" if file_format.parsed else "{:,} x {:,}".format(*matrix.chunks),
+            "sample ids": sample_ids,
+            "candidate responses": _describe_candidate_responses(dataset),
+            "block plan": blocks,
             "converting pays": advice,
         }
 
 
-def _candidates(dataset: Dataset) -> str:
-    described = [
+def _describe_candidate_responses(dataset: Dataset) -> str:
+    """Return a line of text that lists the dataset's columns that could serve as the response.
+
+    Constant columns are left out, and so is text that differs in every row, as ids do.
+    """
+    candidates = [
         name
         for name, column in dataset.sample_columns.items()
         if column.nunique() > 1 and (column.dtype.kind in "iufM" or not column.is_unique)
     ]
-    parts = [listed(described, 30)] if described else []
+    parts = [listed(candidates, 30)] if candidates else []
     if dataset.default_response:
         parts.append(f"by default {dataset.default_response!r}")
     if dataset.feature_names is not None:
         names = load_names(dataset.feature_names)
-        ends = [*names[:2], *(names[at] for at in list(dataset.levels)[:5]), *names[-3:]]
-        parts.append(f"any feature, such as {listed(dict.fromkeys(ends), 10)}")
+        # A response is most often among the first or last columns, or one that holds labels.
+        labelled = [names[position] for position in list(dataset.levels)[:5]]
+        examples = [*names[:2], *labelled, *names[-3:]]
+        parts.append(f"any feature, such as {listed(dict.fromkeys(examples), 10)}")
     return "; ".join(parts) or "none: give a response file"

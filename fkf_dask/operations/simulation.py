@@ -1,4 +1,4 @@
-"""Data from the paper's models, in memory or as a store of any size."""
+"""Simulate data from the models of Mai and Zou (2015), in memory or as a store of any size."""
 
 from typing import NamedTuple
 
@@ -18,12 +18,15 @@ from fkf_dask.storage.locations import Location
 
 
 class Simulation(NamedTuple):
+    """Simulated features and response, with the features that truly matter."""
+
     X: np.ndarray
     y: np.ndarray
     active: list[int]  # The positions of the columns on which y depends.
 
 
-def _model(name: object, options: SimulationOptions) -> models.Model:
+def _checked_model(name: object, options: SimulationOptions) -> models.Model:
+    """Return the model called `name`; raise `InputError` if none is, or if n or p is unfit."""
     name = {"1": "1a", "2": "2a"}.get(str(name), str(name).lower())
     if name not in models.MODELS:
         raise InputError(f"There is no model {name!r}. Choose from {', '.join(models.MODELS)}.")
@@ -36,10 +39,36 @@ def _model(name: object, options: SimulationOptions) -> models.Model:
 
 
 def simulate(model: str | int, n: int = 200, p: int = 5000, *, seed: int = 0) -> Simulation:
-    """Draw ``(X, y, active)`` from a model of the paper's section 4.1, in memory.
+    """Draw ``(X, y, active)``, in memory, from a model of Mai and Zou (2015, section 4.1).
 
-    `model` is one of 1a, 1b, 1c, 2a, 2b, 2c, 3, 4, 5, 6 and 7. For data larger than memory,
-    ``fkf-dask simulate`` writes the same draws to a store.
+    For data larger than memory, ``fkf-dask simulate`` writes the same draws to a store.
+
+    Parameters
+    ----------
+    model : str or int
+        One of 1a, 1b, 1c, 2a, 2b, 2c, 3, 4, 5, 6 and 7; 1 and 2 stand for 1a and 2a. The response
+        is a count in model 6, one of four classes in model 7, and otherwise continuous.
+    n : int
+        The number of rows.
+    p : int
+        The number of columns.
+    seed : int
+        The seed of the random numbers.
+
+    Returns
+    -------
+    X : ndarray of shape (n, p)
+        The features.
+    y : ndarray of shape (n,)
+        The response.
+    active : list of int
+        The positions of the columns on which `y` depends. The three form a named tuple.
+
+    Raises
+    ------
+    InputError
+        If there is no such model, `p` is too small to hold its active columns, or `n` or `seed` is
+        out of range.
 
     Examples
     --------
@@ -47,9 +76,9 @@ def simulate(model: str | int, n: int = 200, p: int = 5000, *, seed: int = 0) ->
     >>> X.shape, active
     ((50, 10), [0, 1])
     """
-    chosen = _model(model, SimulationOptions(n, p, seed))
-    X = chosen.shown(next(models.latent_blocks(chosen, n, p, seed, p))).T
-    return Simulation(X=X, y=models.response(chosen, n, seed), active=chosen.active)
+    chosen = _checked_model(model, SimulationOptions(n, p, seed))
+    X = chosen.observed(next(models.latent_blocks(chosen, n, p, seed, p))).T
+    return Simulation(X=X, y=models.draw_response(chosen, n, seed), active=chosen.active)
 
 
 def simulate_store(
@@ -59,8 +88,12 @@ def simulate_store(
     force: bool,
     progress: bool,
 ) -> list[int]:
-    """Write a store a chunk at a time, and return the active columns."""
-    chosen, (n, p, seed) = _model(model, options), (options.n, options.p, options.seed)
+    """Simulate `model` into a Zarr store, and return the positions of the columns that affect y.
+
+    Only one chunk is in memory at a time. `force` replaces an earlier store.
+    """
+    chosen = _checked_model(model, options)
+    n, p, seed = options.n, options.p, options.seed
     dtype = np.dtype(options.dtype)
     width = chunk_width((n, p), dtype.itemsize)
     with (
@@ -69,11 +102,11 @@ def simulate_store(
     ):
         array = create_dense(draft, (n, p), dtype, width)
         for index, block in enumerate(models.latent_blocks(chosen, n, p, seed, width)):
-            array[:, index * width : (index + 1) * width] = chosen.shown(block).astype(dtype).T
+            array[:, index * width : (index + 1) * width] = chosen.observed(block).astype(dtype).T
             advance(len(block))
-        written = ArrayMatrix(np.broadcast_to(dtype.type(0), (n, p)))  # Only its shape is used.
-        y = pd.Series(models.response(chosen, n, seed))
-        dataset = Dataset(written, sample_columns={"y": y}, default_response="y")
+        stand_in = ArrayMatrix(np.broadcast_to(dtype.type(0), (n, p)))  # Only its shape is used.
+        y = pd.Series(models.draw_response(chosen, n, seed))
+        dataset = Dataset(stand_in, sample_columns={"y": y}, default_response="y")
         finish_store(
             draft, dataset, simulation={"model": model, "seed": seed, "active": chosen.active}
         )
