@@ -24,14 +24,27 @@ from fkf_dask.base.errors import (
 )
 from fkf_dask.base.messages import TIME_FORMAT, logger, printable
 
-BAD_INPUT, TRY_AGAIN, OTHER = 2, 75, 1
+# Exit statuses.
+BAD_INPUT = 2
+TRY_AGAIN = 75
+OTHER = 1
+_SIGNALLED = 128  # Plus the signal's number, as in a shell.
+_SIGPIPE = 13  # Not in `signal` on Windows.
 
 
 class _Stopped(KeyboardInterrupt):
-    """A kind of KeyboardInterrupt, because that is what libraries know to let through."""
+    """Raised in the main thread when a signal asks the command to stop.
+
+    It is a kind of KeyboardInterrupt, because that is what libraries know to let through.
+    """
 
 
-class _Lines(logging.Formatter):
+class _LogFormatter(logging.Formatter):
+    """Formats a log message for standard error, with secrets and control characters made safe.
+
+    It adds the time unless the stream is a terminal, and the level to a warning or an error.
+    """
+
     def format(self, record: logging.LogRecord) -> str:
         stamp = "" if sys.stderr.isatty() else f"{self.formatTime(record, TIME_FORMAT)} "
         level = f"{record.levelname.capitalize()}: " if record.levelno > logging.INFO else ""
@@ -39,9 +52,14 @@ class _Lines(logging.Formatter):
 
 
 def _set_up_logging() -> None:
+    """Send the package's log and all Python warnings to standard error.
+
+    Also make both output streams escape the characters that they cannot encode.
+    """
     handler = logging.StreamHandler()
-    handler.setFormatter(_Lines())
-    logger.handlers, logger.propagate = [handler], False
+    handler.setFormatter(_LogFormatter())
+    logger.handlers = [handler]
+    logger.propagate = False
     logger.setLevel(logging.INFO)
     warnings.simplefilter("always", ScreeningWarning)
     warnings.showwarning = lambda message, *details: logger.warning("%s", message)  # type: ignore[assignment]
@@ -52,7 +70,10 @@ def _set_up_logging() -> None:
 
 @contextmanager
 def heavy_imports() -> Iterator[None]:
-    """Modules live as long as the process, so looking for garbage among them only costs time."""
+    """Pause garbage collection while large modules are imported, and exempt them from it after.
+
+    Modules live as long as the process, so looking for garbage among them only costs time.
+    """
     gc.disable()
     try:
         yield
@@ -62,47 +83,61 @@ def heavy_imports() -> Iterator[None]:
 
 
 def run_process(command: Callable[[], Any], wants_json: bool) -> NoReturn:
-    """Run `command`, which may return a summary, and exit with the status that fits."""
-    received: list[int] = []
+    """Run `command` as the whole process: handle signals, log any error, and exit with a status.
+
+    `command` may return a summary as a dictionary. With `wants_json`, that or a summary of the
+    failure is printed as JSON.
+    """
+    signals_received: list[int] = []
 
     def stop(number: int, frame: Any) -> None:
-        if received:  # A second signal does not wait for the cleaning up.
-            os._exit(128 + number)
-        received.append(number)
+        if signals_received:  # A second signal does not wait for the cleaning up.
+            os._exit(_SIGNALLED + number)
+        signals_received.append(number)
         raise _Stopped
 
     _set_up_logging()
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
         number = getattr(signal, name, None)
+        # Under nohup, SIGHUP is ignored, and stays so.
         if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):
             signal.signal(number, stop)
     try:
-        summary, status = command(), 0
+        summary = command()
+        status = 0
         sys.stdout.flush()
     except BaseException as error:
         if isinstance(error, SystemExit) and not error.code:  # Shell completion.
             raise
         if isinstance(error, BrokenPipeError | SystemExit):  # As with `| head`; click exits on it.
-            os._exit(128 + 13)
-        status, message = _outcome(error, received)
+            os._exit(_SIGNALLED + _SIGPIPE)
+        status, message = _describe_failure(error, signals_received)
         logger.error("%s", message)
-        summary = {"status": "stopped" if received else "failed", "error": redacted(message)}
+        outcome = "stopped" if signals_received else "failed"
+        summary = {"status": outcome, "error": redacted(message)}
     if wants_json and isinstance(summary, dict):
         print(json.dumps(summary | {"exit_status": status}), flush=True)
-    if received:
+    if signals_received:
         os._exit(status)  # Everything is cleaned up; do not wait for threads still on a block.
     sys.exit(status)
 
 
-def _outcome(error: BaseException, received: list[int]) -> tuple[int, str]:
-    if received:
-        return 128 + received[0], f"Stopped by {signal.Signals(received[0]).name}."
+def _describe_failure(error: BaseException, signals_received: list[int]) -> tuple[int, str]:
+    """Return the exit status and the message for a command that ended in `error`.
+
+    If a signal was received, it counts as the cause. Otherwise FKF_DASK_DEBUG prints the traceback.
+    """
+    if signals_received:
+        number = signals_received[0]
+        return _SIGNALLED + number, f"Stopped by {signal.Signals(number).name}."
     if os.environ.get("FKF_DASK_DEBUG"):
         print(cause_of("".join(traceback.format_exception(error))), file=sys.stderr)
     if isinstance(error, click.ClickException):
         return BAD_INPUT, f"{error.format_message()} See --help."
-    if isinstance(error, InputError | TransientError):
-        return BAD_INPUT if isinstance(error, InputError) else TRY_AGAIN, str(error)
+    if isinstance(error, InputError):
+        return BAD_INPUT, str(error)
+    if isinstance(error, TransientError):
+        return TRY_AGAIN, str(error)
     if isinstance(error, MemoryError):
         return OTHER, "Out of memory. Lower --memory, or use a larger machine."
     cause = brief(cause_of(error))
