@@ -1,4 +1,7 @@
-"""Pictures of a result. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Plots of screening results, drawn with Matplotlib (the extra `plots`).
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
 
 from fkf_dask.plots.features import plot_feature
 from fkf_dask.plots.markers import plot_markers

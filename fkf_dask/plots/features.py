@@ -1,4 +1,7 @@
-"""A picture of one feature: its distribution in each slice."""
+"""Plot one feature's distribution in each slice.
+
+A *slice* is a group of rows with like responses, and a *scheme* is one way to slice all the rows.
+"""
 
 from typing import Any
 
@@ -24,44 +27,77 @@ def plot_feature(
     scheme: int | None = None,
     ax: Any = None,
 ) -> Any:
-    """One feature's distribution function in each slice, with the largest gap marked.
+    """Plot one feature's distribution function in each slice, with the largest gap marked.
+
+    Of more than 12 slices, only the two between which the gap lies are drawn.
 
     Parameters
     ----------
-    feature : position or name; by default the best one
-    values : array-like, optional
-        The feature's value in every row of the data. The result has those of its best few.
+    result : ScreeningResult
+        The result of a screening with method "fkf".
+    feature : int or str, optional
+        The feature's position or name; by default the best one.
+    values : array-like of shape (n,), optional
+        The feature's value in every row of the data. Needed unless it is among the best few, whose
+        values the result keeps (see `keep_top`).
     scheme : int, optional
-        By default the scheme with the largest gap.
+        Which slicing scheme to draw, counted from 0; by default the one with the largest gap.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the result's method does not slice the response; if it has no such feature or scheme; if
+        the feature's values are lacking or of the wrong length; or if Matplotlib is not installed.
     """
-    position, slicing = _position(result, feature), result.slicing
+    position = _feature_position(result, feature)
+    slicing = result.slicing
     if len(slicing.sizes[0]) < 2:
         raise InputError("This result's method does not slice the response. Use method 'fkf'.")
     if scheme is not None and scheme not in range(len(slicing.sizes)):
         raise InputError(f"scheme must be from 0 to {len(slicing.sizes) - 1}, not {scheme!r}.")
-    values, omit = _values(result, position, values), result.options.get("missing") == "omit"
+    values = _feature_values(result, position, values)
+    omit = result.options.get("missing") == "omit"
     schemes = range(len(slicing.sizes)) if scheme is None else [scheme]
-    gap, scheme, where, low, *pair = widest_gap(
-        values, {k: slicing.labels(k) for k in schemes}, omit
+    gap, scheme, threshold, lower_share, *gap_slices = widest_gap(
+        values, {index: slicing.labels(index) for index in schemes}, omit
     )
-    ax, labels, count = axes_for(ax), slicing.labels(scheme), len(slicing.sizes[scheme])
+    ax = axes_for(ax)
+    labels = slicing.labels(scheme)
+    n_slices = len(slicing.sizes[scheme])
+
+    # The x axis spans the middle 98% of the values, and the gap, with a margin.
     finite = np.sort(values[np.isfinite(values) & slicing.used])
     span = np.quantile(finite, [0.01, 0.99]) if len(finite) else np.array([0.0, 1.0])
-    where = where if np.isfinite(where) else span[int(where > 0)]
-    span = np.array([min(span[0], where), max(span[1], where)])
+    if not np.isfinite(threshold):
+        threshold = span[1] if threshold > 0 else span[0]
+    span = np.array([min(span[0], threshold), max(span[1], threshold)])
     span += np.array([-0.04, 0.04]) * (np.ptp(span) or 1)
-    grid = np.unique(np.r_[span, where, finite[:: max(1, len(finite) // POINTS)]])
+    grid = np.unique(np.r_[span, threshold, finite[:: max(1, len(finite) // POINTS)]])
+
     colours = require("matplotlib", "plots", "Plotting").colormaps["viridis"]
-    for label in range(count) if count <= _MOST_CURVES else sorted(set(pair)):
+    drawn_slices = range(n_slices) if n_slices <= _MOST_CURVES else sorted(set(gap_slices))
+    prefix = "y = " if slicing.cuts is None else ""
+    for label in drawn_slices:
         style = {
-            "color": colours(0.9 * label / (count - 1)),
-            "linewidth": 1.8 if label in pair else 1,
+            "color": colours(0.9 * label / (n_slices - 1)),
+            "linewidth": 1.8 if label in gap_slices else 1,
         }
-        curve = _function(values[labels == label], grid, omit)
-        name = ("y = " if slicing.cuts is None else "") + slice_name(slicing, scheme, label)
+        curve = _distribution_function(values[labels == label], grid, omit)
+        name = prefix + slice_name(slicing, scheme, label)
         ax.step(grid, curve, where="post", label=clipped(printable(name), 60), **style)
     ax.plot(
-        [where, where], [low, low + gap], color=RED, linewidth=2.5, label=f"largest gap: {gap:.3f}"
+        [threshold, threshold],
+        [lower_share, lower_share + gap],
+        color=RED,
+        linewidth=2.5,
+        label=f"largest gap: {gap:.3f}",
     )
     ax.set(xlim=span, ylim=(-0.02, 1.02), xlabel="Value", ylabel="Share of the slice at or below")
     name, score = rows_of(result, np.array([position])).loc[0, ["name", "score"]]
@@ -71,28 +107,38 @@ def plot_feature(
     return ax
 
 
-def _position(result: ScreeningResult, feature: int | str | None) -> int:
-    if result.scores is None:
+def _feature_position(result: ScreeningResult, feature: int | str | None) -> int:
+    """Return the column position of `feature`: a name, a position, or None for the best one.
+
+    Raises `InputError` unless the result has a score for exactly one such feature.
+    """
+    if result.scores is None:  # Only the selected features are known.
         known = result.selected_names if isinstance(feature, str) else result.selected.tolist()
         if feature is not None and feature not in known:
-            every_score(result, "A feature that was not selected")
-        return int(result.selected[0 if feature is None else known.index(feature)])  # type: ignore[arg-type]
+            every_score(result, "A feature that was not selected")  # Raises.
+        rank = 0 if feature is None else known.index(feature)  # type: ignore[arg-type]
+        return int(result.selected[rank])
     if feature is None:
         return int(top(result.scores, 1)[0])
     if not isinstance(feature, str):
         if feature not in range(len(result.scores)):
             raise InputError(f"feature must be a name, or a position below {len(result.scores):,}.")
         return int(feature)
-    if result.feature_names is None and feature[1:].isdecimal():
-        return _position(result, int(feature[1:]))
+    if result.feature_names is None and feature[1:].isdecimal():  # A default name, such as "x7".
+        return _feature_position(result, int(feature[1:]))
     names = np.array([], str) if result.feature_names is None else result.feature_names
-    if len(found := np.flatnonzero(names == feature)) != 1:
-        hint = "Give its position." if len(found) else suggestion(feature, names)
-        raise InputError(f"{len(found)} features are named {feature!r}. {hint}")
-    return int(found[0])
+    matches = np.flatnonzero(names == feature)
+    if len(matches) != 1:
+        hint = "Give its position." if len(matches) else suggestion(feature, names)
+        raise InputError(f"{len(matches)} features are named {feature!r}. {hint}")
+    return int(matches[0])
 
 
-def _values(result: ScreeningResult, position: int, given: Any) -> np.ndarray:
+def _feature_values(result: ScreeningResult, position: int, given: Any) -> np.ndarray:
+    """Return a feature's value in each row: those `given`, or else those that the result stores.
+
+    Raises `InputError` if those given have the wrong length, or if there are neither.
+    """
     if given is not None:
         values = as_numbers(np.asarray(given).reshape(-1)).astype(float)
         if len(values) != len(result.slicing.used):
@@ -100,18 +146,22 @@ def _values(result: ScreeningResult, position: int, given: Any) -> np.ndarray:
                 f"values must have one entry for each of {len(result.slicing.used):,} rows."
             )
         return values
-    kept = (
-        [] if result.top_values is None else result.selected[: result.top_values.shape[1]].tolist()
+    if result.top_values is not None:
+        stored_positions = result.selected[: result.top_values.shape[1]].tolist()
+        if position in stored_positions:
+            return result.top_values[:, stored_positions.index(position)]
+    raise InputError(
+        "The result lacks this feature's values. Pass values, or screen with keep_top."
     )
-    if result.top_values is None or position not in kept:
-        raise InputError(
-            "The result lacks this feature's values. Pass values, or screen with keep_top."
-        )
-    return result.top_values[:, kept.index(position)]
 
 
-def _function(values: np.ndarray, points: np.ndarray, omit: bool) -> np.ndarray:
-    seen = np.sort(values[~np.isnan(values)])
-    below = 0 if omit else len(values) - len(seen)
-    counts = below + np.searchsorted(seen, points, "right")
-    return counts / (below + len(seen)) if below + len(seen) else np.full(len(points), np.nan)
+def _distribution_function(values: np.ndarray, points: np.ndarray, omit: bool) -> np.ndarray:
+    """Return the share of `values` at or below each of `points`; all NaN if no value counts.
+
+    Missing values are left out if `omit`, and otherwise count as lower than all others.
+    """
+    present = np.sort(values[~np.isnan(values)])
+    n_missing = 0 if omit else len(values) - len(present)
+    total = n_missing + len(present)
+    counts = n_missing + np.searchsorted(present, points, "right")
+    return counts / total if total else np.full(len(points), np.nan)

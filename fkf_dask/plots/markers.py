@@ -1,4 +1,4 @@
-"""A picture of each group's best markers."""
+"""The dot plot of each group's best markers."""
 
 from typing import Any
 
@@ -11,47 +11,76 @@ from fkf_dask.result.multiple import ScreeningResults
 from fkf_dask.result.single import every_score, further_column, rows_of
 
 MOST_GROUPS = 40
-_LARGEST_DOT = 90
+_LARGEST_DOT = 90  # Its area, in square points.
 
 
 def plot_markers(results: ScreeningResults, n: int = 3, ax: Any = None) -> Any:
-    """A dot for each of the first 40 groups, and each of their best `n` markers.
+    """Draw a dot plot of each group's best markers, the features that set it apart.
 
-    Its size is the group's share of values other than zero. Its shade is the group's mean, from the
-    marker's lowest to its highest. Markers that are higher in their group come first.
+    There is a row for each of the first 40 groups, and a column for each marker. A dot's size is
+    the group's share of values other than zero. Its shade is the group's mean, scaled from the
+    marker's lowest mean to its highest.
+
+    Parameters
+    ----------
+    results : ScreeningResults
+        The results of `screen_groups`. Their reference group, if any, gets a last row.
+    n : int
+        How many markers to take from each group. Those that are higher in the group come first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the results are not those of `screen_groups`, or were made with `top_only`; or if
+        Matplotlib is not installed.
     """
     if getattr(results, "kind", None) != "group":
         raise InputError("A dot plot needs the results of screen_groups.")
-    groups = [results[key] for key in list(results)[:MOST_GROUPS]]
+    labels = list(results)[:MOST_GROUPS]
+    groups = [results[label] for label in labels]
     every_score(groups[0], "A dot plot")
-    labels, best = list(results)[:MOST_GROUPS], []
-    for own in groups:
-        lower = further_column(own, "direction", own.selected) < 0
-        best += own.selected[np.argsort(lower, kind="stable")[:n]].tolist()
+    best = []
+    for group in groups:
+        is_lower = further_column(group, "direction", group.selected) < 0
+        best += group.selected[np.argsort(is_lower, kind="stable")[:n]].tolist()
     markers = np.array(list(dict.fromkeys(best)), np.intp)
-    rows = [(own, "") for own in groups]
-    if (reference := results.options["reference"]) is not None:
-        labels, rows = [*labels, reference], [*rows, (groups[0], "_other")]
+
+    # Each row of dots comes from a result, and from those of its columns that have this suffix.
+    rows = [(group, "") for group in groups]
+    reference = results.options["reference"]
+    if reference is not None:
+        labels.append(reference)
+        rows.append((groups[0], "_other"))
     means, shares = (
-        np.nan_to_num([further_column(own, name + ending, markers) for own, ending in rows])
+        np.nan_to_num([further_column(group, name + suffix, markers) for group, suffix in rows])
         for name in ("mean", "nonzero")
     )
-    shades = (means - means.min(axis=0)) / np.where(np.ptp(means, axis=0), np.ptp(means, axis=0), 1)
-    ax, (down, across) = axes_for(ax), np.indices(means.shape)
+    ranges = np.ptp(means, axis=0)
+    shades = (means - means.min(axis=0)) / np.where(ranges, ranges, 1)
+
+    ax = axes_for(ax)
+    y, x = np.indices(means.shape)
     style = {"cmap": "Blues", "vmin": 0, "vmax": 1, "edgecolors": "grey", "linewidths": 0.3}
-    dots = ax.scatter(across, down, _LARGEST_DOT * shares, shades.reshape(-1), **style)
+    dots = ax.scatter(x, y, _LARGEST_DOT * shares, shades.reshape(-1), **style)
     text = {"fontsize": "x-small", "parse_math": False}
-    ax.set_xticks(
-        range(len(markers)), _shown(rows_of(groups[0], markers)["name"]), rotation=90, **text
-    )
-    ax.set_yticks(range(len(labels)), _shown(labels), **text)
+    marker_names = rows_of(groups[0], markers)["name"]
+    ax.set_xticks(range(len(markers)), _tick_labels(marker_names), rotation=90, **text)
+    ax.set_yticks(range(len(labels)), _tick_labels(labels), **text)
     ax.set(xlim=(-0.7, len(markers) - 0.3), ylim=(len(labels) - 0.3, -0.7))
     ax.figure.colorbar(dots, ax=ax, label="Mean, scaled", fraction=0.03, pad=0.01, ticks=[0, 1])
-    keys = [ax.scatter([], [], _LARGEST_DOT * share, "grey") for share in (0.25, 0.5, 1)]
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 3, "fontsize": "x-small"}
-    ax.legend(keys, ["25% not zero", "50%", "100%"], frameon=False, **place)
+    handles = [ax.scatter([], [], _LARGEST_DOT * share, "grey") for share in (0.25, 0.5, 1)]
+    layout = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 3, "fontsize": "x-small"}
+    ax.legend(handles, ["25% not zero", "50%", "100%"], frameon=False, **layout)
     return ax
 
 
-def _shown(labels: Any) -> list[str]:
+def _tick_labels(labels: Any) -> list[str]:
+    """Return each label as printable text, cut to 30 characters."""
     return [clipped(printable(str(label)), 30) for label in labels]

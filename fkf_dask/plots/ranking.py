@@ -1,23 +1,47 @@
-"""Pictures of every feature's score or p-value."""
+"""Plots of every feature's score or p-value: by rank, by position, QQ and Manhattan."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fkf_dask.base.errors import InputError
 from fkf_dask.base.messages import printable
-from fkf_dask.plots.style import BLUE, GREY, POINTS, RED, axes_for
+from fkf_dask.plots.style import BLUE, DARK_GREY, GREY, POINTS, RED, axes_for
 from fkf_dask.result.single import ScreeningResult, every_score, more_of
+
+_MOST_UPRIGHT_LABELS = 8
 
 
 def plot_ranks(result: ScreeningResult, ax: Any = None) -> Any:
-    """Score against rank, with the cut-off."""
+    """Plot each feature's score against its rank, and mark the selection's cut-off.
+
+    For a screening in several rounds, plot each selected feature's score in its round instead.
+
+    Parameters
+    ----------
+    result : ScreeningResult
+        If it was made with `top_only`, only the selected features are drawn.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If Matplotlib is not installed.
+    """
+    ax = axes_for(ax)
     if "rounds" in result.run:
-        return _plot_rounds(result, axes_for(ax))
-    ax, d = axes_for(ax), len(result.selected)
+        return _plot_rounds(result, ax)
+    d = len(result.selected)
     known = result.to_frame()["score"].to_numpy() if result.scores is None else result.scores
+    # Ranks evenly spaced on the log axis, and the cut-off's.
     ranks = np.unique(np.r_[np.geomspace(1, len(known), POINTS).round(), max(d, 1)].astype(int))
     scores = np.sort(known)[len(known) - ranks]
     ax.plot(ranks, scores, color=GREY)
@@ -30,80 +54,172 @@ def plot_ranks(result: ScreeningResult, ax: Any = None) -> Any:
 
 
 def _plot_rounds(result: ScreeningResult, ax: Any) -> Any:
-    """The selection has no one cut-off, so each round's features are drawn apart."""
-    for round, own in result.to_frame().head(POINTS).groupby("round"):
-        ax.plot(own["rank"], own["round_score"], "o", markersize=4, label=f"round {round}")
+    """Plot score against rank with one series for each round of screening, and return `ax`.
+
+    A selection made in rounds has no single cut-off, so none is drawn.
+    """
+    for number, rows in result.to_frame().head(POINTS).groupby("round"):
+        ax.plot(rows["rank"], rows["round_score"], "o", markersize=4, label=f"round {number}")
     ax.legend(frameon=False)
     ax.set(xscale="log", xlabel="Rank", ylabel="Score in its round", title="Score by rank")
     return ax
 
 
 def plot_positions(result: ScreeningResult, ax: Any = None) -> Any:
-    """Score along column position. With many columns, each stroke spans a bin's scores."""
-    scores, ax = every_score(result, "The plot by position"), axes_for(ax)
+    """Plot each feature's score against its column position, with the selected ones highlighted.
+
+    More than 2,000 columns are binned, and a stroke spans each bin's lowest to highest score.
+
+    Parameters
+    ----------
+    result : ScreeningResult
+        A result that has every score.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the result was made with `top_only`, or Matplotlib is not installed.
+    """
+    scores = every_score(result, "The plot by position")
+    ax = axes_for(ax)
     if len(scores) <= POINTS:
         ax.plot(scores, ".", color=GREY, markersize=3)
     else:
         starts = np.linspace(0, len(scores), POINTS, endpoint=False).astype(int)
-        lows, highs = (ufunc.reduceat(scores, starts) for ufunc in (np.minimum, np.maximum))
+        lows = np.minimum.reduceat(scores, starts)
+        highs = np.maximum.reduceat(scores, starts)
         ax.vlines(starts, lows, highs, color=GREY, linewidth=0.6)
-    if len(shown := result.selected[:POINTS]):
-        ax.plot(shown, scores[shown], ".", color=BLUE)
-    if len(shown) and "rounds" not in result.run:
-        ax.axhline(scores[result.selected[-1]], color=RED, linestyle="--", linewidth=1)
+    best = result.selected[:POINTS]
+    if len(best):
+        ax.plot(best, scores[best], ".", color=BLUE)
+        if "rounds" not in result.run:
+            ax.axhline(scores[result.selected[-1]], color=RED, linestyle="--", linewidth=1)
     ax.set(xlabel="Column position", ylabel="Score", title="Score by position")
     return ax
 
 
 def plot_qq(result: ScreeningResult, ax: Any = None) -> Any:
-    """The p-values against those that chance would give. Null columns lie on or under the line."""
+    """Draw a QQ plot of the p-values against those that chance would give, both as -log10.
+
+    Columns that are unrelated to the response lie on or under the diagonal.
+
+    Parameters
+    ----------
+    result : ScreeningResult
+        A result made with `fdr` or `pvalues`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the result has no p-values, or Matplotlib is not installed.
+    """
     if result.pvalues is None:
         raise InputError("This result has no p-values. Screen again with fdr or pvalues.")
-    ax, p = axes_for(ax), len(result.pvalues)
+    ax = axes_for(ax)
+    p = len(result.pvalues)
     ranks = np.unique(np.geomspace(1, p, POINTS).round().astype(int))
     expected = -np.log10(ranks / (p + 1))
+    observed = -np.log10(np.sort(result.pvalues)[ranks - 1])
     ax.plot([0, expected[0]], [0, expected[0]], color=RED, linestyle="--", linewidth=1)
-    ax.plot(expected, -np.log10(np.sort(result.pvalues)[ranks - 1]), ".", color=BLUE, markersize=4)
+    ax.plot(expected, observed, ".", color=BLUE, markersize=4)
     ax.set(xlabel="Expected -log10 p", ylabel="Observed -log10 p", title="QQ plot")
     return ax
 
 
 def plot_manhattan(result: ScreeningResult, ax: Any = None) -> Any:
-    """Each variant's p-value, or else its score, by chromosome and position."""
+    """Draw a Manhattan plot: each variant's -log10 p-value, or else its score, along the genome.
+
+    Parameters
+    ----------
+    result : ScreeningResult
+        A result for PLINK or VCF Zarr input, which gives each variant's chromosome and position.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the result has no chromosomes or was made with `top_only`, or if Matplotlib is not
+        installed.
+    """
     scores = every_score(result, "A Manhattan plot")
-    if "chromosome" not in (loci := more_of(result).by_feature):
+    loci = more_of(result).by_feature
+    if "chromosome" not in loci:
         raise InputError("A Manhattan plot needs PLINK or VCF Zarr input. Use plot_positions.")
-    ax, heights = axes_for(ax), scores if result.pvalues is None else -np.log10(result.pvalues)
-    x, numbers, names, borders = _along_genome(loci["chromosome"], loci["position"])
-    # One point stands for all that would be drawn on the same spot.
-    rows = (heights * (POINTS / 4 / (heights.max() or 1))).astype(np.int64)
-    spots = (x * (POINTS / 2 / borders[-1])).astype(np.int64) * POINTS + rows
-    shown = np.unique(2 * spots + numbers % 2, return_index=True)[1]
-    for turn, colour in enumerate((GREY, "#52606d")):
-        own = shown[numbers[shown] % 2 == turn]
-        ax.plot(x[own], heights[own], ".", color=colour, markersize=3)
-    ax.plot(x[best := result.selected[:POINTS]], heights[best], ".", color=BLUE)
-    cut = result.options.get("fdr") or (result.pvalues is None and "rounds" not in result.run)
-    if len(best) and cut:
+    ax = axes_for(ax)
+    heights = scores if result.pvalues is None else -np.log10(result.pvalues)
+    x, chromosomes, names, borders = _genome_axis(loci["chromosome"], loci["position"])
+
+    # One point of each shade stands for all that would be drawn on the same spot of a fine grid.
+    grid_rows = (heights * (POINTS / 4 / (heights.max() or 1))).astype(np.int64)
+    spots = (x * (POINTS / 2 / borders[-1])).astype(np.int64) * POINTS + grid_rows
+    _, drawn = np.unique(2 * spots + chromosomes % 2, return_index=True)
+    for parity, colour in enumerate((GREY, DARK_GREY)):
+        variants = drawn[chromosomes[drawn] % 2 == parity]
+        ax.plot(x[variants], heights[variants], ".", color=colour, markersize=3)
+    best = result.selected[:POINTS]
+    ax.plot(x[best], heights[best], ".", color=BLUE)
+    # The line is drawn only if the selection was made by the measure on the y axis.
+    by_score = result.pvalues is None and "rounds" not in result.run
+    if len(best) and (result.options.get("fdr") or by_score):
         ax.axhline(heights[result.selected].min(), color=RED, linestyle="--", linewidth=1)
-    wide = np.flatnonzero(np.diff(borders) > borders[-1] / 80)
-    labels = [printable(names[at])[:12] for at in wide]
-    style = {"fontsize": "x-small", "parse_math": False, "rotation": 90 * (len(wide) > 8)}
-    ax.set_xticks((borders[wide] + borders[wide + 1]) / 2, labels, **style)
+
+    labelled = np.flatnonzero(np.diff(borders) > borders[-1] / 80)  # Wide enough for a label.
+    labels = [printable(names[index])[:12] for index in labelled]
+    rotation = 90 if len(labelled) > _MOST_UPRIGHT_LABELS else 0
+    style = {"fontsize": "x-small", "parse_math": False, "rotation": rotation}
+    ax.set_xticks((borders[labelled] + borders[labelled + 1]) / 2, labels, **style)
     measure = "Score" if result.pvalues is None else "-log10 p"
     ax.set(xlabel="Chromosome", ylabel=measure, title="Manhattan plot")
     return ax
 
 
-def _along_genome(
-    chromosomes: np.ndarray, positions: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, list[str], np.ndarray]:
-    """Each variant's place on the axis and its chromosome's number; their names and borders."""
-    starts = np.flatnonzero(np.r_[True, chromosomes[1:] != chromosomes[:-1]])
-    runs = chromosomes[starts].tolist()
-    names = sorted(set(runs), key=lambda name: re.sub(r"\d+", lambda m: m[0].zfill(20), name))
-    numbers = np.repeat(pd.Index(names).get_indexer(runs), np.diff(starts, append=len(positions)))
-    spans = pd.Series(positions, dtype=float).groupby(numbers).agg(["min", "max"]).to_numpy()
+class _GenomeAxis(NamedTuple):
+    """The x axis of a Manhattan plot, on which the chromosomes lie end to end."""
+
+    x: np.ndarray  # Each variant's place on the axis.
+    chromosomes: np.ndarray  # Each variant's chromosome, as an index into `names`.
+    names: list[str]  # Of the chromosomes, from left to right.
+    borders: np.ndarray  # Where each chromosome starts, and then where the last one ends.
+
+
+def _genome_axis(chromosomes: np.ndarray, positions: np.ndarray) -> _GenomeAxis:
+    """Place variants on one axis, given each one's chromosome name and position in it.
+
+    The chromosomes come in natural order, so 2 is before 10, with a small gap between them.
+    """
+    run_starts = np.flatnonzero(np.r_[True, chromosomes[1:] != chromosomes[:-1]])
+    run_names = chromosomes[run_starts].tolist()
+    run_lengths = np.diff(run_starts, append=len(positions))
+    names = sorted(set(run_names), key=_natural_key)
+    indices = np.repeat(pd.Index(names).get_indexer(run_names), run_lengths)
+    spans = pd.Series(positions, dtype=float).groupby(indices).agg(["min", "max"]).to_numpy()
     widths = spans[:, 1] - spans[:, 0] + 1
-    borders = np.r_[0, np.cumsum(widths + (gap := widths.sum() / (100 + 5 * len(names))))]
-    return positions + (borders[:-1] + gap / 2 - spans[:, 0])[numbers], numbers, names, borders
+    gap = widths.sum() / (100 + 5 * len(names))
+    borders = np.r_[0, np.cumsum(widths + gap)]
+    offsets = borders[:-1] + gap / 2 - spans[:, 0]
+    return _GenomeAxis(positions + offsets[indices], indices, names, borders)
+
+
+def _natural_key(name: str) -> str:
+    """Return `name` with its numbers padded with zeros, so that "chr2" sorts before "chr10"."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)

@@ -1,7 +1,8 @@
-"""Chosen columns of a stored table as a lazy array, with values that mean the same in any file.
+"""The selector's `transform` for stored data: the selected columns, as a lazy array.
 
-A reader codes labels and dates by their order within its own file. So here a label gets the code
-that it had when the columns were chosen, and a date its time.
+A value must mean the same in any file, but a reader codes labels and dates by their order within
+the one file that it reads. So here a label gets the code that it had when the selector was fitted,
+and a date becomes its time in seconds.
 """
 
 from collections.abc import Sequence
@@ -21,65 +22,85 @@ from fkf_dask.data.views import PickedColumns
 from fkf_dask.execution.runtime import active_client, unique_name
 from fkf_dask.storage.digests import digest
 
-Codes = dict[str, int]  # By a hash of the label, since the labels are the user's data.
-_LABELS = ("text", "ordered")
+#: Each label's integer code, by a hash of the label, since the labels are the user's data.
+Codes = dict[str, int]
+_LABEL_KINDS = ("text", "ordered")
 _BLOCK_BYTES = 2**25
 
 
 def codes_of(dataset: Dataset, positions: np.ndarray) -> list[Codes | None]:
-    """For each of these features, its labels' codes; None if it holds no labels."""
-    levels = [dataset.levels.get(at) for at in positions.tolist()]
-    codes = {each: _codes(each) for each in set(levels) if each and each.kind in _LABELS}
-    return [codes.get(each) if each else None for each in levels]
+    """Return, for each feature at `positions`, its labels' integer codes; None if it has none."""
+    by_feature = [dataset.levels.get(position) for position in positions.tolist()]
+    codes = {
+        levels: _label_codes(levels)
+        for levels in set(by_feature)
+        if levels and levels.kind in _LABEL_KINDS
+    }
+    return [codes.get(levels) if levels else None for levels in by_feature]
 
 
-def _codes(levels: Levels) -> Codes:
+def _label_codes(levels: Levels) -> Codes:
+    """Return a dictionary from the hash of each label in `levels` to that label's integer code."""
     labels = as_ids(pd.Series(levels.values).infer_objects()).tolist()
     return {digest(label): code for code, label in enumerate(labels)}
 
 
 def lazy_columns(
-    dataset: Dataset, places: Sequence[int | str], codes: Sequence[Codes | None] | None
+    dataset: Dataset, columns: Sequence[int | str], codes: Sequence[Codes | None] | None
 ) -> da.Array:
-    """`places` are positions of features, or names of sample columns."""
-    positions = np.array([0 if isinstance(place, str) else place for place in places], np.intp)
+    """Return some columns of `dataset` as a Dask array of shape (n, len(columns)).
+
+    Each of `columns` is a feature's position or a sample column's name. `codes` holds, for each,
+    the codes that its labels had in `fit`, or None if it had no labels. `codes` itself is None for
+    a selector that was pickled without them; this file's codes are then used, with a warning.
+    """
+    # Feature 0 holds the place of a sample column, whose values are put in below.
+    positions = np.array([0 if isinstance(column, str) else column for column in columns], np.intp)
     picked: Matrix = PickedColumns(dataset.matrix, positions)
-    if not places:
+    if not columns:
         return da.empty(picked.shape, dtype=picked.dtype)
     if picked.fits_driver:  # Then whoever computes the array needs neither the file nor pyarrow.
         picked = ArrayMatrix(picked.whole())
     edges = picked.edges(max(1, int(_BLOCK_BYTES // picked.column_bytes)))
-    rows = np.array([0, picked.shape[0]])
-    lazy = picked.to_dask(rows, edges, unique_name("selected"), active_client() is not None)
+    row_edges = np.array([0, picked.shape[0]])
+    lazy = picked.to_dask(row_edges, edges, unique_name("selected"), active_client() is not None)
     if codes is None:
-        if coded := [at for at in positions.tolist() if at in dataset.levels]:
+        if coded := [position for position in positions.tolist() if position in dataset.levels]:
             warn(
                 "This selector was fitted before selectors kept their codes, so those of "
                 f"{listed(names_at(dataset.feature_names, np.array(coded)))} hold for this file "
                 "alone. Fit it again."
             )
         return lazy
-    for at, (place, known) in enumerate(zip(places, codes, strict=True)):
-        if isinstance(place, str):
-            column = dataset.sample_columns[place].rename(place)
-        elif known is not None or place in dataset.levels:
-            (name,) = names_at(dataset.feature_names, positions[[at]])
-            column = dataset.features(positions[[at]])[0].rename(name)
+    for index, (column, fitted) in enumerate(zip(columns, codes, strict=True)):
+        if isinstance(column, str):
+            values = dataset.sample_columns[column].rename(column)
+        elif fitted is not None or column in dataset.levels:
+            (name,) = names_at(dataset.feature_names, positions[[index]])
+            values = dataset.features(positions[[index]])[0].rename(name)
         else:
             continue
         lazy = lazy.astype(np.float64)
-        lazy[:, at] = _as_numbers(column) if known is None else _coded(column, known)
+        lazy[:, index] = _as_floats(values) if fitted is None else _encode_labels(values, fitted)
     return lazy
 
 
-def _coded(column: pd.Series, known: Codes) -> np.ndarray:
-    rows, labels = pd.factorize(as_ids(column).astype(object))
-    if new := [label for label in labels if label and digest(label) not in known]:
+def _encode_labels(column: pd.Series, codes: Codes) -> np.ndarray:
+    """Return the code of each label in `column`, as floats; NaN for one that is not in `codes`.
+
+    A warning lists the unknown labels.
+    """
+    label_of_row, labels = pd.factorize(as_ids(column).astype(object))
+    if new := [label for label in labels if label and digest(label) not in codes]:
         warn(f"Column {column.name!r} has labels that fit never saw ({listed(new)}). They are NaN.")
-    return np.array([known.get(digest(label), np.nan) for label in labels], float)[rows]
+    return np.array([codes.get(digest(label), np.nan) for label in labels], float)[label_of_row]
 
 
-def _as_numbers(column: pd.Series) -> np.ndarray:
+def _as_floats(column: pd.Series) -> np.ndarray:
+    """Return a column as floats, with durations as seconds and dates as seconds since 1970.
+
+    Raises `InputError` if it holds text that is no number.
+    """
     if column.dtype.kind == "M":
         column = column - pd.Timestamp("1970-01-01", tz=column.dt.tz)
     if column.dtype.kind == "m":
