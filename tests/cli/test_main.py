@@ -17,6 +17,7 @@ import fkf_dask as fkf
 from fkf_dask.base.errors import redacted
 from fkf_dask.cli.flags import EVERY
 from fkf_dask.cli.main import cli
+from tests.pages import POSITIONS, QQ, RANKS, SELECTED, checked_report, curves
 from tests.support import TECATOR, command, finish, forked, problem, start, summary
 
 MEAT = [TECATOR / "tecator.csv", "--response", "fat", "--exclude", "water", "--exclude", "protein"]
@@ -98,13 +99,16 @@ def test_every_output_and_a_name_like_a_formula(tmp_path):
     assert (told["status"], told["features"], told["exit_status"]) == ("done", 40, 0)
     assert set(pd.read_csv(tmp_path / "top.csv")["name"]) == {"'=1+1", "g5"}
     assert pd.read_parquet(tmp_path / "sub.parquet")["=1+1"].tolist() == X[:, 3].tolist()
-    assert (tmp_path / "r.html").read_text().count("<img") == 5  # One is the QQ plot.
+    result = fkf.load_result(tmp_path / "r.zarr")
+    page = checked_report(tmp_path / "r.html", result)
+    assert page.pictures == [RANKS, POSITIONS, QQ, *curves(result.selected)]
+    assert set(page[SELECTED].table["name"]) == {"=1+1", "g5"}
     for name, read in (
         ("top.json", lambda p: pd.DataFrame(json.loads(p.read_text()))),
         ("top.parquet", pd.read_parquet),
     ):
         forked(*base, "--all", "--output", name, cwd=tmp_path)
-        expected = fkf.load_result(tmp_path / "r.zarr").to_frame(all=True).iloc[:, :4]
+        expected = result.to_frame(all=True).iloc[:, :4]
         assert read(tmp_path / name).to_dict("list") == expected.to_dict("list")
     assert not list(tmp_path.glob(".*"))
 

@@ -14,6 +14,7 @@ from fkf_dask.cli.job_file import load_job
 from fkf_dask.execution.runtime import new_reading
 from fkf_dask.formats.text import table
 from fkf_dask.inputs.loading import open_features
+from tests.pages import written_report
 from tests.support import forked, problem
 
 X, Y = problem()
@@ -66,8 +67,10 @@ def test_a_page_spells_out_characters_that_steer_text(tmp_path):
     frame = pd.DataFrame(X).add_prefix(odd).assign(**{odd: np.where(Y > 0, odd, "c")})
     result = fkf.screen(frame, odd)
     result.warnings.append(odd)
-    fkf.write_report(result, tmp_path / "r.html")
-    for page in ((tmp_path / "r.html").read_text(), result._repr_html_()):
+    report = written_report(result, tmp_path)
+    assert report["Warnings"].items == [r"a\x1b[2J\u202eb"]
+    assert report["Slicing"].table["class"] == [r"a\x1b[2J\u202eb", "c"]
+    for page in (report.source, result._repr_html_()):
         assert "\x1b" not in page and "\u202e" not in page and "\\u202e" in page
 
 

@@ -18,6 +18,7 @@ from fkf_dask.data import dataset, names
 from fkf_dask.execution.collectors import TopScores
 from fkf_dask.formats.omics import plink
 from fkf_dask.scorers.kolmogorov import KolmogorovScorer
+from tests.pages import RANKS, curves, written_report
 from tests.support import FIXTURES, annotated, forked, problem, summary
 
 pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
@@ -113,8 +114,7 @@ def test_what_needs_every_score_is_refused_and_the_rest_works(tmp_path):
     loaded = fkf.load_result(tmp_path / "r.zarr")
     assert_same(loaded, fkf.screen(X, y, 3, per_scheme=True))
     assert fkf.subset(X, y, loaded).shape == (60, 4)
-    fkf.write_report(loaded, tmp_path / "r.html")
-    assert (tmp_path / "r.html").read_text().count("<img") == 4
+    assert written_report(loaded, tmp_path).pictures == [RANKS, *curves(result.selected)]
     X[0, 7] = np.nan
     with pytest.raises(fkf.InputError, match=r"'x7' .position 7. has missing"):
         fkf.screen(X, y, 1, top_only=True, missing="raise")

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import fkf_dask as fkf
+from tests.pages import SET_UP, written_report
 from tests.support import problem
 
 X, Y = problem(60, 8)
@@ -283,6 +284,7 @@ def test_parts_that_pandas_orders_otherwise(tmp_path):
 def test_the_pairing_is_recorded(tmp_path):
     result = fkf.screen(FRAME.rename_axis("tube"), pd.Series(Y, IDS)[::-1])
     result.save(tmp_path / "r.zarr")
-    fkf.write_report(fkf.load_result(tmp_path / "r.zarr"), tmp_path / "r.html")
-    assert "Matched 60 samples by id" in (tmp_path / "r.html").read_text()
+    set_up = written_report(fkf.load_result(tmp_path / "r.zarr"), tmp_path)[SET_UP]
+    assert "Matched 60 samples by id" in set_up.lines[0]
+    assert result.run["pairing"] in set_up.lines[0]
     assert "the data's 'tube'" in result.run["pairing"]

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import fkf_dask as fkf
+from tests.pages import CURVES, SET_UP, TITLE, checked_report
 from tests.support import annotated, forked, problem, summary
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -129,7 +130,10 @@ def test_the_command_and_a_job_that_notices_new_covariates(tmp_path):
     )
     assert summary(forked("run", job, "--json"))["adjusted_for"] == ["age", "batch"]
     check(fkf.load_result(tmp_path / "r.zarr"))
-    assert "Scores were adjusted for" in (tmp_path / "r.html").read_text()
+    page = checked_report(tmp_path / "r.html", fkf.load_result(tmp_path / "r.zarr"))
+    assert "Scores were adjusted for 'age', 'batch', from " in page[SET_UP].text
+    assert "adjusted for 'age', 'batch'" in page[TITLE].text
+    assert "before any adjustment" in page[CURVES].text
     assert fkf.screen(tmp_path / "s.zarr", adjust_for="age").n_features == 9
     assert summary(forked("run", job, "--json"))["status"] == "unchanged"
     Z[1:].to_csv(tmp_path / "c.csv")

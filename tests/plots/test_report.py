@@ -1,12 +1,21 @@
-import html
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
 import fkf_dask as fkf
+from tests.pages import (
+    CURVES,
+    POSITIONS,
+    QQ,
+    RANKS,
+    SELECTED,
+    SET_UP,
+    TITLE,
+    checked_report,
+    curves,
+    written_report,
+)
 from tests.support import TECATOR, forked, problem
 
 HOSTILE = '<script>alert("$\\x^$")</script>'
@@ -17,22 +26,31 @@ def test_the_page_is_self_contained_and_escaped(tmp_path):
     X, y = problem()
     labels = np.where(y > 0, HOSTILE, "plain").astype(object)
     labels[0] = "<i>lone"
-    fkf.screen(pd.DataFrame(X).add_prefix(HOSTILE), labels).save(tmp_path / "r.zarr")
+    with pytest.warns(fkf.ScreeningWarning, match="<i>lone"):
+        result = fkf.screen(pd.DataFrame(X).add_prefix(HOSTILE), labels)
+    result.save(tmp_path / "r.zarr")
     forked("report", tmp_path / "r.zarr")
-    page = (tmp_path / "r.html").read_text()
-    assert "<script" not in page and "<i>" not in page and "&lt;i&gt;lone" in page
-    assert [link[:14] for link in re.findall(r'(?:src|href)="([^"]*)', page)] == [
-        "data:image/png"
-    ] * 6
+    page = checked_report(tmp_path / "r.html", result)
+    assert "<script" not in page.source and "<i>" not in page.source
+    assert "&lt;i&gt;lone" in page.source and "<i>lone" in page["Warnings"].text
+    assert set(page[SELECTED].table["name"][:2]) == {f"{HOSTILE}3", f"{HOSTILE}5"}
+    assert page.pictures == [RANKS, POSITIONS, *curves(result.selected[:4])]
+    assert [link[:14] for link in page.links] == ["data:image/png"] * 6
+    assert len(set(page.links)) == 6
 
 
 @pytest.mark.parametrize(
-    ("options", "pictures"),
-    [({"fdr": 1e-9, "permutations": 99}, 3), ({"method": "sis"}, 2), ({"keep_top": 0}, 2)],
+    ("options", "pictures", "heading", "words"),
+    [
+        ({"fdr": 1e-9, "permutations": 99}, [RANKS, POSITIONS, QQ], TITLE, "Selected 0 of 40"),
+        ({"method": "sis"}, [RANKS, POSITIONS], SET_UP, "by sure independence screening"),
+        ({"keep_top": 0}, [RANKS, POSITIONS], CURVES, "keeps no feature's values"),
+    ],
 )
-def test_pages_with_less_to_show(tmp_path, options, pictures):
-    fkf.write_report(fkf.screen(*problem(), **options), tmp_path / "r.html")
-    assert (tmp_path / "r.html").read_text().count("<img") == pictures
+def test_pages_with_less_to_show(tmp_path, options, pictures, heading, words):
+    page = written_report(fkf.screen(*problem(), **options), tmp_path)
+    assert page.pictures == pictures
+    assert words in page[heading].text
 
 
 def test_the_qq_plot_sets_sorted_pvalues_against_uniform_ones():
@@ -49,8 +67,8 @@ def test_the_qq_plot_sets_sorted_pvalues_against_uniform_ones():
 def test_the_page_says_in_words_how_the_run_was_set_up(tmp_path):
     options = {"exclude": ["water", "protein"], "delimiter": ",", "kernel": "numpy", "seed": 7}
     result = fkf.screen(TECATOR / "tecator.csv", "fat", fdr=0.05, permutations=4000, **options)
-    fkf.write_report(result, tmp_path / "r.html")
-    words = html.unescape((tmp_path / "r.html").read_text().partition("How it was run")[2])
+    section = written_report(result, tmp_path)[SET_UP]
+    words = section.text
     for sentence in (
         "The data has 100 features and 215 rows. The response is 'fat'.",
         "Left out on request: 'water', 'protein'. It was read with delimiter ','.",
@@ -60,7 +78,7 @@ def test_the_page_says_in_words_how_the_run_was_set_up(tmp_path):
         f"fkf-dask {fkf.__version__}",
     ):
         assert sentence in words
-    assert "<table" not in words and "_" not in words
+    assert not section.rows and "_" not in words
 
 
 @pytest.mark.parametrize("missing", ["lowest", "omit"])

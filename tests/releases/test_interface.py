@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import fkf_dask as fkf
+from tests.pages import POSITIONS, QQ, RANKS, SELECTED, curves, written_report
 from tests.support import FIXTURES, ROOT
 
 TABLE = pd.read_csv(FIXTURES / "r-exports" / "clean.csv")
@@ -44,8 +45,9 @@ def test_a_result_pickled_by_the_first_release_works(tmp_path):
     assert fkf.subset(X, Y, old).columns.tolist() == ["fat", *new.selected_names]
     old.save(tmp_path / "r.zarr")
     assert repr(fkf.load_result(tmp_path / "r.zarr")) == repr(new)
-    fkf.write_report(old, tmp_path / "r.html")
-    assert (tmp_path / "r.html").read_text().count("<img") == 5
+    page = written_report(old, tmp_path)
+    assert page.pictures == [RANKS, POSITIONS, QQ, *curves(new.selected)]
+    assert page[SELECTED].table["name"] == new.selected_names
     assert repr(pickle.loads(pickle.dumps(old))) == repr(new)
 
 

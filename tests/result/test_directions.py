@@ -1,12 +1,11 @@
 """Which way each selected feature goes."""
 
-import html
-
 import numpy as np
 import pytest
 
 import fkf_dask as fkf
 from fkf_dask.slicing.schemes import slice_name
+from tests.pages import SELECTED, written_report
 from tests.support import forked, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -51,7 +50,12 @@ def test_the_report_says_it_without_the_option(tmp_path):
     flags = ["--save", "r.zarr", "--output", "t.csv"]
     forked("screen", "s.zarr", "-d", 9, *flags, cwd=tmp_path)
     assert "threshold" not in (tmp_path / "t.csv").read_text()
+    expected = fkf.screen(X, y, 9, directions=True).to_frame()
     for result, rows in ((fkf.load_result(tmp_path / "r.zarr"), 9), (fkf.screen(X, y, 9), 4)):
-        fkf.write_report(result, tmp_path / "r.html", force=True)
-        table = (tmp_path / "r.html").read_text().split("Selected features")[1].split("</table>")[0]
-        assert "highest_slice" in table and table.count(html.escape("<ill>")) == rows
+        section = written_report(result, tmp_path)[SELECTED]
+        for name in ("highest_slice", "lowest_slice"):
+            assert section.table[name] == expected[name].tolist()[:rows] + [""] * (9 - rows)
+        thresholds = list(map(float, section.table["threshold"][:rows]))
+        assert thresholds == pytest.approx(expected["threshold"].tolist()[:rows], rel=1e-5)
+        assert sum(row.count("<ill>") for row in section.rows) == rows
+        assert ("Screen with directions for all." in section.text) == (rows < 9)

@@ -14,6 +14,18 @@ from scipy import sparse, stats
 
 import fkf_dask as fkf
 from fkf_dask.significance import two_groups
+from tests.pages import (
+    DOTS,
+    POSITIONS,
+    QQ,
+    RANKS,
+    SELECTED,
+    SET_UP,
+    TITLE,
+    checked_report,
+    curves,
+    written_report,
+)
 from tests.support import FIXTURES, forked, summary
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -183,8 +195,14 @@ def test_results_are_saved_and_pickled_whole(options, tmp_path):
         np.testing.assert_array_equal(again["a"].top_values, results["a"].top_values)
     results["a"].save(tmp_path / "a.zarr")
     assert fkf.load_result(tmp_path / "a.zarr").to_frame().equals(results["a"].to_frame())
-    fkf.write_report(results, tmp_path / "all.html")
-    fkf.write_report(results["a"], tmp_path / "a.html")
+    whole, one = written_report(results, tmp_path), written_report(results["a"], tmp_path)
+    assert whole[TITLE].lines[0] == "Screened 3 groups, each against 'd'."
+    assert whole["a"].rows == one[SELECTED].rows[:11]
+    if "top_only" in options:
+        assert (whole.pictures, one.pictures) == ([], [RANKS])
+    else:
+        assert whole.pictures == [DOTS]
+        assert one.pictures == [RANKS, POSITIONS, QQ, *curves(results["a"].selected[:2])]
 
 
 @pytest.mark.parametrize("top_only", [False, True])
@@ -239,7 +257,9 @@ def test_the_command_and_a_job(tmp_path):
     rows = json.loads((tmp_path / "t.json").read_text(), parse_constant=pytest.fail)
     assert len(rows) == 3 * 24 and rows[-1]["threshold"] is None
     assert list(pd.read_csv(tmp_path / "s.csv")) == ["kind", *expected.to_frame()["name"].unique()]
-    assert 'alt="Dot plot of markers"' in (tmp_path / "r.html").read_text()
+    page = checked_report(tmp_path / "r.html", fkf.load_result(tmp_path / "r.zarr"))
+    assert page.pictures == [DOTS] and "for higher values" in page[TITLE].text
+    assert "one-sided Kolmogorov-Smirnov" in page[SET_UP].text
     job = (tmp_path / "job.yaml").read_text()
     (tmp_path / "job.yaml").write_text(job.replace("screen-groups", "screen"))
     assert "belongs to the command" in forked("run", tmp_path / "job.yaml", status=2).stderr

@@ -8,6 +8,7 @@ import pytest
 from scipy import sparse
 
 import fkf_dask as fkf
+from tests.pages import POSITIONS, RANKS, SET_UP, checked_report
 from tests.support import FIXTURES, counting, forked, problem, summary
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -214,7 +215,11 @@ def test_the_command_and_a_job(tmp_path):
     for name, result in fkf.load_result(tmp_path / "r.zarr").items():
         assert_same(result, expected[name])
     assert fkf.screen(tmp_path / "s.zarr", "level").selected_names[0] == "g3"
-    assert "<h2>level</h2>" in (tmp_path / "r.html").read_text()
+    page = checked_report(tmp_path / "r.html", fkf.load_result(tmp_path / "r.zarr"))
+    assert page["level"].table["name"][0] == "g3"
+    assert list(page["case"].images) == list(page["level"].images) == [RANKS, POSITIONS]
+    assert len(set(page.links)) == 4  # Each response has pictures of its own.
+    assert "The responses are 'case', 'level'." in page[SET_UP].text
 
 
 def test_the_stored_form_opens():

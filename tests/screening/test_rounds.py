@@ -12,6 +12,7 @@ from sklearn.base import clone
 
 import fkf_dask as fkf
 from fkf_dask.kernels.residuals import Fit
+from tests.pages import POSITIONS, RANKS, SELECTED, SET_UP, TITLE, checked_report
 from tests.reference import (
     literal_basis,
     literal_marks,
@@ -241,7 +242,10 @@ def test_the_command_and_its_outputs(top_only, tmp_path):
     loaded, table = fkf.load_result(tmp_path / "r.zarr"), expected.to_frame()
     assert loaded.to_frame().equals(table) and loaded.tied_at_cutoff == expected.tied_at_cutoff
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "top.csv"), table, check_dtype=False)
-    assert "There were 3 rounds" in (tmp_path / "r.html").read_text()
+    page = checked_report(tmp_path / "r.html", loaded)
+    assert "There were 3 rounds" in page[SET_UP].text and "in 3 rounds" in page[TITLE].text
+    assert set(page[SELECTED].table["round"]) == {"1", "2", "3"}
+    assert list(page["Scores"].images) == ([RANKS] if top_only else [RANKS, POSITIONS])
     assert set(pd.read_csv(tmp_path / "s.csv")) >= set(table["name"])
     printed = forked("screen", "t.csv", "--response", "y", "--rounds", 3, cwd=tmp_path).stdout
     assert "in 3 rounds" in printed and "round_score" in printed

@@ -25,6 +25,7 @@ from werkzeug.serving import make_server
 import fkf_dask as fkf
 from fkf_dask.operations import chunk_writing
 from fkf_dask.storage import drafts, failures
+from tests.pages import SET_UP, checked_report
 from tests.support import command, forked, problem, summary
 
 X, Y = problem(100, 300)
@@ -188,7 +189,10 @@ def test_settings_as_flags_and_in_a_job_file(bucket, settings, tmp_path, monkeyp
         forked("report", f"{bucket}/r.zarr", *pairs),
     ]
     fs = fsspec.filesystem("s3", use_listings_cache=False, **settings)
-    assert fs.exists(f"{bucket}/r.html")
+    fs.get_file(f"{bucket}/r.html", str(tmp_path / "r.html"))
+    result = fkf.load_result(f"{bucket}/r.zarr", storage_options=settings)
+    page = checked_report(tmp_path / "r.html", result)
+    assert f"The data in {bucket}/s.zarr has 20 features" in page[SET_UP].text
     said = "".join(done.stdout + done.stderr for done in runs).encode()
     everything = said + b"".join(fs.cat(fs.find(bucket)).values())
     assert not [value for value in settings.values() if value.encode() in everything]

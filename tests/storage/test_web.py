@@ -20,6 +20,7 @@ import zarr
 import fkf_dask as fkf
 from fkf_dask.storage import failures
 from fkf_dask.storage.urls import options_for, unsigned
+from tests.pages import SET_UP, checked_report
 from tests.support import forked, problem, summary
 
 X, Y = problem()
@@ -178,6 +179,8 @@ def test_a_job_keeps_no_secret_and_knows_itself_under_a_new_signature(
         done = forked("run", folder / "job.yaml", "--json")
         assert summary(done)["status"] == status
         said += done.stdout + done.stderr
+    page = checked_report(folder / "r.html", fkf.load_result(folder / "r.zarr"))
+    assert f"The data in {site}/X.npy" in page[SET_UP].text
     (folder / "job.yaml").unlink()
     for flags in ([SECRET], [f"no_such={SECRET}"], [f'{{"a": "{SECRET}"']):
         done = forked("screen", f"{site}/X.npy", "--storage-options", *flags, status=2)

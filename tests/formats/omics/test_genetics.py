@@ -11,6 +11,7 @@ import zarr
 from matplotlib.figure import Figure
 
 import fkf_dask as fkf
+from tests.pages import MANHATTAN, POSITIONS, RANKS, SELECTED, written_report
 from tests.support import FIXTURES, same_ranking
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -140,5 +141,7 @@ def test_vcf_zarr_has_places_in_the_table_and_the_report(tmp_path):
     table = result.to_frame(all=True).sort_values("index")
     assert table["position"].tolist() == group["variant_position"][...].tolist()
     assert set(table["chromosome"]) <= set(group["contig_id"][...].tolist())
-    fkf.write_report(result, tmp_path / "r.html")
-    assert 'alt="Manhattan plot"' in (tmp_path / "r.html").read_text()
+    page = written_report(result, tmp_path)
+    assert list(page["Scores"].images) == [RANKS, POSITIONS, MANHATTAN]
+    places = group["variant_position"][...][result.selected]
+    assert page[SELECTED].table["position"] == list(map(str, places))
