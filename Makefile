@@ -1,8 +1,8 @@
 # Each target makes the virtual environment it needs. Choose a Python with PYTHON=python3.13.
 PYTHON ?= python3
-PYTEST = -m pytest -n 2 --dist loadfile
+PYTEST = -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-slow test-oldest test-newest lint benchmark paper
+.PHONY: demo test test-long test-slow test-oldest test-newest lint benchmark paper
 
 demo: .venv-fast/ready
 	.venv-fast/bin/python examples/demo.py
@@ -10,14 +10,17 @@ demo: .venv-fast/ready
 test: .venv-test/ready
 	.venv-test/bin/python $(PYTEST)
 
+test-long: .venv-test/ready
+	.venv-test/bin/python $(PYTEST) -m 'long and not slow'
+
 test-slow: .venv-test/ready
 	.venv-test/bin/python -m pytest -m slow -rs
 
 test-oldest: .venv-oldest/ready
-	.venv-oldest/bin/python $(PYTEST)
+	.venv-oldest/bin/python $(PYTEST) -m 'not slow'
 
 test-newest: .venv-newest/ready
-	.venv-newest/bin/python $(PYTEST)
+	.venv-newest/bin/python $(PYTEST) -m 'not slow'
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

@@ -26,6 +26,17 @@ dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
 get_mp_context().set_forkserver_preload(["fkf_dask.cli.running", "tests.support"])
 
 
+def pytest_collection_modifyitems(items):
+    """Put first the files that a parallel run should begin with.
+
+    The kernels' tests compile most of what numba needs. Meanwhile the other process runs tests that
+    need none of it, and later finds it in numba's cache. S3's long tests, if they came last, would
+    leave one process idle.
+    """
+    first = ["tests/scorers/test_kolmogorov.py", "tests/storage/test_s3.py"]
+    items.sort(key=lambda item: item.nodeid.partition("::")[0] not in first)
+
+
 def pytest_collection_finish():
     gc.freeze()  # Else each full collection, and Dask asks for many, walks every library.
 

@@ -28,6 +28,12 @@ SLOW_SLICES = list(range(2, 25))
 SLOW = ["--slices", ",".join(map(str, SLOW_SLICES)), "--kernel", "numpy", "--memory", "32MiB"]
 
 
+def long_except(cases, *quick):
+    """Cases for `parametrize`: `make test` runs the `quick` ones, and `make test-long` the rest."""
+    assert all(case in cases for case in quick)
+    return [case if case in quick else pytest.param(case, marks=pytest.mark.long) for case in cases]
+
+
 def start(*arguments, **options):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([BIN / "fkf-dask", *map(str, arguments)], **pipes | options)

@@ -106,6 +106,7 @@ def test_an_earlier_releases_outputs_are_renewed_unless_edited(edited, tmp_path,
         assert runs == ["done", "unchanged"]
 
 
+@pytest.mark.long
 def test_overlapping_runs_do_not_corrupt_each_other(tmp_path):
     path, (X, y) = written(tmp_path, JOB + "options: {checkpoint: kept}"), problem(200, 9000)
     fkf.convert(X, tmp_path / "s.zarr", y)

@@ -32,6 +32,7 @@ def test_the_table_the_slicing_and_timed_log_lines():
     assert all(re.match(r"\d{4}-\d\d-\d\dT", line) for line in done.stderr.splitlines())
 
 
+@pytest.mark.long
 def test_a_bar_on_a_terminal(store):
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 100))
@@ -43,6 +44,7 @@ def test_a_bar_on_a_terminal(store):
     assert "Selected" in process.communicate()[0] and b"%|" in shown
 
 
+@pytest.mark.long
 def test_a_closed_pipe_ends_quietly(store):
     process = start("screen", store[0], "--all")
     process.stdout.close()
@@ -157,6 +159,7 @@ def test_bad_input_is_status_2(tmp_path, arguments, message):
     assert (tmp_path / "kept.csv").read_text() == "precious"
 
 
+@pytest.mark.long
 def test_a_full_disk_keeps_the_old_outputs(store, tmp_path):
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))

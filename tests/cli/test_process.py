@@ -36,6 +36,7 @@ def assert_gone(processes):
     wait_for(lambda: not any(map(alive, processes)), 20)
 
 
+@pytest.mark.long
 def test_a_killed_driver_resumes_on_another_cluster_and_listens_on_loopback_only(store, tmp_path):
     process, arguments = under_way(store, tmp_path, "--workers", 2)
     family = [driver := psutil.Process(process.pid), *driver.children(recursive=True)]
@@ -57,8 +58,9 @@ def test_a_killed_driver_resumes_on_another_cluster_and_listens_on_loopback_only
     ("number", "send", "more"),
     [
         (signal.SIGTERM, os.kill, []),
-        (signal.SIGTERM, os.kill, ["--workers", 1]),
-        (signal.SIGINT, os.killpg, ["--workers", 1]),  # Ctrl-C reaches the whole group.
+        pytest.param(signal.SIGTERM, os.kill, ["--workers", 1], marks=pytest.mark.long),
+        # Ctrl-C reaches the whole group.
+        pytest.param(signal.SIGINT, os.killpg, ["--workers", 1], marks=pytest.mark.long),
     ],
 )
 def test_a_signal_stops_the_run_and_keeps_the_checkpoint(store, tmp_path, number, send, more):
@@ -92,6 +94,7 @@ def outside_cluster(folder):
             process.wait()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "fate", [signal.SIGKILL, pytest.param(signal.SIGSTOP, marks=pytest.mark.slow)]
 )

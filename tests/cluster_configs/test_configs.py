@@ -42,6 +42,7 @@ def certificates(tmp_path, monkeypatch):
     return tmp_path / "tls"
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("certificates")
 @pytest.mark.parametrize(("name", "protocol"), [("local", "tcp"), ("tls", "tls")])
 def test_local_clusters(name, protocol, store, tmp_path):
@@ -135,6 +136,7 @@ def closed(schema):
     return schema
 
 
+@pytest.mark.long
 def test_the_dask_job_fits_the_operators_schema():
     job, policy = yaml.safe_load_all((CONFIGS / "kubernetes" / "daskjob.yaml").read_text())
     crd = "dask_kubernetes/operator/deployment/helm/dask-kubernetes-operator/crds/daskjob.yaml"

@@ -36,6 +36,7 @@ def test_a_text_file_at_the_limit_is_read(end, tmp_path, monkeypatch):
     np.testing.assert_array_equal(fkf.screen(tmp_path / "X.csv", Y).scores, fkf.screen(X, Y).scores)
 
 
+@pytest.mark.long
 def test_names_are_never_all_held_as_pythons_strings(tmp_path):
     names = np.strings.add("feature_", np.arange(10**9, 10**9 + 2**20).astype("T"))
     group = zarr.create_group(tmp_path / "X.zarr")

@@ -26,6 +26,7 @@ def run(*arguments, **options):
     return done.stdout
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("script", "expected"),
     [
@@ -55,6 +56,7 @@ def test_the_readme_example(monkeypatch, capsys):
     assert "a099" in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_the_page_on_groups(monkeypatch, capsys):
     pytest.importorskip("scanpy")
     code = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "groups.md").read_text(), re.DOTALL)
@@ -111,6 +113,7 @@ def pipeline(tmp_path):
     assert set(pd.read_csv(folder / "results" / str(today) / "top.csv")["name"][:2]) == {"x3", "x5"}
 
 
+@pytest.mark.long
 def test_the_cron_line(pipeline):
     folder, options, _ = pipeline
     if shutil.which("crontab"):
@@ -119,6 +122,7 @@ def test_the_cron_line(pipeline):
     assert run("sh", "-c", line.replace("\\%", "%"), **options) == ""
 
 
+@pytest.mark.long
 def test_the_cron_job(pipeline):
     folder, options, _ = pipeline
     job = yaml.safe_load((folder / "cronjob.yaml").read_text())

@@ -20,7 +20,7 @@ from fkf_dask.execution import collectors
 from fkf_dask.execution.plan import Workspace, plan_blocks
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.storage.locations import Location
-from tests.support import annotated, problem
+from tests.support import annotated, long_except, problem
 
 X, Y = problem(1200, 12_000, dtype=np.float32)
 BUDGET = 48 * 2**20
@@ -44,7 +44,7 @@ def expected():
 
 
 @pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
-@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("layout", long_except(LAYOUTS, "columns"))
 def test_the_peak_stays_in_the_budget(layout, tmp_path, expected):
     source = LAYOUTS[layout](tmp_path / layout)
     options = {"memory": BUDGET, "temp_dir": tmp_path / "temp"}
@@ -64,7 +64,7 @@ def test_the_peak_stays_in_the_budget(layout, tmp_path, expected):
 
 
 @pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
-@pytest.mark.parametrize("layout", ["rows", "tiles"])
+@pytest.mark.parametrize("layout", long_except(["rows", "tiles"], "rows"))
 def test_no_stored_chunk_is_read_many_times(layout, tmp_path, monkeypatch):
     array, reads, get = LAYOUTS[layout](tmp_path / layout), Counter(), LocalStore.get
 
@@ -77,6 +77,7 @@ def test_no_stored_chunk_is_read_many_times(layout, tmp_path, monkeypatch):
     assert len(reads) == array.nchunks and max(reads.values()) <= 2
 
 
+@pytest.mark.long
 def test_a_temporary_copy_on_a_cluster(tmp_path, client, expected):
     with pytest.warns(fkf.ScreeningWarning, match="temporary"):
         result = fkf.screen(LAYOUTS["rows"](tmp_path / "rows"), Y, memory=BUDGET, client=client)

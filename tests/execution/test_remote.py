@@ -35,6 +35,7 @@ def busy_workers(folder, blocks="[2-9]"):
     return {int(path.name.split("-")[0]) for path in folder.glob(f"*-{blocks}.started")}
 
 
+@pytest.mark.long
 def test_workers_killed_replaced_and_joining_late(new_cluster, tmp_path):
     with (
         new_cluster(1) as cluster,
@@ -58,6 +59,7 @@ def test_workers_killed_replaced_and_joining_late(new_cluster, tmp_path):
     assert busy_workers(tmp_path) > everyone
 
 
+@pytest.mark.long
 def test_no_workers_then_adaptive_scaling_from_zero(new_cluster):
     with new_cluster(0) as cluster, Client(cluster, set_as_default=False) as client:
         with pytest.raises(fkf.TransientError, match=r"no workers for 0\.3 seconds"):
@@ -66,6 +68,7 @@ def test_no_workers_then_adaptive_scaling_from_zero(new_cluster):
         np.testing.assert_array_equal(fkf.screen(X, Y, client=client).scores, EXPECTED)
 
 
+@pytest.mark.long
 def test_workers_that_never_return_and_a_block_that_kills_them(new_cluster, tmp_path):
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),

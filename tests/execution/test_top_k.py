@@ -168,6 +168,7 @@ def test_many_names_are_read_in_parts_and_never_joined(form, tmp_path, monkeypat
     assert_same(fkf.screen(path, y, 20, top_only=True, **options), full)
 
 
+@pytest.mark.long
 def test_the_driver_holds_nothing_for_each_column():
     p, y = 3_000_000, np.arange(16) % 2
     X = da.zeros((16, p), chunks=(16, 20_000), dtype="int8")

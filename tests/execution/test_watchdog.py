@@ -48,6 +48,7 @@ def test_inside_a_task(lone, tmp_path):
         np.testing.assert_array_equal(result.scores, EXPECTED)
 
 
+@pytest.mark.long
 def test_cross_validation_with_joblibs_dask_backend(lone):
     model = make_pipeline(fkf.FusedKolmogorovFilter(4), LinearRegression())
     expected = cross_val_score(model, X, Y, cv=3)
@@ -62,6 +63,7 @@ def gives_up(cause, *arguments):
     assert time.monotonic() - start < 30  # Against the default of 300.
 
 
+@pytest.mark.long
 def test_a_worker_paused_for_memory(lone):
     def limit(dask_worker, share):
         dask_worker.memory_manager.memory_pause_fraction = share
@@ -91,6 +93,7 @@ def test_a_worker_stuck_on_a_block_or_on_other_work(lone, tmp_path):
         (tmp_path / "open").touch()
 
 
+@pytest.mark.long
 def test_a_frozen_worker(lone):
     (pid,) = lone.run(os.getpid).values()
 
@@ -105,6 +108,7 @@ def test_a_frozen_worker(lone):
         os.kill(pid, signal.SIGCONT)
 
 
+@pytest.mark.long
 def test_a_block_that_computes_for_longer_than_the_timeout(lone):
     def toil(block):
         end = time.monotonic() + 4

@@ -21,7 +21,7 @@ from fkf_dask.base.options import ReadOptions
 from fkf_dask.data.dataset import Reading
 from fkf_dask.formats.opening import open_dataset
 from fkf_dask.storage.scratch import Scratch
-from tests.support import annotated
+from tests.support import annotated, long_except
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 rng = np.random.default_rng(0)
@@ -136,24 +136,23 @@ source(
 
 
 @pytest.mark.parametrize("name", SOURCES)
-def test_one_ranking(name, tmp_path, client):
+@pytest.mark.parametrize("place", long_except(["threads", "cluster"], "threads"))
+def test_one_ranking(name, place, tmp_path, request):
+    client = request.getfixturevalue("client") if place == "cluster" else None
     write, y, options = SOURCES[name]
     made = write(tmp_path / name)
     data = tmp_path / name if made is None else made
     expected = fkf.screen(X, Y, missing="omit")
     fkf.convert(data, tmp_path / "converted.zarr", y, **options)
-    for where in (None, client):
-        for result in (
-            fkf.screen(data, y, missing="omit", client=where, **options),
-            fkf.screen(tmp_path / "converted.zarr", missing="omit", client=where),
-        ):
-            np.testing.assert_array_equal(result.scores, expected.scores)
-            np.testing.assert_array_equal(result.selected, expected.selected)
-            assert (
-                result.feature_names.tolist() == NAMES
-                if y is not Y
-                else result.feature_names is None
-            )
+    for result in (
+        fkf.screen(data, y, missing="omit", client=client, **options),
+        fkf.screen(tmp_path / "converted.zarr", missing="omit", client=client),
+    ):
+        np.testing.assert_array_equal(result.scores, expected.scores)
+        np.testing.assert_array_equal(result.selected, expected.selected)
+        assert (
+            result.feature_names.tolist() == NAMES if y is not Y else result.feature_names is None
+        )
     kept = fkf.subset(data, y, result, **options)[result.selected_names[0]]
     assert np.array_equal(
         np.sort(kept.to_numpy(float, na_value=np.nan)), np.sort(X[:, result.selected[0]]), True

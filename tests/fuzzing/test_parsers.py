@@ -16,6 +16,7 @@ from scipy import sparse
 import fkf_dask as fkf
 from fkf_dask.cli.flags import EVERY
 from tests.fuzzing import targets
+from tests.support import long_except
 
 EXAMPLES = settings(
     max_examples=int(os.environ.get("EXAMPLES", 150)), deadline=None, derandomize=True
@@ -31,7 +32,9 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("fuzzing")
 
 
-@pytest.mark.parametrize("target", targets.SEEDS)
+@pytest.mark.parametrize(
+    "target", long_except(targets.SEEDS, targets.npy, targets.job, targets.checkpoint)
+)
 def test_sound_inputs_with_a_few_bytes_changed(target, folder):
     rng, outcomes = np.random.default_rng(0), set()
     for seed in targets.SEEDS[target]:
@@ -92,6 +95,7 @@ VALUES = st.recursive(
 SECTION = st.dictionaries(KEYS, VALUES, max_size=1) | VALUES
 
 
+@pytest.mark.long
 @EXAMPLES
 @given(
     st.fixed_dictionaries(

@@ -99,6 +99,7 @@ def trial(seed, folder):
     return "by id" if both else "right" if right else "warned"
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
 def test_the_pairing_is_right_or_its_doubt_is_named(tmp_path):
     outcomes = Counter(trial(seed, tmp_path) for seed in range(300))

@@ -27,6 +27,13 @@ def test_numba_is_chosen_where_it_repays_its_loading_or_its_compiling(tmp_path, 
     assert chosen(200, 1e8) == "numpy"
 
 
+def test_without_numba_numpy_is_chosen_or_the_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "numba", None)
+    assert backend.choose_kernel("auto", 200, 1e10) == "numpy"
+    with pytest.raises(fkf.InputError, match=r"pip install 'fkf-dask\[fast\]'"):
+        fkf.screen(*problem(), kernel="numba")
+
+
 @pytest.mark.parametrize(("n", "module"), [(60, "network"), (4000, "gaps")])
 def test_numbas_real_cache_is_found(n, module):
     fkf.screen(*problem(n, 8), kernel="numba")

@@ -1,8 +1,10 @@
 import os
+import runpy
 import shutil
 import subprocess
 import sys
 
+import numba
 import pytest
 
 from tests.support import ROOT
@@ -20,6 +22,17 @@ assert values[0] == 7
 """
 
 
+def test_a_damaged_cache_costs_time_only(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    (script := tmp_path / "script.py").write_text(SCRIPT)
+    runpy.run_path(str(script))
+    (cached,) = tmp_path.glob("cache/*/*.nbc")
+    cached.write_bytes(b"damaged")
+    runpy.run_path(str(script))
+    assert cached.read_bytes() != b"damaged"
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("part", ["nbc", "nbi"])
 def test_a_damaged_cache_is_replaced(tmp_path, part):
     def run():
@@ -34,6 +47,7 @@ def test_a_damaged_cache_is_replaced(tmp_path, part):
     assert cached.read_bytes() != b"damaged"
 
 
+@pytest.mark.long
 def test_an_upgrade_of_an_inner_module_alone_is_compiled(tmp_path):
     """The cached function's own file stays the same, which is all that numba would look at."""
     shutil.copytree(ROOT / "fkf_dask", tmp_path / "fkf_dask", ignore=lambda *_: ["__pycache__"])

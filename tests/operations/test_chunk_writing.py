@@ -14,7 +14,7 @@ from distributed import Client
 import fkf_dask as fkf
 from fkf_dask.operations import chunk_writing
 from fkf_dask.storage import drafts
-from tests.support import command, finish, problem, start, wait_for
+from tests.support import command, finish, long_except, problem, start, wait_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
 X, Y = problem(600, 4000, dtype=np.float32)
@@ -58,7 +58,7 @@ def writes(monkeypatch):
     return writes
 
 
-@pytest.mark.parametrize("name", SOURCES)
+@pytest.mark.parametrize("name", long_except(SOURCES, "zarr", "sparse"))
 def test_workers_write_the_chunks(name, tmp_path, client, writes):
     fkf.convert(SOURCES[name](tmp_path / "in"), tmp_path / "s.zarr", Y, client=client)
     expected = SPARSE.toarray() if name == "sparse" else X
@@ -69,7 +69,7 @@ def test_workers_write_the_chunks(name, tmp_path, client, writes):
     assert not hidden(tmp_path) and (not writes or (name == "sparse" and len(writes) < 10))
 
 
-@pytest.mark.parametrize("name", SOURCES)
+@pytest.mark.parametrize("name", long_except(SOURCES, "array", "sparse"))
 def test_an_interrupted_conversion_resumes_and_the_old_store_stays(name, tmp_path, writes):
     source, path = SOURCES[name](tmp_path / "in"), tmp_path / "s.zarr"
     options = {"memory": "30MiB" if name == "zarr" else "8MiB", "force": True}
@@ -139,6 +139,7 @@ def test_workers_that_cannot_reach_the_store(tmp_path, client):
     np.testing.assert_array_equal(fkf.screen(url).scores, fkf.screen(X[:, :9], Y).scores)
 
 
+@pytest.mark.long
 def test_the_command_resumes_on_a_cluster_after_a_kill(tmp_path, client):
     big = np.tile(X, 12)
     np.save(source := tmp_path / "X.npy", big.copy("F"))

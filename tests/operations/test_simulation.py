@@ -5,7 +5,7 @@ from scipy import stats
 
 import fkf_dask as fkf
 from fkf_dask.operations import models
-from tests.support import command
+from tests.support import forked
 
 
 @pytest.mark.parametrize("name", models.MODELS)
@@ -61,7 +61,7 @@ def test_the_count_and_class_models():
 
 
 def test_the_command_writes_the_same_draws(tmp_path):
-    done = command("simulate", "5", tmp_path / "s.zarr", "-n", 300, "-p", 8000, "--seed", 4)
+    done = forked("simulate", "5", tmp_path / "s.zarr", "-n", 300, "-p", 8000, "--seed", 4)
     assert "x21" in done.stdout
     X, y, _ = fkf.simulate("5", 300, 8000, seed=4)
     stored = zarr.open_array(tmp_path / "s.zarr" / "X", mode="r")

@@ -29,6 +29,7 @@ def ranks_tecator(*program, **options):
     assert re.findall(r"a\d{3}", done.stdout)[:3] == ["a099", "a100", "a096"], done.stderr
 
 
+@pytest.mark.long
 def test_without_the_extras():
     script = (
         f"import sys; sys.modules.update(dict.fromkeys({EXTRAS.split()}));"

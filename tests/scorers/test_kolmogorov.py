@@ -14,6 +14,7 @@ from fkf_dask.kernels.genotypes import Packed
 from fkf_dask.scorers.kolmogorov import KolmogorovScorer
 from fkf_dask.slicing.schemes import slice_response
 from tests.reference import counted_scores, reference_scores
+from tests.support import long_except
 
 pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.errors.ScreeningWarning")
 KERNELS = ["numpy", "numba"]
@@ -100,7 +101,7 @@ RESPONSES = {
 
 @pytest.mark.parametrize("response", RESPONSES)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("n", [17, 200, 700, 1500, 6000])
+@pytest.mark.parametrize("n", long_except([17, 200, 700, 1500, 6000], 17, 200, 6000))
 def test_every_height_layout_and_policy(n, dtype, response):
     rng = np.random.default_rng(n)
     y, options = RESPONSES[response](rng, n)
@@ -113,6 +114,7 @@ def test_every_height_layout_and_policy(n, dtype, response):
             np.testing.assert_array_equal(scores(form, slicing, missing), found)
 
 
+@pytest.mark.long
 def test_columns_tall_enough_to_split_buckets_again():
     rng = np.random.default_rng(0)
     y = rng.normal(size=60_000)
@@ -170,6 +172,7 @@ def test_sparse_stored_zeros_and_duplicate_entries():
     assert X.nnz == 120  # The input is left as it was.
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("response", ["continuous", "classes", "crowd"])
 @pytest.mark.parametrize(("n", "width"), [(200, 6000), (3000, 400), (200_000, 3)])

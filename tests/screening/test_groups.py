@@ -26,7 +26,7 @@ from tests.pages import (
     curves,
     written_report,
 )
-from tests.support import FIXTURES, forked, summary
+from tests.support import FIXTURES, annotated, forked, long_except, summary
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 ALTERNATIVES = {"both": "two-sided", "up": "less", "down": "greater"}
@@ -155,7 +155,7 @@ def test_plain_permutations_are_those_of_screen():
     np.testing.assert_array_equal(found, fkf.screen(X, y == "a", **options).pvalues)
 
 
-@pytest.mark.parametrize("d", [1, 7, 5000])
+@pytest.mark.parametrize("d", long_except([1, 7, 5000], 7))
 def test_the_top_alone_on_a_cluster_and_after_a_resume(d, client, tmp_path):
     rng = np.random.default_rng(d)
     X, y = rng.poisson(0.3, (60, 3000)) * 1.0, np.arange(60) % 12
@@ -174,6 +174,7 @@ def test_the_top_alone_on_a_cluster_and_after_a_resume(d, client, tmp_path):
         assert_same(again, full)
 
 
+@pytest.mark.long
 def test_the_top_alone_keeps_no_table_of_groups_by_columns():
     X = sparse.random_array((1000, 4000), density=0.01, format="csc", rng=0)
     options = {"top_only": True, "kernel": "numpy", "memory": "40MiB"}
@@ -277,6 +278,19 @@ def test_the_dot_plot_shows_shares_and_means():
     assert dots.get_array().tolist() == (dots.get_sizes() / 67.5).tolist() == [1, 0, 0, 1, 0, 0]
 
 
+def test_the_markers_go_into_scanpys_slots():
+    X, y = cells()
+    adata = annotated(X, obs=pd.DataFrame({"kind": y}, index=[f"c{at}" for at in range(len(y))]))
+    results = fkf.screen_groups(adata, "kind", 3, direction="up")
+    results.add_to_anndata(adata)
+    slots = adata.uns["rank_genes_groups"]
+    assert slots["params"]["groupby"] == "kind" and slots["names"].dtype.names == tuple("abcd")
+    for group, result in results.items():
+        assert slots["names"][group].tolist() == adata.var_names[result.selected].tolist()
+        np.testing.assert_allclose(slots["scores"][group], result.to_frame()["score"], rtol=1e-6)
+
+
+@pytest.mark.long
 def test_scanpy_reads_the_markers(tmp_path):
     sc = pytest.importorskip("scanpy")
     adata = sc.datasets.pbmc68k_reduced()

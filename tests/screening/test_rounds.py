@@ -20,7 +20,7 @@ from tests.reference import (
     literal_scores,
     normal_scores,
 )
-from tests.support import confounded, counting, forked, problem, summary
+from tests.support import confounded, counting, forked, long_except, problem, summary
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -137,6 +137,7 @@ def test_each_round_reads_the_data_once_and_the_chosen_columns_chunks():
     assert 3 * X.size < sum(reads) <= 3 * X.size + 6 * len(X) * 10
 
 
+@pytest.mark.long
 def test_a_temporary_copy_serves_every_round(tmp_path):
     X, y = problem(200, 30_000)
     zarr.create_array(path := tmp_path / "rows.zarr", data=X, chunks=(4, 30_000))
@@ -145,6 +146,7 @@ def test_a_temporary_copy_serves_every_round(tmp_path):
     assert result.to_frame().equals(fkf.screen(X, y, rounds=3).to_frame())
 
 
+@pytest.mark.long
 def test_on_a_cluster_and_resumed_in_the_round_where_it_stopped(store, client, tmp_path):
     X, y = problem(200, 24_000, dtype="float32")
     expected = fkf.screen(X, y, rounds=3).to_frame()
@@ -229,7 +231,7 @@ def test_the_selector():
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(selector)).transform(X), X[:, kept])
 
 
-@pytest.mark.parametrize("top_only", [False, True])
+@pytest.mark.parametrize("top_only", long_except([False, True], True))
 def test_the_command_and_its_outputs(top_only, tmp_path):
     X, y = hidden()
     pd.DataFrame(X).add_prefix("x").assign(y=y).to_csv(tmp_path / "t.csv", index=False)

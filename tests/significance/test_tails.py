@@ -11,7 +11,7 @@ from fkf_dask.base.options import Settings
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.significance import draws, patterns, tails
 from fkf_dask.significance.ties import ties_of
-from tests.support import FIXTURES, forked, problem, summary
+from tests.support import FIXTURES, forked, long_except, problem, summary
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 TIED = {
@@ -58,6 +58,7 @@ def test_the_highest_score_of_several_schemes_has_its_known_chance():
     assert 0.5 < result.pvalues[0] / (2 / 344_867_425_584) < 2  # 45 choose 15.
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [np.asarray, *TIED.values()], ids=["untied", *TIED])
 def test_against_a_columns_own_permutations(kind):
     rng, y = np.random.default_rng(1), np.arange(100)
@@ -69,6 +70,7 @@ def test_against_a_columns_own_permutations(kind):
     assert ratios.min() > 0.7 and ratios.max() < (1.3 if kind is np.asarray else 3)
 
 
+@pytest.mark.long
 def test_a_lone_column_is_found_among_many_and_the_last_level_is_not_zero():
     X, y = problem(150, 50_000, dtype=np.float32)
     X[:, 0] = y
@@ -82,6 +84,7 @@ def mixed():
     return X, y
 
 
+@pytest.mark.long
 def test_the_seed_alone_settles_them(client):
     X, y = mixed()
     order, found = np.argsort(y), fkf.screen(X, y, pvalues=True, kernel="numba").pvalues
@@ -91,7 +94,7 @@ def test_the_seed_alone_settles_them(client):
     assert (fkf.screen(X, y, pvalues=True, seed=1).pvalues != found).mean() > 0.9
 
 
-@pytest.mark.parametrize("count", [None, 5000])
+@pytest.mark.parametrize("count", long_except([None, 5000], 5000))
 def test_a_resumed_run_does_not_draw_its_null_again(tmp_path, monkeypatch, count):
     options = {"pvalues": True, "permutations": count, "checkpoint": tmp_path}
     first = fkf.screen(*mixed(), **options)
@@ -121,6 +124,7 @@ def test_the_summary_says_which_method(tmp_path):
     assert summary(forked(*run))["pvalue_method"] is None
 
 
+@pytest.mark.long
 def test_many_patterns_stay_close_to_each_columns_own_null():
     """Rounded columns have too many for each to get a ladder."""
     rng, y = np.random.default_rng(0), np.arange(200)

@@ -10,6 +10,7 @@ from scipy import sparse, stats
 
 import fkf_dask as fkf
 from fkf_dask.significance import lattice, two_groups
+from tests.support import long_except
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -59,7 +60,9 @@ def test_untied_columns_agree_with_scipy(sizes):
     np.testing.assert_allclose(pvalues(X, y), exact, rtol=1e-6)
 
 
-@pytest.mark.parametrize("sizes", [(500, 500), (40, 1000), (3000, 9000)])
+@pytest.mark.parametrize(
+    "sizes", long_except([(500, 500), (40, 1000), (3000, 9000)], (500, 500), (40, 1000))
+)
 def test_zeros_and_ones_agree_with_hypergeometric_sums(sizes):
     X, y = shifted(*sizes, 30, 28 / min(sizes) ** 0.5)
     X, n, exact = np.tile([0, 1, 2], 10) < X, len(y), []

@@ -9,7 +9,7 @@ from scipy import sparse, stats
 
 import fkf_dask as fkf
 from tests.reference import literal_marks, literal_scores, literal_sums
-from tests.support import confounded, problem
+from tests.support import confounded, long_except, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -115,7 +115,9 @@ def test_in_any_blocks_on_a_cluster_and_after_a_resume(top_only, store, client, 
     assert not any(own.run["blocks_reused"] for own in runs)
 
 
-@pytest.mark.parametrize("response", ["continuous", "two classes", "three classes"])
+@pytest.mark.parametrize(
+    "response", long_except(["continuous", "two classes", "three classes"], "two classes")
+)
 def test_pvalues_are_those_of_the_marks_in_random_order(response):
     _, y, Z = confounded(200)
     y, rng = RESPONSES[response][0](y), np.random.default_rng(1)

@@ -68,6 +68,7 @@ def bucket(server):
     return f"s3://{name}"
 
 
+@pytest.mark.long
 def test_a_job_whose_store_checkpoint_and_outputs_are_all_on_s3(bucket, tmp_path):
     fkf.convert(X, f"{bucket}/X.zarr", Y)
     (tmp_path / "job.yaml").write_text(
@@ -128,6 +129,7 @@ def settings(bucket, monkeypatch):
     s3fs.S3FileSystem.clear_instance_cache()
 
 
+@pytest.mark.long
 def test_settings_reach_every_reader_and_writer(bucket, settings, client, tmp_path):
     given, frame = {"storage_options": settings}, pd.DataFrame(X).add_prefix("x")
     with h5py.File(tmp_path / "X.h5", "w") as file:
@@ -172,6 +174,7 @@ def test_settings_reach_every_reader_and_writer(bucket, settings, client, tmp_pa
     assert b"another-secret" not in pickle.dumps((selector, result))
 
 
+@pytest.mark.long
 def test_settings_as_flags_and_in_a_job_file(bucket, settings, tmp_path, monkeypatch):
     pairs = [f"--storage-options={key}={value}" for key, value in settings.items()]
     monkeypatch.setenv("SECRET", settings["secret"])
@@ -210,6 +213,7 @@ def test_a_presigned_url_keeps_its_checkpoint_when_renewed(bucket, tmp_path):
         np.testing.assert_array_equal(second.scores, EXPECTED)
 
 
+@pytest.mark.long
 def test_workers_convert_into_a_bucket_and_go_on_where_threads_stopped(
     bucket, settings, client, monkeypatch
 ):

@@ -22,7 +22,7 @@ from fkf_dask.operations import conversion
 from fkf_dask.screening import pipeline, result_builder
 from fkf_dask.significance import discoveries
 from fkf_dask.storage.watching import Watch
-from tests.support import SLOW, forked, problem, start, summary, wait_for
+from tests.support import SLOW, forked, long_except, problem, start, summary, wait_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
 X, Y = problem(60, 48)
@@ -112,7 +112,10 @@ def age(folder):
 
 
 @pytest.mark.parametrize("stage", STAGES)
-@pytest.mark.parametrize("form", ["store", "zarr", "hdf5", "npy", "csv", "parts", "response"])
+@pytest.mark.parametrize(
+    "form",
+    long_except(["store", "zarr", "hdf5", "npy", "csv", "parts", "response"], "store", "response"),
+)
 def test_an_input_spoilt_at_any_stage_gives_no_output(form, stage, tmp_path, monkeypatch):
     rng = np.random.default_rng([*(form + stage).encode(), int(os.environ.get("SEED", 0))])
     write(form, tmp_path / "data", X)
@@ -140,6 +143,7 @@ def test_an_input_spoilt_at_any_stage_gives_no_output(form, stage, tmp_path, mon
     np.testing.assert_array_equal(kept, np.c_[Y, X[:, clean.selected]])
 
 
+@pytest.mark.long
 def test_a_store_swapped_and_swapped_back_lends_no_block(store, tmp_path):
     """Even if the run is killed, and so never takes its last look."""
     data, other = (shutil.copytree(store[0], tmp_path / name) for name in ("data", "other"))

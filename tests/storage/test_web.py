@@ -100,6 +100,7 @@ def test_stores_that_cannot_be_listed(site, tmp_path):
             fkf.screen(f"{site}/ours.zarr")
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("error::fkf_dask.ScreeningWarning")
 def test_stores_behind_index_pages(server, site, files, tmp_path):
     server.lists, kept = True, {"checkpoint": tmp_path / "kept"}
@@ -114,6 +115,7 @@ def test_stores_behind_index_pages(server, site, files, tmp_path):
     np.testing.assert_array_equal(scores(f"{site}/table.html", Y), EXPECTED)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Cannot list")
 @pytest.mark.parametrize("how", ["signature", "header"])
 def test_private_data_on_a_cluster(how, server, site, files, client):
@@ -161,6 +163,7 @@ def test_a_checkpoint_belongs_to_the_object_and_not_to_its_signature(site, tmp_p
         np.testing.assert_array_equal(found.scores, expected)
 
 
+@pytest.mark.long
 def test_a_job_keeps_no_secret_and_knows_itself_under_a_new_signature(
     server, site, files, tmp_path
 ):

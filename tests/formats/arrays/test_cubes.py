@@ -50,7 +50,7 @@ def matrix_of(path, **options):
     return open_dataset(path, Reading(ReadOptions(**options), 2**30, Scratch())).matrix
 
 
-@pytest.mark.parametrize("form", WRITERS)
+@pytest.mark.parametrize("form", long_except(WRITERS, "dask", "nc4", "nc3", "zarr3"))
 def test_the_responses_dimension_is_the_samples(form, tmp_path, client):
     data = WRITERS[form](CUBE.transpose("level", "time", ...), tmp_path / "cube")
     assert not same_ranking(data, "y", X, Y, tmp_path, NAMES, client).warnings
@@ -126,11 +126,13 @@ def test_a_virtual_dataset_needs_its_source(tmp_path):
         fkf.screen(tmp_path / "whole.h5", Y)
 
 
+@pytest.mark.long
 def test_hdf5plugins_filters_are_loaded_or_asked_for(tmp_path):
     with h5py.File(tmp_path / "c.h5", "w") as file:
         file.create_dataset("X", data=X.round(), **hdf5plugin.Zstd())
     script = f"""
 import sys, fkf_dask as fkf
+from tests.support import long_except
 sys.modules["hdf5plugin"] = None
 try:
     fkf.screen({str(tmp_path / "c.h5")!r}, range(30))

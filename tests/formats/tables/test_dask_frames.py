@@ -22,6 +22,7 @@ X, Y = problem(400, 2000, dtype=np.float32)
 FRAME = pd.DataFrame(X).add_prefix("g").assign(y=Y)
 
 
+@pytest.mark.long
 def test_only_labels_the_response_and_scores_reach_the_driver(client, tmp_path, monkeypatch):
     frame = FRAME.assign(
         id=[f"s{at}" for at in range(400)],
@@ -51,6 +52,7 @@ def test_only_labels_the_response_and_scores_reach_the_driver(client, tmp_path, 
         )
 
 
+@pytest.mark.long
 def test_many_cuts_go_through_dasks_shuffle_and_resume(client, tmp_path, monkeypatch):
     monkeypatch.setattr(dask_frames, "MOST_CUTS", 0)
     frame = FRAME.iloc[:, -900:].assign(words=np.where(Y > 0, "high", "low"))
@@ -71,6 +73,7 @@ def test_features_in_rows(client):
     np.testing.assert_array_equal(result.scores, fkf.screen(X[:, :90], Y).scores)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_a_lost_partition_is_used_again_only_if_it_comes_out_the_same(new_cluster, shuffled):
     frame, settings = FRAME.iloc[:, -9:], Settings.of()

@@ -16,7 +16,7 @@ from fkf_dask.data.dataset import Reading
 from fkf_dask.formats.opening import open_dataset
 from fkf_dask.formats.text import lines, parsing
 from fkf_dask.storage.scratch import Scratch
-from tests.support import FIXTURES, problem
+from tests.support import FIXTURES, long_except, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
 EXPORTS = FIXTURES / "r-exports"
@@ -163,7 +163,7 @@ def test_errors_name_the_place(tmp_path, text, message):
 
 
 @pytest.mark.usefixtures("either_parser")
-@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize("turned", long_except([False, True], False))
 def test_a_table_larger_than_the_budget_goes_through_disk_exactly(tmp_path, turned):
     X, y = problem(150, 2000)
     frame = pd.DataFrame(X).add_prefix("g").rename(index="s{}".format)
@@ -250,6 +250,7 @@ def saved_table(rng):
     return text.getvalue().encode(rng.choice(["utf-8", "utf-16", "cp1252"])), names, values
 
 
+@pytest.mark.long
 def test_detection_gives_the_right_table_or_an_error(tmp_path):
     rng, refused = random.Random(0), 0
     for _ in range(1500):
