@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -52,6 +53,15 @@ def finish(process, status=0):
 def command(*arguments, status=0, **options):
     """Run the installed command. It must end with `status`, and without a traceback."""
     return finish(start(*arguments, **options), status)
+
+
+def full_disk(largest):
+    """Options for `command`, under which no file can grow past `largest` bytes."""
+    return {
+        "preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (largest, largest)),
+        # Python would keep bytecode that the limit cut short, and every later import would fail.
+        "env": os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},
+    }
 
 
 def forked(*arguments, status=0, cwd="."):

@@ -2,7 +2,6 @@ import json
 import os
 import pty
 import re
-import resource
 import subprocess
 import sys
 import termios
@@ -18,7 +17,7 @@ from fkf_dask.base.errors import redacted
 from fkf_dask.cli.flags import EVERY
 from fkf_dask.cli.main import cli
 from tests.pages import POSITIONS, QQ, RANKS, SELECTED, checked_report, curves
-from tests.support import TECATOR, command, finish, forked, problem, start, summary
+from tests.support import TECATOR, command, forked, full_disk, problem, start, summary
 
 MEAT = [TECATOR / "tecator.csv", "--response", "fat", "--exclude", "water", "--exclude", "protein"]
 
@@ -161,12 +160,9 @@ def test_bad_input_is_status_2(tmp_path, arguments, message):
 
 @pytest.mark.long
 def test_a_full_disk_keeps_the_old_outputs(store, tmp_path):
-    def small_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
-
     (tmp_path / "top.csv").write_text("precious")
     outputs = ["--output", tmp_path / "top.csv", "--save", tmp_path / "r.zarr", "--force"]
-    done = finish(start("screen", store[0], *outputs, preexec_fn=small_disk), 75)
+    done = command("screen", store[0], *outputs, status=75, **full_disk(100_000))
     assert "disk is full" in done.stderr
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"top.csv": "precious"}
 

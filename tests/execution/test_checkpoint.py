@@ -1,5 +1,4 @@
 import os
-import resource
 import shutil
 
 import dask.array as da
@@ -9,7 +8,7 @@ import zarr
 
 import fkf_dask as fkf
 from fkf_dask.execution.checkpoint import remaining
-from tests.support import FIXTURES, SLOW_SLICES, command, problem
+from tests.support import FIXTURES, SLOW_SLICES, command, full_disk, problem
 
 
 def test_a_rerun_with_another_plan_scores_only_the_rest(store, tmp_path, client):
@@ -82,10 +81,7 @@ def test_version_1_opens(tmp_path):
 
 
 def test_a_full_disk_leaves_no_draft_and_a_killed_runs_are_cleared(store, tmp_path):
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
-
-    done = command("screen", store[0], "--checkpoint", tmp_path, preexec_fn=limit, status=75)
+    done = command("screen", store[0], "--checkpoint", tmp_path, status=75, **full_disk(1000))
     (folder,) = tmp_path.iterdir()
     assert "disk is full" in done.stderr and os.listdir(folder) == ["format.json"]
     for name, time in (("a", (0, 0)), ("b", None)):
