@@ -17,7 +17,7 @@ from fkf_dask.base.options import ReadOptions
 from fkf_dask.data.dataset import Reading
 from fkf_dask.formats.opening import open_dataset
 from fkf_dask.storage.scratch import Scratch
-from tests.support import problem, same_ranking
+from tests.support import long_except, problem, same_ranking
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 X, Y = problem(30, 24)
@@ -132,7 +132,6 @@ def test_hdf5plugins_filters_are_loaded_or_asked_for(tmp_path):
         file.create_dataset("X", data=X.round(), **hdf5plugin.Zstd())
     script = f"""
 import sys, fkf_dask as fkf
-from tests.support import long_except
 sys.modules["hdf5plugin"] = None
 try:
     fkf.screen({str(tmp_path / "c.h5")!r}, range(30))

@@ -11,7 +11,7 @@ import zarr
 from matplotlib.figure import Figure
 
 import fkf_dask as fkf
-from tests.pages import MANHATTAN, POSITIONS, RANKS, SELECTED, written_report
+from tests import pages
 from tests.support import FIXTURES, same_ranking
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -141,7 +141,7 @@ def test_vcf_zarr_has_places_in_the_table_and_the_report(tmp_path):
     table = result.to_frame(all=True).sort_values("index")
     assert table["position"].tolist() == group["variant_position"][...].tolist()
     assert set(table["chromosome"]) <= set(group["contig_id"][...].tolist())
-    page = written_report(result, tmp_path)
-    assert list(page["Scores"].images) == [RANKS, POSITIONS, MANHATTAN]
+    page = pages.written_report(result, tmp_path)
+    assert list(page["Scores"].images) == [pages.RANKS, pages.POSITIONS, pages.MANHATTAN]
     places = group["variant_position"][...][result.selected]
-    assert page[SELECTED].table["position"] == list(map(str, places))
+    assert page[pages.SELECTED].table["position"] == list(map(str, places))
