@@ -73,7 +73,7 @@ def test_help_has_each_flag_once_under_a_heading_and_examples_that_run(tmp_path,
     frame.assign(fat=y).to_csv("meat.csv")
     frame.T.to_csv("counts.tsv", sep="\t")
     frame.assign(group=y > 0)["group"].to_csv("samples.csv")
-    fkf.convert(frame, "big.zarr", y)
+    fkf.convert(frame, "big.zarr", y, match="position")
     lines = re.findall(r"fkf-dask (.*)", examples.replace("\\\n", ""))
     for line in lines:
         done = CliRunner().invoke(cli, line.split(), catch_exceptions=False)

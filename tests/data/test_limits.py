@@ -16,12 +16,13 @@ from fkf_dask.formats.text import table
 from fkf_dask.inputs.loading import open_features
 from tests.pages import written_report
 from tests.support import forked, problem
+from tests.warned import ABSENT_CHUNKS, allows
 
 X, Y = problem()
 
 
+@allows(ABSENT_CHUNKS)
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
 def test_a_small_file_that_claims_to_be_huge(name, tmp_path):
     CASES[name](path := tmp_path / name)
     with pytest.raises(fkf.InputError, match=r"limit|without measure|a key must"):
@@ -75,7 +76,6 @@ def test_a_page_spells_out_characters_that_steer_text(tmp_path):
         assert "\x1b" not in page and "\u202e" not in page and "\\u202e" in page
 
 
-@pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
 def test_a_subsets_names_never_collide(tmp_path):
     ids = pd.Index([f"s{i}" for i in range(60)])
     frame = pd.DataFrame(X[:, :4], ids, ["sample_id", "g", "g", "g.1"])

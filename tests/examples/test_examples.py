@@ -16,6 +16,7 @@ import yaml
 
 import fkf_dask as fkf
 from tests.support import BIN, ROOT, command, problem
+from tests.warned import TEMPORARY_COPY, allows
 
 EXAMPLES = ROOT / "examples"
 
@@ -31,7 +32,9 @@ def run(*arguments, **options):
     ("script", "expected"),
     [
         ("demo.py 5000", "Recovered 100 of the 100"),
-        ("larger_than_memory.py 100000", r"Found \['x0', 'x1'\]"),
+        pytest.param(
+            "larger_than_memory.py 100000", r"Found \['x0', 'x1'\]", marks=allows(TEMPORARY_COPY)
+        ),
         ("on_a_cluster.py", r"Found \[10, 19000\] on 2 workers"),
         ("screen_then_forest.py", r"signal: R2 0\.[5-9].*\nnoise: R2 -0.*, 0\.\d+ with it before"),
         (

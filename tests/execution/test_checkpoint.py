@@ -9,6 +9,7 @@ import zarr
 import fkf_dask as fkf
 from fkf_dask.execution.checkpoint import remaining
 from tests.support import FIXTURES, SLOW_SLICES, command, full_disk, problem
+from tests.warned import MISSING_RESPONSE, RESPONSE_AS_FEATURE, allows
 
 
 def test_a_rerun_with_another_plan_scores_only_the_rest(store, tmp_path, client):
@@ -30,7 +31,7 @@ def test_remaining_blocks_cover_exactly_what_is_not_done():
     assert [(edges[b], edges[b + 1]) for b in blocks] == [(12, 20), (20, 25), (27, 30)]
 
 
-@pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
+@allows(MISSING_RESPONSE, RESPONSE_AS_FEATURE)
 @pytest.mark.parametrize("form", ["array", "zarr", "dask", "npy", "csv"])
 def test_a_checkpoint_of_anything_else_is_never_reused(form, tmp_path):
     X, y = problem()

@@ -21,6 +21,7 @@ from fkf_dask.execution.plan import Workspace, plan_blocks
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.storage.locations import Location
 from tests.support import annotated, long_except, problem
+from tests.warned import TEMPORARY_COPY, allows
 
 X, Y = problem(1200, 12_000, dtype=np.float32)
 BUDGET = 48 * 2**20
@@ -43,7 +44,7 @@ def expected():
     return fkf.screen(X, Y, kernel="numpy").scores
 
 
-@pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
+@allows(TEMPORARY_COPY)
 @pytest.mark.parametrize("layout", long_except(LAYOUTS, "columns"))
 def test_the_peak_stays_in_the_budget(layout, tmp_path, expected):
     source = LAYOUTS[layout](tmp_path / layout)
@@ -63,7 +64,7 @@ def test_the_peak_stays_in_the_budget(layout, tmp_path, expected):
     assert not list(tmp_path.glob("temp/*"))
 
 
-@pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
+@allows(TEMPORARY_COPY)
 @pytest.mark.parametrize("layout", long_except(["rows", "tiles"], "rows"))
 def test_no_stored_chunk_is_read_many_times(layout, tmp_path, monkeypatch):
     array, reads, get = LAYOUTS[layout](tmp_path / layout), Counter(), LocalStore.get

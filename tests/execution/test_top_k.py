@@ -20,8 +20,8 @@ from fkf_dask.formats.omics import plink
 from fkf_dask.scorers.kolmogorov import KolmogorovScorer
 from tests.pages import RANKS, curves, written_report
 from tests.support import FIXTURES, annotated, forked, problem, summary
+from tests.warned import CLASS_CODES, LARGE_TIE, MISSING_VALUES, SMALL_SLICE, allows
 
-pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
 KERNELS = ["numpy", "numba"]
 
 
@@ -45,6 +45,7 @@ def drawn(rng):
     return form(X), y, int(rng.choice([1, 3, 10, 300])), options
 
 
+@allows(CLASS_CODES, LARGE_TIE, MISSING_VALUES, SMALL_SLICE)
 @pytest.mark.parametrize("seed", range(60))
 def test_it_equals_the_full_run_in_any_block_order(seed):
     X, y, d, options = drawn(rng := np.random.default_rng(seed))
@@ -168,6 +169,7 @@ def test_many_names_are_read_in_parts_and_never_joined(form, tmp_path, monkeypat
     assert_same(fkf.screen(path, y, 20, top_only=True, **options), full)
 
 
+@allows(LARGE_TIE)
 @pytest.mark.long
 def test_the_driver_holds_nothing_for_each_column():
     p, y = 3_000_000, np.arange(16) % 2

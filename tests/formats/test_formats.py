@@ -22,8 +22,15 @@ from fkf_dask.data.dataset import Reading
 from fkf_dask.formats.opening import open_dataset
 from fkf_dask.storage.scratch import Scratch
 from tests.support import annotated, long_except
+from tests.warned import (
+    ABSENT_CHUNKS,
+    BY_POSITION,
+    FEATURES_IN_ROWS,
+    MISSING_VALUES,
+    RESPONSE_AS_FEATURE,
+    allows,
+)
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 rng = np.random.default_rng(0)
 X = rng.choice([0, 0, 1, 2, np.nan], (48, 30), p=[0.3, 0.2, 0.25, 0.2, 0.05])
 Y = np.nan_to_num(X[:, 3]) + rng.normal(size=48).round(2)
@@ -135,6 +142,7 @@ source(
 )
 
 
+@allows(FEATURES_IN_ROWS, MISSING_VALUES)
 @pytest.mark.parametrize("name", SOURCES)
 @pytest.mark.parametrize("place", long_except(["threads", "cluster"], "threads"))
 def test_one_ranking(name, place, tmp_path, request):
@@ -159,6 +167,7 @@ def test_one_ranking(name, place, tmp_path, request):
     )
 
 
+@allows(MISSING_VALUES)
 @pytest.mark.parametrize(
     "name", ["t.csv.gz", "t.xlsx", "t.parquet", "c.npy", "plain.h5", "csr.h5ad"]
 )
@@ -171,6 +180,7 @@ def test_by_url(name, tmp_path):
     np.testing.assert_array_equal(fkf.screen(f"memory://{name}", y).scores, fkf.screen(X, Y).scores)
 
 
+@allows(BY_POSITION, MISSING_VALUES)
 @pytest.mark.parametrize("through", ["pandas", "dask", "parquet"])
 def test_mixed_columns_count_by_their_order(through, tmp_path):
     order = np.random.default_rng(1).permutation(48)
@@ -199,6 +209,7 @@ def test_mixed_columns_count_by_their_order(through, tmp_path):
     np.testing.assert_array_equal(result.scores, fkf.screen(numbers, Y).scores)
 
 
+@allows(RESPONSE_AS_FEATURE)
 @pytest.mark.parametrize("form", [int, "{}.5".format])
 def test_a_word_among_a_frames_numbers_is_an_error(form):
     frame = pd.DataFrame({"a": [*map(form, range(47)), "oops"], "b": Y})
@@ -207,6 +218,7 @@ def test_a_word_among_a_frames_numbers_is_an_error(form):
     assert fkf.screen(frame, Y, exclude="a").selected_names == ["b"]
 
 
+@allows(MISSING_VALUES)
 def test_parquet_with_repeated_names_and_partitions(tmp_path):
     pq.write_table(pa.table([X[:, 0], X[:, 3], Y], ["a", "a", "y"]), tmp_path / "t.parquet")
     result = fkf.screen(tmp_path / "t.parquet", "y")
@@ -225,6 +237,7 @@ def test_sparse_data_stays_sparse(name, tmp_path):
     assert matrix.read(slice(0, 48), slice(0, 30)).nnz == np.count_nonzero(X)
 
 
+@allows(ABSENT_CHUNKS, MISSING_VALUES)
 def test_absent_chunks_in_another_programs_store_are_counted(tmp_path):
     zarr.create_array(tmp_path / "X.zarr", data=X, chunks=(48, 5))
     for name in "14":
@@ -240,6 +253,7 @@ def test_a_plain_fill_value_is_not_missing(tmp_path):
     np.testing.assert_array_equal(result.scores, fkf.screen(values, Y).scores)
 
 
+@allows(MISSING_VALUES)
 def test_stale_consolidated_metadata_is_ignored(tmp_path):
     group = zarr.create_group(tmp_path / "g.zarr")
     array = group.create_array("v", data=X[:, :10], chunks=(48, 10))

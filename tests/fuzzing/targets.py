@@ -35,7 +35,22 @@ with (
     from fkf_dask.execution.runtime import reading_for
     from fkf_dask.inputs.loading import open_features, open_paired
     from fkf_dask.storage.locations import Location
+    from tests import warned
 
+#: What arbitrary input may draw, and still be accepted.
+_WARNINGS = [
+    warned.MISSING_VALUES,
+    warned.MISSING_RESPONSE,
+    warned.SMALL_SLICE,
+    warned.RESPONSE_AS_FEATURE,
+    warned.BY_POSITION,
+    warned.NOT_UTF8,
+    warned.WRONG_GCT_SIZE,
+    "was taken as the header",
+    "holds numbers as text",
+    "If it sums up, remove it",
+    r"damaged blocks? in .* will be done again",
+]
 _READINGS = [
     {},
     {"features_in_rows": True},
@@ -183,7 +198,9 @@ SEEDS = {
 
 def attempt(target, data, folder):
     """Whether the input was accepted."""
-    with warnings.catch_warnings(action="ignore"), suppress(fkf.InputError):
+    with warnings.catch_warnings(), suppress(fkf.InputError):
+        for pattern in _WARNINGS:
+            warnings.filterwarnings("ignore", f".*({pattern})", fkf.ScreeningWarning)
         target(data, folder)
         return True
     return False

@@ -119,7 +119,8 @@ def test_whole_numbers_of_any_size_come_back_exactly(numbers, tmp_path):
     pd.DataFrame({"a": list(map(str, values)), "y": np.arange(12) % 3 / 2}).to_csv(
         path := tmp_path / "t.csv", index=False
     )
-    result = fkf.screen(path, "y", 1, response_type="categorical")
+    with pytest.warns(fkf.ScreeningWarning, match="smallest slice has 4 rows"):
+        result = fkf.screen(path, "y", 1, response_type="categorical")
     assert fkf.subset(path, "y", result)["a"].tolist() == values
 
 

@@ -9,13 +9,13 @@ import xarray as xr
 import fkf_dask as fkf
 from tests.pages import SET_UP, written_report
 from tests.support import problem
+from tests.warned import BY_POSITION, BY_ROW_NUMBER, DOUBTFUL_IDS, UNMATCHED_IDS, allows
 
 X, Y = problem(60, 8)
 IDS = [f"{i:03}" for i in range(60)]
 FRAME = pd.DataFrame(X, IDS).add_prefix("g")
 EXPECTED = fkf.screen(X, Y).scores
 ORDER = np.random.default_rng(0).permutation(60)
-pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
 
 
 def check(result, by, warning=None):
@@ -25,6 +25,7 @@ def check(result, by, warning=None):
     assert warning is None or re.search(warning, result.warnings[0])
 
 
+@allows(BY_ROW_NUMBER)
 @pytest.mark.parametrize("index", [IDS, range(60), range(1, 61)])
 def test_pandas_objects_are_matched_by_index(index):
     frame, y = FRAME.set_axis(index), pd.Series(Y, index).sample(frac=1, random_state=0)
@@ -32,6 +33,7 @@ def test_pandas_objects_are_matched_by_index(index):
     np.testing.assert_array_equal(fkf.screen(frame[::-1], y.sort_index()).scores, EXPECTED)
 
 
+@allows(BY_POSITION)
 @pytest.mark.parametrize("name", ["y.csv", "y.parquet", "y.npy", "bare.txt"])
 def test_response_files(tmp_path, name):
     FRAME.assign(y=Y).to_csv(tmp_path / "data.csv")
@@ -192,12 +194,14 @@ def test_dates_match_however_they_are_written(tmp_path, zarr_format, form):
     check(fkf.screen(path, **options), "id")
 
 
+@allows(DOUBTFUL_IDS)
 def test_two_columns_that_could_be_the_ids_draw_a_warning(tmp_path):
     sheet = pd.DataFrame({"animal": IDS, "cage_mate": IDS[::-1], "y": Y}).iloc[ORDER]
     sheet.to_csv(tmp_path / "y.csv", index=False)
     check(fkf.screen(FRAME, "y", response_file=tmp_path / "y.csv"), "id", "'cage_mate' would pair")
 
 
+@allows(DOUBTFUL_IDS)
 def test_numbers_that_match_do_not_hide_ids_that_do_not(tmp_path):
     sheet = pd.DataFrame({"tube": [f"S{i}" for i in IDS], "lane": range(5, 65), "y": Y})
     sheet.to_csv(tmp_path / "y.csv", index=False)
@@ -226,6 +230,7 @@ def test_a_column_whose_name_is_an_integer():
         check(fkf.screen(pd.DataFrame(np.c_[X, Y]), name), "column")
 
 
+@allows(UNMATCHED_IDS)
 @pytest.mark.parametrize(
     ("spell", "cause"),
     [
@@ -251,6 +256,7 @@ def test_unmatched_ids_are_shown_with_their_likely_cause(spell, cause):
 # Rules 4 and 5: row numbers, and position.
 
 
+@allows(BY_POSITION, BY_ROW_NUMBER)
 def test_row_numbers_reorder_with_a_warning_and_only_if_all_fit():
     plain = FRAME.reset_index(drop=True)
     check(fkf.screen(plain, pd.Series(Y).iloc[ORDER]), "row number", "Row numbers are no ids")
@@ -259,12 +265,14 @@ def test_row_numbers_reorder_with_a_warning_and_only_if_all_fit():
     check(fkf.screen(numbered, pd.Series(Y).iloc[ORDER]), "row number", "Row numbers are no ids")
 
 
+@allows(BY_POSITION)
 def test_position_warns_if_either_side_has_ids():
     check(fkf.screen(X, pd.Series(Y)), "position")
     check(fkf.screen(X, pd.Series(Y, IDS)), "position", "the response has ids")
     check(fkf.screen(FRAME, Y), "position", "the data has ids")
 
 
+@allows(BY_POSITION)
 def test_a_feature_of_ranks_is_never_taken_for_row_numbers(tmp_path):
     ranks = FRAME.rank().astype(int) - 1
     ranks.to_csv(tmp_path / "X.csv", index=False)
@@ -272,6 +280,7 @@ def test_a_feature_of_ranks_is_never_taken_for_row_numbers(tmp_path):
     np.testing.assert_array_equal(result.scores, EXPECTED)
 
 
+@allows(BY_POSITION)
 def test_parts_that_pandas_orders_otherwise(tmp_path):
     table = FRAME.assign(y=Y, month=np.arange(60) // 5 + 1).reset_index(drop=True)
     table.to_parquet(folder := tmp_path / "t", partition_cols=["month"], index=False)

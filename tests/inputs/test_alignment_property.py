@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import fkf_dask as fkf
+from tests.warned import BY_POSITION, BY_ROW_NUMBER, DOUBTFUL_IDS, UNMATCHED_IDS, allows
 
 N = 40
 IDS = {
@@ -99,8 +100,8 @@ def trial(seed, folder):
     return "by id" if both else "right" if right else "warned"
 
 
+@allows(BY_POSITION, BY_ROW_NUMBER, DOUBTFUL_IDS, UNMATCHED_IDS)
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
 def test_the_pairing_is_right_or_its_doubt_is_named(tmp_path):
     outcomes = Counter(trial(seed, tmp_path) for seed in range(300))
     assert outcomes["by id"] > 150 and min(outcomes["right"], outcomes["warned"]) > 20, outcomes

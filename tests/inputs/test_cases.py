@@ -10,10 +10,28 @@ from click.testing import CliRunner
 import fkf_dask as fkf
 from fkf_dask.cli.main import cli
 from tests.support import FIXTURES, ROOT
+from tests.warned import (
+    BY_POSITION,
+    BY_ROW_NUMBER,
+    FEATURES_IN_ROWS,
+    MISSING_RESPONSE,
+    MISSING_VALUES,
+    UNMATCHED_IDS,
+    allows,
+)
 
 CASES = FIXTURES / "cases"
 TABLE = pd.read_csv(CASES / "cases.tsv", sep="\t", index_col="folder")
-pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
+#: The warnings that each case draws. The others draw none.
+WARNINGS = {
+    "kaggle-id": [BY_POSITION],
+    "headerless-labels": [BY_ROW_NUMBER],
+    "plink-minus-nine": [MISSING_RESPONSE],
+    "plink-raw": [MISSING_RESPONSE],
+    "geo-unknown-age": [MISSING_RESPONSE, MISSING_VALUES],
+    "summary-rows": [FEATURES_IN_ROWS],
+    "renamed-ids": [MISSING_RESPONSE, UNMATCHED_IDS],
+}
 
 
 def invoke(*arguments):
@@ -32,7 +50,11 @@ def case(request, monkeypatch):
     return TABLE.loc[request.param]
 
 
-@pytest.mark.parametrize("case", TABLE.index, indirect=True)
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(name, marks=[*map(allows, WARNINGS.get(name, []))]) for name in TABLE.index],
+    indirect=True,
+)
 def test_screened_converted_and_inspected(case, tmp_path):
     data, *more = case["arguments"].split()
     told = json.loads(json.dumps(invoke("screen", data, *more)))
@@ -49,6 +71,7 @@ def test_far_dates_and_a_cube_score_as_their_values_do():
     assert fkf.subset(far, "y", fkf.screen(far, "y", 1))["valid_to"].max().year == 9999
 
 
+@allows(FEATURES_IN_ROWS)
 def test_summary_rows_are_named_and_may_still_be_excluded(monkeypatch):
     monkeypatch.chdir(CASES / "summary-rows")
     result = fkf.screen("counts.tsv", "group", response_file="samples.csv")
@@ -57,6 +80,7 @@ def test_summary_rows_are_named_and_may_still_be_excluded(monkeypatch):
     assert again.to_frame().equals(result.to_frame())
 
 
+@allows(UNMATCHED_IDS)
 def test_renamed_ids_are_shown_with_their_cause(monkeypatch):
     monkeypatch.chdir(CASES / "renamed-ids")
     result = fkf.screen("counts.csv", "group", response_file="samples.csv", features_in_rows=True)
@@ -75,6 +99,7 @@ def test_a_geo_response_in_doubt_is_refused(folder, response, message):
         fkf.screen(CASES / folder / "series_matrix.txt", response)
 
 
+@allows(MISSING_RESPONSE)
 def test_the_manuals_recipes(monkeypatch):
     pytest.importorskip("anndata")
     recipes = (ROOT / "docs/inputs.md").read_text().split("## Recipes")[1].split("## ")[0]

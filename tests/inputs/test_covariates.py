@@ -9,8 +9,8 @@ import pytest
 import fkf_dask as fkf
 from tests.pages import CURVES, SET_UP, TITLE, checked_report
 from tests.support import annotated, forked, problem, summary
+from tests.warned import MISSING_COVARIATE, UNMATCHED_IDS, allows
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 X, Y = problem(80, 9)
 IDS = pd.Index([f"s{at}" for at in range(80)], name="sample")
 FEATURES = pd.DataFrame(X, IDS).add_prefix("g")
@@ -64,6 +64,7 @@ def test_values_and_files_pair_by_id(tmp_path):
         fkf.screen(FEATURES, y, adjust_for=X[:, 3])
 
 
+@allows(MISSING_COVARIATE, UNMATCHED_IDS)
 def test_rows_that_lack_one_are_dropped_and_counted():
     holes = Z[3:].assign(age=Z["age"].mask(np.arange(80) % 40 == 10))
     result, kept = fkf.screen(FEATURES, SHEET["y"], adjust_for=holes), holes.dropna().index
@@ -97,6 +98,7 @@ def test_a_misspelt_batch_is_named():
             fkf.screen(FEATURES, SHEET["y"], adjust_for=column)
 
 
+@allows(MISSING_COVARIATE)
 @pytest.mark.parametrize("header", [True, False])
 def test_plinks_covariate_files(header, tmp_path):
     """-9 is missing. A 0 among 1s and 2s is not, though it would be in a phenotype."""

@@ -16,7 +16,6 @@ from fkf_dask.operations import chunk_writing
 from fkf_dask.storage import drafts
 from tests.support import command, finish, long_except, problem, start, wait_for
 
-pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
 X, Y = problem(600, 4000, dtype=np.float32)
 SPARSE = scipy.sparse.csc_array(X * (X > 0))
 SOURCES = {

@@ -11,8 +11,7 @@ import zarr
 
 import fkf_dask as fkf
 from tests.support import FIXTURES, problem
-
-pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
+from tests.warned import BY_POSITION, MISSING_VALUES, allows
 
 
 def mixed_frame(n=40):
@@ -30,6 +29,7 @@ def mixed_frame(n=40):
     return pd.DataFrame(columns, index=[f"{i:03}" for i in range(n)])
 
 
+@allows(BY_POSITION)
 def test_a_dense_store_opens_in_plain_zarr_dask_and_xarray(tmp_path):
     X, y = problem(300, 9000)
     frame = pd.DataFrame(X).add_prefix("g").rename(index="s{}".format)
@@ -53,6 +53,7 @@ def test_every_dtype_is_kept(tmp_path, dtype):
     )
 
 
+@allows(MISSING_VALUES)
 def test_no_precision_is_lost(tmp_path):
     frame = mixed_frame()
     fkf.convert(frame, tmp_path / "s.zarr", "y")
@@ -124,6 +125,7 @@ def test_a_subset_reads_only_the_chunks_it_needs(tmp_path):
         fkf.subset(X[:, :9], y, result)
 
 
+@allows(MISSING_VALUES)
 def test_text_in_a_subset_stays_text(tmp_path):
     frame = mixed_frame()
     result = fkf.screen(frame, "y", 9)

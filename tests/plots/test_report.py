@@ -17,9 +17,9 @@ from tests.pages import (
     written_report,
 )
 from tests.support import TECATOR, forked, problem
+from tests.warned import FEW_PERMUTATIONS, MISSING_VALUES, allows
 
 HOSTILE = '<script>alert("$\\x^$")</script>'
-pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
 
 
 def test_the_page_is_self_contained_and_escaped(tmp_path):
@@ -39,6 +39,7 @@ def test_the_page_is_self_contained_and_escaped(tmp_path):
     assert len(set(page.links)) == 6
 
 
+@allows(FEW_PERMUTATIONS)
 @pytest.mark.parametrize(
     ("options", "pictures", "heading", "words"),
     [
@@ -81,6 +82,7 @@ def test_the_page_says_in_words_how_the_run_was_set_up(tmp_path):
     assert not section.rows and "_" not in words
 
 
+@allows(MISSING_VALUES)
 @pytest.mark.parametrize("missing", ["lowest", "omit"])
 def test_the_marked_gap_is_the_statistic(missing):
     X, y = problem(90, 6)

@@ -7,11 +7,12 @@ import fkf_dask as fkf
 from fkf_dask.slicing.schemes import slice_name
 from tests.pages import SELECTED, written_report
 from tests.support import forked, problem
+from tests.warned import MISSING_VALUES, RESPONSE_AS_FEATURE, allows
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 ADDED = ["threshold", "highest_slice", "lowest_slice"]
 
 
+@allows(RESPONSE_AS_FEATURE)
 def test_a_rising_a_falling_and_a_constant_feature():
     y = np.arange(60)
     X, options = np.c_[y, -y, 0 * y], {"d": 3, "slices": [2]}
@@ -24,6 +25,7 @@ def test_a_rising_a_falling_and_a_constant_feature():
     assert np.isnan(table["threshold"][2]) and table["highest_slice"][2] == ""
 
 
+@allows(MISSING_VALUES)
 @pytest.mark.parametrize("missing", ["lowest", "omit"])
 @pytest.mark.parametrize("classes", [False, True])
 def test_the_named_slices_are_the_widest_gap_apart_at_the_threshold(missing, classes):

@@ -15,8 +15,8 @@ from fkf_dask.scorers.kolmogorov import KolmogorovScorer
 from fkf_dask.slicing.schemes import slice_response
 from tests.reference import counted_scores, reference_scores
 from tests.support import long_except
+from tests.warned import CLASS_LEFT_OUT, MISSING_RESPONSE, SMALL_SLICE, allows
 
-pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.errors.ScreeningWarning")
 KERNELS = ["numpy", "numba"]
 
 
@@ -57,6 +57,7 @@ def small_problems(draw):
     return X, slice_response(y, cuts=cuts, min_slice_size=1)
 
 
+@allows(SMALL_SLICE)
 @settings(max_examples=120, deadline=None, derandomize=True, database=None)
 @given(small_problems(), st.sampled_from(["lowest", "omit"]))
 def test_scores_equal_the_exact_pairwise_statistic(problem, missing):
@@ -99,9 +100,18 @@ RESPONSES = {
 }
 
 
-@pytest.mark.parametrize("response", RESPONSES)
+@allows(CLASS_LEFT_OUT, SMALL_SLICE)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("n", long_except([17, 200, 700, 1500, 6000], 17, 200, 6000))
+@pytest.mark.parametrize(
+    ("n", "response"),
+    [
+        (n, response)
+        if n <= 700 or (n, response) == (6000, "continuous")
+        else pytest.param(n, response, marks=pytest.mark.long)
+        for n in (17, 200, 700, 1500, 6000)
+        for response in RESPONSES
+    ],
+)
 def test_every_height_layout_and_policy(n, dtype, response):
     rng = np.random.default_rng(n)
     y, options = RESPONSES[response](rng, n)
@@ -122,6 +132,7 @@ def test_columns_tall_enough_to_split_buckets_again():
     np.testing.assert_allclose(scores(X, slicing), counted_scores(X, slicing), rtol=0, atol=1e-12)
 
 
+@allows(SMALL_SLICE)
 def test_the_network_sorts_every_height():
     rng = np.random.default_rng(0)
     for n in [*range(4, 140), 255, 256, 257, 513, 1023]:
@@ -172,6 +183,7 @@ def test_sparse_stored_zeros_and_duplicate_entries():
     assert X.nnz == 120  # The input is left as it was.
 
 
+@allows(CLASS_LEFT_OUT, MISSING_RESPONSE, SMALL_SLICE)
 @pytest.mark.long
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("response", ["continuous", "classes", "crowd"])
@@ -194,6 +206,7 @@ def test_workspace_stays_within_its_projection(kernel, response, n, width):
         assert peak - records.nbytes <= allowed
 
 
+@allows(SMALL_SLICE)
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("response", ["continuous", "tied", "lopsided"])
 @pytest.mark.parametrize(("n", "dtype"), [(17, "f4"), (700, "f8"), (6000, "f4"), (6000, "f8")])
@@ -211,7 +224,7 @@ def test_no_score_is_above_its_ceiling(n, dtype, response, kernel):
         np.testing.assert_array_equal(ceilings.missing, records["missing"])
 
 
-@pytest.mark.parametrize("n", [300, 5000])
+@pytest.mark.parametrize("n", long_except([300, 5000], 300))
 @pytest.mark.parametrize(
     ("dtype", "low", "high"),
     [
@@ -234,7 +247,7 @@ def test_whole_numbers_of_every_range(n, dtype, low, high):
         )
 
 
-@pytest.mark.parametrize("n", [400, 5000])
+@pytest.mark.parametrize("n", long_except([400, 5000], 400))
 def test_more_schemes_and_cells_than_one_search_holds(n):
     rng = np.random.default_rng(7)
     y = rng.normal(size=n)
@@ -245,6 +258,7 @@ def test_more_schemes_and_cells_than_one_search_holds(n):
         )
 
 
+@allows(MISSING_RESPONSE)
 @pytest.mark.parametrize("missing", ["lowest", "omit"])
 @pytest.mark.parametrize("n", [203, 1500])
 def test_packed_genotypes_score_as_their_counts(n, missing):
@@ -276,7 +290,9 @@ def test_slices_of_two_sizes_in_every_lane(n, width):
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("slices", [None, [3, 60, 200]])
-@pytest.mark.parametrize(("n", "width"), [(1000, 4000), (200_000, 3)])
+@pytest.mark.parametrize(
+    ("n", "width"), [(1000, 4000), pytest.param(200_000, 3, marks=pytest.mark.long)]
+)
 def test_ceilings_and_many_slices_stay_within_the_projection(kernel, slices, n, width):
     rng = np.random.default_rng(5)
     X = rng.normal(size=(n, width))

@@ -16,6 +16,7 @@ from dask.core import flatten
 import fkf_dask as fkf
 from tests.reference import column_statistics
 from tests.support import TECATOR, problem, tecator
+from tests.warned import TEMPORARY_COPY, allows
 
 
 @pytest.mark.parametrize("kernel", ["numpy", "numba"])
@@ -37,6 +38,7 @@ def test_increasing_transforms_and_row_order_change_nothing():
         np.testing.assert_array_equal(fkf.screen(*other).scores, expected)
 
 
+@allows(TEMPORARY_COPY)
 @pytest.mark.parametrize(
     "chunks", [(60, 7), (9, 40), (13, 11), (60, 40), ((20, 0, 40), (1, 0, 39))]
 )

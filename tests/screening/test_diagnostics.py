@@ -9,8 +9,17 @@ import pytest
 import fkf_dask as fkf
 from fkf_dask.operations.models import MODELS
 from tests.support import problem, tecator
-
-pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
+from tests.warned import (
+    CLASS_CODES,
+    CLASS_LEFT_OUT,
+    COMMON_VALUE,
+    LARGE_TIE,
+    RARE_SLICE,
+    RESPONSE_AS_FEATURE,
+    SMALL_SLICE,
+    SORTED_LABELS,
+    allows,
+)
 
 
 @pytest.fixture
@@ -23,6 +32,7 @@ def warned(result, pattern):
     return re.search(pattern, message) or pytest.fail(message)
 
 
+@allows(CLASS_CODES, SMALL_SLICE)
 @pytest.mark.parametrize("sizes", [[11] * 15, [900 // (k + 1) for k in range(25)], [40, 4, 30, 50]])
 def test_class_codes_sliced_as_continuous(rng, sizes):
     y = np.repeat(np.arange(len(sizes)) + 1, sizes)
@@ -37,6 +47,7 @@ def test_counts_ages_and_ranks_are_no_codes(rng):
         assert "whole numbers" not in str(fkf.screen(rng.normal(size=(len(y), 2)), y).warnings)
 
 
+@allows(LARGE_TIE, SMALL_SLICE)
 @pytest.mark.parametrize(("classes", "size"), [(2, 3), (40, 3)])
 def test_a_cut_off_in_a_large_tie(rng, classes, size):
     y = np.repeat([f"k{k}" for k in range(classes)], size)
@@ -47,6 +58,7 @@ def test_a_cut_off_in_a_large_tie(rng, classes, size):
     assert result.selected.max() < 1995 == fkf.screen(X, y, 5, method="dcs").selected.min()
 
 
+@allows(CLASS_LEFT_OUT, RARE_SLICE)
 def test_a_rare_class(rng):
     y = np.repeat(["a", "b", "rare"], [1000, 995, 5])
     X = rng.normal(size=(2000, 1000))
@@ -57,6 +69,7 @@ def test_a_rare_class(rng):
     assert fkf.screen(X, y, 5, min_slice_size=least).selected.max() < 5
 
 
+@allows(SORTED_LABELS)
 def test_labels_whose_sorted_order_hides_their_effect(rng, tmp_path):
     level = rng.integers(0, 20, 1000)
     y = level % 2
@@ -83,6 +96,7 @@ def test_labels_whose_sorted_order_hides_their_effect(rng, tmp_path):
         fkf.screen(frame, y, label_order="response", fdr=0.05)
 
 
+@allows(COMMON_VALUE)
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_response_that_is_mostly_one_value(rng, sign):
     X = rng.normal(size=(1000, 500))
@@ -93,6 +107,7 @@ def test_a_response_that_is_mostly_one_value(rng, sign):
     assert result.selected[0] != 7 == better.selected[0] and not better.warnings
 
 
+@allows(RESPONSE_AS_FEATURE)
 def test_the_response_among_the_features():
     X, y = problem(90)
     table = pd.DataFrame(X).add_prefix("g").assign(y=y)

@@ -27,8 +27,15 @@ from tests.pages import (
     written_report,
 )
 from tests.support import FIXTURES, annotated, forked, long_except, summary
+from tests.warned import (
+    BY_POSITION,
+    MISSING_RESPONSE,
+    MISSING_VALUES,
+    SMALL_GROUP,
+    SMALL_SLICE,
+    allows,
+)
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 ALTERNATIVES = {"both": "two-sided", "up": "less", "down": "greater"}
 
 
@@ -73,6 +80,7 @@ def test_the_table_agrees_with_scipy(reference, direction):
         assert_same(fkf.screen_groups(form, y, kernel=kernel, **options), results, every=True)
 
 
+@allows(MISSING_RESPONSE, MISSING_VALUES, SMALL_GROUP, SMALL_SLICE, "Not scored.*'lone'")
 @pytest.mark.parametrize("kernel", ["numpy", "numba"])
 @pytest.mark.parametrize("missing", ["lowest", "omit"])
 def test_each_group_is_screened_as_it_would_be_alone(kernel, missing):
@@ -126,6 +134,7 @@ def test_pvalues_are_exact(reference, direction):
             np.testing.assert_array_equal(result.pvalues, alone.pvalues)
 
 
+@allows(SMALL_GROUP)
 @pytest.mark.parametrize("direction", ["up", "down"])
 def test_one_sided_pvalues_of_tied_columns_against_every_split(direction):
     X = np.random.default_rng(0).integers(0, np.arange(2, 14), (12, 12))
@@ -155,6 +164,7 @@ def test_plain_permutations_are_those_of_screen():
     np.testing.assert_array_equal(found, fkf.screen(X, y == "a", **options).pvalues)
 
 
+@allows(MISSING_VALUES)
 @pytest.mark.parametrize("d", long_except([1, 7, 5000], 7))
 def test_the_top_alone_on_a_cluster_and_after_a_resume(d, client, tmp_path):
     rng = np.random.default_rng(d)
@@ -174,6 +184,7 @@ def test_the_top_alone_on_a_cluster_and_after_a_resume(d, client, tmp_path):
         assert_same(again, full)
 
 
+@allows(SMALL_GROUP)
 @pytest.mark.long
 def test_the_top_alone_keeps_no_table_of_groups_by_columns():
     X = sparse.random_array((1000, 4000), density=0.01, format="csc", rng=0)
@@ -266,6 +277,7 @@ def test_the_command_and_a_job(tmp_path):
     assert "belongs to the command" in forked("run", tmp_path / "job.yaml", status=2).stderr
 
 
+@allows(SMALL_GROUP)
 def test_the_dot_plot_shows_shares_and_means():
     X, y = np.kron(np.diag([1.0, 2, 3]), [[1], [1], [1], [0]]), np.repeat(list("abc"), 4)
     results = fkf.screen_groups(X, y, 1, reference="c", direction="up")
@@ -290,6 +302,7 @@ def test_the_markers_go_into_scanpys_slots():
         np.testing.assert_allclose(slots["scores"][group], result.to_frame()["score"], rtol=1e-6)
 
 
+@allows(BY_POSITION)
 @pytest.mark.long
 def test_scanpy_reads_the_markers(tmp_path):
     sc = pytest.importorskip("scanpy")

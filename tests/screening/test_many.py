@@ -10,8 +10,15 @@ from scipy import sparse
 import fkf_dask as fkf
 from tests.pages import POSITIONS, RANKS, SET_UP, checked_report
 from tests.support import FIXTURES, counting, forked, problem, summary
-
-pytestmark = pytest.mark.filterwarnings("ignore")
+from tests.warned import (
+    LARGE_TIE,
+    MISSING_RESPONSE,
+    MISSING_VALUES,
+    RESPONSE_AS_FEATURE,
+    SMALL_SLICE,
+    UNMATCHED_IDS,
+    allows,
+)
 
 
 def responses(X):
@@ -32,6 +39,7 @@ def assert_same(result, alone):
     assert (repr(result), result.tied_at_cutoff) == (repr(alone), alone.tied_at_cutoff)
 
 
+@allows(LARGE_TIE, MISSING_RESPONSE, MISSING_VALUES, RESPONSE_AS_FEATURE, SMALL_SLICE)
 @pytest.mark.parametrize("kernel", ["numpy", "numba"])
 @pytest.mark.parametrize(
     "options",
@@ -49,6 +57,7 @@ def test_each_result_is_that_of_screen(kernel, options):
             assert result.warnings == alone.warnings
 
 
+@allows(MISSING_RESPONSE)
 @pytest.mark.parametrize(
     "options",
     [
@@ -66,6 +75,7 @@ def test_with_pvalues_and_other_options(options):
         assert_same(result, fkf.screen(X, Y[name], **options))
 
 
+@allows(MISSING_RESPONSE)
 @pytest.mark.parametrize("slices", [None, [2, 16], [3, 17]])
 def test_counters_of_either_width_and_schemes_too_large_to_share(slices):
     X, _ = problem(1003, 37)
@@ -75,6 +85,7 @@ def test_counters_of_either_width_and_schemes_too_large_to_share(slices):
         assert_same(result, fkf.screen(X, Y[name], kernel="numpy", **options))
 
 
+@allows(MISSING_RESPONSE, MISSING_VALUES)
 def test_tall_data_and_packed_genotypes(tmp_path):
     X, _ = problem(3100, 9)
     Y = responses(X).iloc[:, :5]
@@ -87,6 +98,7 @@ def test_tall_data_and_packed_genotypes(tmp_path):
             assert_same(result, fkf.screen(data, Y[name], **options))
 
 
+@allows(MISSING_RESPONSE)
 @pytest.mark.parametrize("top_only", [False, True])
 def test_columns_of_the_data_are_no_features_of_each_other(top_only, tmp_path):
     X, _ = problem(140, 9)
@@ -103,6 +115,7 @@ def test_columns_of_the_data_are_no_features_of_each_other(top_only, tmp_path):
     assert list(fkf.subset(table, name, result))[:2] == [name, result.selected_names[0]]
 
 
+@allows(MISSING_RESPONSE, UNMATCHED_IDS)
 @pytest.mark.parametrize("ids", ["sample", "number", "plink"])
 def test_a_response_file_pairs_by_id(ids, tmp_path):
     X, _ = problem(80, 9)

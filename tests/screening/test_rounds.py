@@ -22,8 +22,6 @@ from tests.reference import (
 )
 from tests.support import confounded, counting, forked, long_except, problem, summary
 
-pytestmark = pytest.mark.filterwarnings("ignore")
-
 
 def hidden(n=200, p=300, seed=0):
     """Column 3 is in the formula for y, and uncorrelated with y."""

@@ -22,7 +22,6 @@ with mock.patch.dict(os.environ, SCIPY_ARRAY_API="1"):  # scikit-learn 1.6 insis
     from sklearn.utils.estimator_checks import parametrize_with_checks
 
 
-@pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
 @parametrize_with_checks([fkf.FusedKolmogorovFilter(), fkf.FusedKolmogorovFilter(d=1)])
 def test_estimator_checks(estimator, check):
     check(estimator)

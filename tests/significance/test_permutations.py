@@ -6,6 +6,7 @@ from scipy import stats
 
 import fkf_dask as fkf
 from tests.support import problem
+from tests.warned import RESPONSE_AS_FEATURE, allows
 
 
 def test_pvalues_approach_the_exact_two_sample_test():
@@ -43,6 +44,7 @@ def test_the_false_discovery_rate_holds(rho):
     assert np.mean(powers) > 0.8
 
 
+@allows(RESPONSE_AS_FEATURE)
 def test_pvalues_depend_on_the_seed_alone_and_are_never_zero(client):
     X, y = problem(100)
     X[:, 0], order = y, np.argsort(y)

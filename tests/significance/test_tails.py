@@ -12,8 +12,8 @@ from fkf_dask.execution.runtime import Runtime
 from fkf_dask.significance import draws, patterns, tails
 from fkf_dask.significance.ties import ties_of
 from tests.support import FIXTURES, forked, long_except, problem, summary
+from tests.warned import LARGE_TIE, MISSING_VALUES, RESPONSE_AS_FEATURE, SMALL_SLICE, allows
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 TIED = {
     "rounded": np.round,
     "genotypes": lambda x: np.digitize(x, [0.36, 1.75]),
@@ -38,6 +38,7 @@ def test_the_sampler_agrees_with_two_groups_exact_pvalues():
     assert (found > exact.pvalues / 2).all() and (found < 2 * exact.pvalues)[untied].all()
 
 
+@allows(LARGE_TIE, RESPONSE_AS_FEATURE, SMALL_SLICE)
 def test_against_every_order_of_a_small_problem():
     options, y = {"slices": [2, 3, 4], "response_type": "continuous"}, np.arange(8)
     orders = np.array(list(permutations(range(8)))).T
@@ -50,6 +51,7 @@ def test_against_every_order_of_a_small_problem():
     assert (found > 0.85 * exact).all() and (found[-1] == 1).all()
 
 
+@allows(RESPONSE_AS_FEATURE)
 def test_the_highest_score_of_several_schemes_has_its_known_chance():
     y = np.arange(45)
     result = fkf.screen(np.c_[y], y, pvalues=True, cuts=[[15], [15, 30]])
@@ -58,6 +60,7 @@ def test_the_highest_score_of_several_schemes_has_its_known_chance():
     assert 0.5 < result.pvalues[0] / (2 / 344_867_425_584) < 2  # 45 choose 15.
 
 
+@allows(MISSING_VALUES)
 @pytest.mark.long
 @pytest.mark.parametrize("kind", [np.asarray, *TIED.values()], ids=["untied", *TIED])
 def test_against_a_columns_own_permutations(kind):

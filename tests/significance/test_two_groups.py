@@ -11,8 +11,7 @@ from scipy import sparse, stats
 import fkf_dask as fkf
 from fkf_dask.significance import lattice, two_groups
 from tests.support import long_except
-
-pytestmark = pytest.mark.filterwarnings("ignore")
+from tests.warned import LARGE_TIE, MISSING_VALUES, RESPONSE_AS_FEATURE, SMALL_SLICE, allows
 
 
 def shifted(first, second, width, most):
@@ -44,6 +43,7 @@ def test_a_worked_example():
     assert (result.run["pvalue_method"], result.run["permutations"]) == ("exact", 0)
 
 
+@allows(MISSING_VALUES, SMALL_SLICE)
 def test_against_every_split():
     X = np.random.default_rng(0).integers(0, np.arange(1, 13), (11, 12)).astype(float)
     X[:3, -2:], y = np.nan, np.arange(11) < 4
@@ -85,6 +85,7 @@ def test_any_ties_on_any_path_agree_with_a_count_of_paths(sizes, client):
     np.testing.assert_array_equal(pvalues(X, y * 1.0, **twice), found)
 
 
+@allows(RESPONSE_AS_FEATURE)
 def test_the_last_level_is_never_zero():
     y = np.arange(2000) < 1000
     found = pvalues(np.c_[np.arange(2000), y, 0 * y], y)
@@ -103,6 +104,7 @@ def test_past_the_exact_size_it_says_so_and_stays_close(monkeypatch):
     np.testing.assert_allclose(result.pvalues[16:], exact[16:], rtol=1e-6)
 
 
+@allows(LARGE_TIE)
 def test_columns_with_the_same_ties_share_the_work(monkeypatch):
     counts, work = [], lattice.rarity
     monkeypatch.setattr(lattice, "rarity", lambda *a: counts.append(len(a[1])) or work(*a))

@@ -10,9 +10,13 @@ from scipy import sparse, stats
 import fkf_dask as fkf
 from tests.reference import literal_marks, literal_scores, literal_sums
 from tests.support import confounded, long_except, problem
-
-pytestmark = pytest.mark.filterwarnings("ignore")
-
+from tests.warned import (
+    FEW_PERMUTATIONS,
+    MISSING_COVARIATE,
+    MISSING_RESPONSE,
+    MISSING_VALUES,
+    allows,
+)
 
 RESPONSES = {
     "continuous": (lambda y: y, True),
@@ -22,6 +26,7 @@ RESPONSES = {
 }
 
 
+@allows(MISSING_VALUES)
 @pytest.mark.parametrize("response", RESPONSES)
 @pytest.mark.parametrize("covariates", [["batch"], ["age"], ["batch", "age", "site"]], ids="+".join)
 def test_scores_match_the_definition_on_every_path(response, covariates):
@@ -42,6 +47,7 @@ def test_scores_match_the_definition_on_every_path(response, covariates):
             np.testing.assert_array_equal(again, first)
 
 
+@allows(MISSING_VALUES)
 def test_tall_columns_and_a_rare_value_among_few():
     X, y, Z = confounded(3100, 12)
     few = (X > 0) * 1.0
@@ -53,6 +59,7 @@ def test_tall_columns_and_a_rare_value_among_few():
         np.testing.assert_allclose(found[0][4:8], expected, atol=1e-9, rtol=0)
 
 
+@allows(MISSING_VALUES)
 @pytest.mark.parametrize("seed", range(6))
 def test_bands_and_strips_of_tall_columns_hide_no_gap(seed, monkeypatch):
     monkeypatch.setattr("fkf_dask.kernels.marks._CACHED_BYTES", 2**17)
@@ -72,6 +79,7 @@ def test_bands_and_strips_of_tall_columns_hide_no_gap(seed, monkeypatch):
     )
 
 
+@allows(MISSING_VALUES)
 def test_covariates_that_say_nothing_new_change_nothing():
     X, y, Z = confounded()
     plain = fkf.screen(X, y, per_scheme=True)
@@ -115,6 +123,7 @@ def test_in_any_blocks_on_a_cluster_and_after_a_resume(top_only, store, client, 
     assert not any(own.run["blocks_reused"] for own in runs)
 
 
+@allows(FEW_PERMUTATIONS)
 @pytest.mark.parametrize(
     "response", long_except(["continuous", "two classes", "three classes"], "two classes")
 )
@@ -132,6 +141,7 @@ def test_pvalues_are_those_of_the_marks_in_random_order(response):
     np.testing.assert_allclose(plain.pvalues, own[:500], atol=0.03)
 
 
+@allows(MISSING_VALUES)
 def test_each_set_of_marks_has_its_own_null_in_the_checkpoint(tmp_path):
     X, y, Z = confounded()
     options = {"pvalues": True, "permutations": 999}
@@ -141,6 +151,7 @@ def test_each_set_of_marks_has_its_own_null_in_the_checkpoint(tmp_path):
         np.testing.assert_array_equal(kept.pvalues, fresh.pvalues)
 
 
+@allows(FEW_PERMUTATIONS, MISSING_COVARIATE, MISSING_RESPONSE, MISSING_VALUES)
 @pytest.mark.parametrize("reference", [None, 1])
 def test_each_group_is_adjusted_as_it_would_be_alone(reference):
     X, y, Z = confounded()
@@ -155,6 +166,7 @@ def test_each_group_is_adjusted_as_it_would_be_alone(reference):
             np.testing.assert_allclose(result.pvalues, alone.pvalues, rtol=1e-9)
 
 
+@allows(MISSING_VALUES)
 @pytest.mark.parametrize("direction", ["up", "down", "both"])
 def test_a_groups_direction_and_threshold_are_those_of_its_marks(direction):
     X, y, Z = confounded()
@@ -172,6 +184,7 @@ def test_a_groups_direction_and_threshold_are_those_of_its_marks(direction):
         assert row.pvalue == pytest.approx(limit, rel=1e-6)
 
 
+@allows(FEW_PERMUTATIONS, MISSING_RESPONSE, MISSING_VALUES)
 def test_many_responses_are_each_adjusted():
     X, y, Z = confounded()
     Y = pd.DataFrame({"a": y, "b": np.where(y > 4, np.nan, y > 2), "c": -y})
@@ -184,6 +197,7 @@ def test_many_responses_are_each_adjusted():
             )
 
 
+@allows("has 144 levels of one row")
 @pytest.mark.parametrize(
     ("options", "words"),
     [

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from fkf_dask import InputError, ScreeningWarning, slice_response
+from tests.warned import MISSING_RESPONSE, SMALL_SLICE, allows
 
 
 @pytest.mark.parametrize("n", [60, 61, 215, 1000])
@@ -28,7 +29,7 @@ def test_a_value_shared_by_several_cuts_gets_its_own_slice(y, sizes):
     assert set(slice_response(y, response_type="continuous").sizes) == {sizes}
 
 
-@pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
+@allows(MISSING_RESPONSE, SMALL_SLICE)
 @pytest.mark.parametrize(
     ("y", "kind"),
     [

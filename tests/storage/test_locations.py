@@ -36,7 +36,6 @@ def archive(folder, name, values):
     return shutil.make_archive(folder / name, "zip", folder / name)
 
 
-@pytest.mark.filterwarnings("error::fkf_dask.ScreeningWarning")
 def test_chained_urls(tmp_path, client, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, values in (("a", X), ("b", X[:, ::-1]), ("a", X[::-1])):

@@ -23,8 +23,8 @@ from fkf_dask.screening import pipeline, result_builder
 from fkf_dask.significance import discoveries
 from fkf_dask.storage.watching import Watch
 from tests.support import SLOW, forked, long_except, problem, start, summary, wait_for
+from tests.warned import BY_POSITION, FEW_PERMUTATIONS, allows
 
-pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
 X, Y = problem(60, 48)
 OTHER = X[:, ::-1].copy()
 #: In the order of a run. Meddling happens just before the function is first called.
@@ -111,6 +111,7 @@ def age(folder):
     wait_for(lambda: probe.touch() or probe.stat().st_ctime_ns > first)
 
 
+@allows(FEW_PERMUTATIONS)
 @pytest.mark.parametrize("stage", STAGES)
 @pytest.mark.parametrize(
     "form",
@@ -204,6 +205,7 @@ def test_the_files_behind_an_open_object(form, tmp_path, monkeypatch):
         fkf.screen(source, Y)
 
 
+@allows(BY_POSITION)
 def test_files_that_are_not_read_may_change(tmp_path, monkeypatch):
     io.mmwrite(tmp_path / "matrix.mtx", sparse.coo_array(X.T))
     (tmp_path / "barcodes.tsv").write_text("".join(f"c{i}\n" for i in range(60)))

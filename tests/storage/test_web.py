@@ -22,6 +22,7 @@ from fkf_dask.storage import failures
 from fkf_dask.storage.urls import options_for, unsigned
 from tests.pages import SET_UP, checked_report
 from tests.support import forked, problem, summary
+from tests.warned import CANNOT_LIST, allows
 
 X, Y = problem()
 EXPECTED = fkf.screen(X, Y).scores
@@ -101,7 +102,6 @@ def test_stores_that_cannot_be_listed(site, tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("error::fkf_dask.ScreeningWarning")
 def test_stores_behind_index_pages(server, site, files, tmp_path):
     server.lists, kept = True, {"checkpoint": tmp_path / "kept"}
     for name in files:
@@ -116,7 +116,7 @@ def test_stores_behind_index_pages(server, site, files, tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:Cannot list")
+@allows(CANNOT_LIST)
 @pytest.mark.parametrize("how", ["signature", "header"])
 def test_private_data_on_a_cluster(how, server, site, files, client):
     server.private = True
@@ -130,7 +130,7 @@ def test_private_data_on_a_cluster(how, server, site, files, client):
     assert "sig=outdated" not in "".join(traceback.format_exception(caught.value))
 
 
-@pytest.mark.filterwarnings("ignore:Cannot list")
+@allows(CANNOT_LIST)
 def test_a_brief_failure_is_retried_and_a_lasting_one_is_transient(server, site, files):
     for name, part in [
         *((name, name) for name in files),

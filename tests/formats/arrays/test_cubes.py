@@ -18,8 +18,8 @@ from fkf_dask.data.dataset import Reading
 from fkf_dask.formats.opening import open_dataset
 from fkf_dask.storage.scratch import Scratch
 from tests.support import long_except, problem, same_ranking
+from tests.warned import BY_POSITION, MISSING_VALUES, allows
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 X, Y = problem(30, 24)
 DAYS = pd.date_range("2020-01-01", periods=30)
 CUBE = xr.Dataset(
@@ -50,6 +50,7 @@ def matrix_of(path, **options):
     return open_dataset(path, Reading(ReadOptions(**options), 2**30, Scratch())).matrix
 
 
+@allows(BY_POSITION)
 @pytest.mark.parametrize("form", long_except(WRITERS, "dask", "nc4", "nc3", "zarr3"))
 def test_the_responses_dimension_is_the_samples(form, tmp_path, client):
     data = WRITERS[form](CUBE.transpose("level", "time", ...), tmp_path / "cube")
@@ -60,6 +61,7 @@ def test_the_responses_dimension_is_the_samples(form, tmp_path, client):
         )
 
 
+@allows(BY_POSITION)
 def test_the_matrix_is_chosen_by_the_responses_dimension(tmp_path):
     CUBE.to_netcdf(path := tmp_path / "c.nc")
     for y in ("y", CUBE["y"], pd.Series(Y, DAYS), Y):
@@ -83,6 +85,7 @@ def test_a_dimension_without_a_coordinate_names_nothing(tmp_path):
     assert set(fkf.screen(tmp_path / "c.nc", "y", 2).selected_names) == {"x3", "x5"}
 
 
+@allows(MISSING_VALUES)
 @pytest.mark.parametrize("layout", ["NETCDF4", "NETCDF3_CLASSIC"])
 @pytest.mark.parametrize(
     ("kind", "fill", "attributes"),

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 import fkf_dask as fkf
 from tests import pages
 from tests.support import FIXTURES, same_ranking
+from tests.warned import BY_POSITION, MISSING_RESPONSE, MISSING_VALUES, allows
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 rng = np.random.default_rng(0)
 X = rng.choice([0, 1, 2, np.nan], (42, 12), p=[0.4, 0.3, 0.2, 0.1])
 IDS, NAMES = [f"p{i}" for i in range(42)], [f"rs{j}" for j in range(12)]
@@ -27,6 +27,7 @@ def bed(tmp_path):
     return tmp_path / "g.bed"
 
 
+@allows(MISSING_RESPONSE, MISSING_VALUES)
 @pytest.mark.parametrize(
     ("written", "meant"),
     [
@@ -54,6 +55,7 @@ def test_phenotypes(bed, tmp_path, header, written, meant):
     same_ranking(bed, name, X, meant * 7, tmp_path, NAMES, **options)
 
 
+@allows(MISSING_RESPONSE, MISSING_VALUES)
 def test_companions_with_spaces_dots_and_unknown_sex(bed, tmp_path):
     (tmp_path / "g.bim").write_text("".join(f" 1  {name} 0 5 A C\n" for name in NAMES))
     sexes = ["1", "2", "-9", "NA", "0", "2"] * 7
@@ -63,6 +65,7 @@ def test_companions_with_spaces_dots_and_unknown_sex(bed, tmp_path):
     same_ranking(bed, "sex", X, [1, 2, None, None, None, 2] * 7, tmp_path, NAMES)
 
 
+@allows(BY_POSITION, MISSING_VALUES)
 def test_a_bed_by_url_is_read_through_fsspec(bed, tmp_path):
     for ending in ("bed", "bim", "fam"):
         fsspec.filesystem("memory").put_file(str(tmp_path / f"g.{ending}"), f"/plink/g.{ending}")
@@ -83,12 +86,14 @@ def test_a_header_that_does_not_fit(bed, tmp_path):
         fkf.screen(bed, "mass", response_file=tmp_path / "p")
 
 
+@allows(MISSING_RESPONSE)
 def test_raw_dosages(tmp_path):
     table = pd.read_csv(raw := FIXTURES / "cases/plink-raw/g.raw", sep=" ")
     y = table["PHENOTYPE"].mask(table["PHENOTYPE"] == -9)
     same_ranking(raw, "PHENOTYPE", table.iloc[:, 6:], y, tmp_path, table.columns[6:])
 
 
+@allows(MISSING_VALUES)
 def test_vcf_zarr_as_dosages(tmp_path, client):
     path = shutil.copytree(FIXTURES / "cases/vcf-zarr/g.vcz", tmp_path / "g.vcz")
     group = zarr.open_group(path, mode="r+", use_consolidated=False)
@@ -105,6 +110,7 @@ def test_vcf_zarr_as_dosages(tmp_path, client):
 CHROMOSOMES, POSITIONS = ["10"] * 3 + ["X"] * 4 + ["2"] * 5, [50, 10, 3_000_000_000, *range(9)]
 
 
+@allows(BY_POSITION, MISSING_VALUES)
 @pytest.mark.parametrize("top_only", [False, True])
 def test_the_table_has_each_variants_place_on_request(bed, tmp_path, top_only):
     places = zip(CHROMOSOMES, NAMES, POSITIONS, strict=True)
@@ -124,6 +130,7 @@ def test_the_table_has_each_variants_place_on_request(bed, tmp_path, top_only):
         fkf.screen(X, y, positions=True)
 
 
+@allows(BY_POSITION, MISSING_VALUES)
 def test_the_manhattan_plot_goes_by_chromosome_and_position(bed, tmp_path):
     places = zip(CHROMOSOMES, NAMES, [5, 1, ".", *range(9)], strict=True)
     (tmp_path / "g.bim").write_text("".join(f"{c} {name} 0 {at} A C\n" for c, name, at in places))

@@ -12,8 +12,8 @@ import scipy.sparse
 
 import fkf_dask as fkf
 from tests.support import FIXTURES, annotated, same_ranking
+from tests.warned import BY_POSITION, allows
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 X = np.random.default_rng(0).poisson(1.0, (40, 25)).astype(np.float32)
 CSR = scipy.sparse.csr_matrix(X)
 CELLS, GENES = [f"c{i}" for i in range(40)], [f"E{j}" for j in range(25)]
@@ -42,6 +42,7 @@ def test_raw_and_names_from_var(form, tmp_path):
         fkf.screen(data, Y, name_column="symbols")
 
 
+@allows(BY_POSITION)
 def test_a_layer_named_raw_wins():
     adata = annotated(0 * X, Y.to_frame(), layers={"raw": X})
     adata.raw = adata
@@ -50,6 +51,7 @@ def test_a_layer_named_raw_wins():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.* was written (without encoding metadata|with a very old)")
 @pytest.mark.parametrize("age", ["0.6", "0.7"])
 def test_old_files_read_as_anndata_reads_them(age, tmp_path):
     anndata, path = pytest.importorskip("anndata"), FIXTURES / "cases/old-h5ad/sparse_umap.h5ad"

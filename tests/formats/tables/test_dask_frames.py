@@ -17,7 +17,6 @@ from fkf_dask.inputs.loading import open_paired
 from fkf_dask.screening.pipeline import screen_paired
 from tests.support import problem
 
-pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
 X, Y = problem(400, 2000, dtype=np.float32)
 FRAME = pd.DataFrame(X).add_prefix("g").assign(y=Y)
 

@@ -20,8 +20,8 @@ from fkf_dask.formats.tables import parquet, parquet_parts
 from fkf_dask.inputs.loading import open_paired
 from fkf_dask.storage.locations import Location
 from tests.support import FIXTURES, TECATOR, problem
+from tests.warned import MISSING_VALUES, allows
 
-pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
 X, Y = problem(90, 40, dtype=np.float32)
 
 
@@ -53,6 +53,7 @@ def every_type():
     return pa.table(columns)
 
 
+@allows(MISSING_VALUES)
 @pytest.mark.parametrize("statistics", [True, False])
 def test_every_type_scores_as_when_the_driver_reads_it(tmp_path, client, monkeypatch, statistics):
     table = every_type()

@@ -17,8 +17,8 @@ from sklearn.datasets import dump_svmlight_file
 
 import fkf_dask as fkf
 from tests.support import FIXTURES, problem, same_ranking
+from tests.warned import BY_POSITION, RESPONSE_AS_FEATURE, SMALL_SLICE, allows
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 OTHERS = FIXTURES / "cases" / "other-formats"
 X, Y = problem(60, 8)
 X[X < -0.5] = 0
@@ -123,6 +123,7 @@ def test_one_ranking(name, tmp_path, client):
         same_ranking(path, y, X, Y, tmp_path, NAMES if named else None, client, **options)
 
 
+@allows(BY_POSITION)
 def test_a_pattern_of_parts_and_a_part_of_another_table(tmp_path):
     write_parts(tmp_path / "t")
     same_ranking(tmp_path / "t/part-*.csv", "y", X, Y, tmp_path, NAMES)
@@ -138,6 +139,7 @@ def test_a_large_archive_goes_through_disk_in_the_budget(tmp_path):
     same_ranking(tmp_path / "t.npz", Y, values, Y, tmp_path, memory="24MiB")
 
 
+@allows(SMALL_SLICE)
 def test_times_of_day_are_no_libsvm(tmp_path):
     (tmp_path / "t.txt").write_text("".join(f"{value} 10:15 11:30\n" for value in Y))
     assert (
@@ -197,12 +199,14 @@ def test_nested_columns_are_named_and_can_be_excluded(tmp_path):
         same_ranking(data, "y", X, Y, tmp_path, NAMES, exclude=["emb", "meta"])
 
 
+@allows(RESPONSE_AS_FEATURE)
 def test_arrow_dictionaries_are_labels():
     labels = pd.Series(np.where(Y > 0, "up", "down"))
     coded = labels.astype(pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string())))
     assert fkf.screen(TABLE[["g0"]].assign(kind=coded), coded.rename("y")).scores[1] == 1
 
 
+@allows(SMALL_SLICE)
 def test_whole_numbers_held_as_text_count_as_numbers(tmp_path):
     counts, y = (np.abs(X) * 30).astype(int), (Y * 8).astype(int)
     as_text = pd.DataFrame(counts.astype(str), columns=NAMES)

@@ -10,13 +10,14 @@ import pytest
 
 import fkf_dask as fkf
 from tests.support import problem, same_ranking
+from tests.warned import BY_POSITION, CLASS_CODES, MISSING_VALUES, WRONG_GCT_SIZE, allows
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 X, Y = problem(40, 8)
 IDS, NAMES = [f"s{i}" for i in range(40)], [f"g{j}" for j in range(8)]
 FRAME, SERIES = pd.DataFrame(X, IDS, NAMES), pd.Series(Y, IDS, name="y")
 
 
+@allows(WRONG_GCT_SIZE)
 @pytest.mark.parametrize("version", ["1.2", "1.3"])
 def test_gct(version, tmp_path):
     table = FRAME.T.rename_axis("Name").reset_index()
@@ -55,6 +56,7 @@ def test_geo_numbers_with_a_unit(forms, tmp_path):
             same_ranking(path, name, X, ages, tmp_path, NAMES)
 
 
+@allows(BY_POSITION)
 @pytest.mark.parametrize("y", [SERIES[::-1], Y])
 def test_annotation_columns_and_summary_rows_of_a_count_table(y, tmp_path):
     table = FRAME.T.copy()
@@ -72,6 +74,7 @@ def test_annotation_columns_and_summary_rows_of_a_count_table(y, tmp_path):
     same_ranking(path, y, X, Y, tmp_path, NAMES, features_in_rows=True)
 
 
+@allows(BY_POSITION)
 def test_an_annotation_that_shows_only_late(tmp_path):
     table = pd.DataFrame(values := problem(40, 300)[0].T, columns=IDS).rename("p{}".format)
     table.insert(0, "Peptides", ["4"] * 299 + ["4;2"])
@@ -97,6 +100,7 @@ def test_a_sheet_whose_header_starts_with_a_hash(start, tmp_path):
     assert not result.warnings
 
 
+@allows(CLASS_CODES)
 @pytest.mark.parametrize(
     "form",
     [
@@ -142,6 +146,7 @@ def test_a_carriage_return_in_a_quoted_name_stays(end, tmp_path):
     same_ranking(tmp_path / "t.csv", Y, X[:, :3], Y, tmp_path, ["a\rb", "c\r\nd", '5" disk'])
 
 
+@allows(BY_POSITION, MISSING_VALUES)
 def test_formulas_without_a_value_and_with_an_empty_one(tmp_path):
     book = openpyxl.Workbook()
     for row in [["a", "b", "sum"], *([*X[at, :2], f"=A{at + 2}+1"] for at in range(40))]:

@@ -17,8 +17,8 @@ from fkf_dask.formats.opening import open_dataset
 from fkf_dask.formats.text import lines, parsing
 from fkf_dask.storage.scratch import Scratch
 from tests.support import FIXTURES, long_except, problem
+from tests.warned import NOT_UTF8, allows
 
-pytestmark = pytest.mark.filterwarnings("ignore::fkf_dask.ScreeningWarning")
 EXPORTS = FIXTURES / "r-exports"
 CLEAN = (EXPORTS / "clean.csv").read_text().replace('"', "")
 HEADER, BODY = CLEAN.split("\n", 1)
@@ -83,6 +83,7 @@ def test_as_people_save_them(name, tmp_path):
     check(tmp_path / "t.txt")
 
 
+@allows(NOT_UTF8)
 def test_names_and_ids_stay_as_written(tmp_path):
     text = 'id,café,"a,""b""\nc",NA,café,007\n001,1,2,3,4,5\n1e3,6,7,8,9,0\n'
     for encoding in ("utf-8", "cp1252"):
@@ -93,7 +94,10 @@ def test_names_and_ids_stay_as_written(tmp_path):
     assert dataset.feature_names[0] == "жир"
 
 
-@pytest.fixture(params=["quick", "by field"])
+PARSERS = ["quick", "by field"]
+
+
+@pytest.fixture(params=PARSERS)
 def either_parser(request, monkeypatch):
     if request.param != "quick":
         monkeypatch.setattr(parsing.Parser, "regular", lambda self, batch: None)
@@ -103,6 +107,7 @@ def long_table(last, first="1,1,1", delimiter=","):
     return ("a,b,c\n" + f"{first}\n" * 30_000).replace(",", delimiter) + last + "\n"
 
 
+@pytest.mark.parametrize("either_parser", long_except(PARSERS, "quick"), indirect=True)
 @pytest.mark.usefixtures("either_parser")
 @pytest.mark.parametrize(
     ("text", "options", "row"),
@@ -124,6 +129,7 @@ def test_what_turns_up_late(tmp_path, text, options, row):
     np.testing.assert_array_equal(read(tmp_path / "t.csv", text, 2**22, **options)[1][-1], row)
 
 
+@pytest.mark.parametrize("either_parser", long_except(PARSERS, "quick"), indirect=True)
 @pytest.mark.usefixtures("either_parser")
 @pytest.mark.parametrize(
     ("text", "message"),
@@ -250,6 +256,7 @@ def saved_table(rng):
     return text.getvalue().encode(rng.choice(["utf-8", "utf-16", "cp1252"])), names, values
 
 
+@allows(NOT_UTF8)
 @pytest.mark.long
 def test_detection_gives_the_right_table_or_an_error(tmp_path):
     rng, refused = random.Random(0), 0

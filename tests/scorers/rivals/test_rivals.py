@@ -105,7 +105,6 @@ def test_nis_is_the_spline_fit(degree):
     check("nis", X, y, reference, spline_degree=degree)
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_the_degree_is_3_by_default_and_belongs_to_a_checkpoint(tmp_path):
     X, y = problem()
     cubic, named, linear = (
@@ -151,7 +150,8 @@ def test_els_is_the_empirical_likelihood_ratio():
         return -2 * np.log(len(g) * weights).sum()
 
     check("els", X, y, reference, 1e-8)
-    assert fkf.screen(np.c_[X, y], y, 1, method="els").selected == [X.shape[1]]
+    with pytest.warns(fkf.ScreeningWarning, match="'x7' holds the response's own values"):
+        assert fkf.screen(np.c_[X, y], y, 1, method="els").selected == [X.shape[1]]
 
 
 @pytest.mark.parametrize("method", RIVALS)
