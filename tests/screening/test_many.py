@@ -196,6 +196,7 @@ def test_refusals(Y, words):
         fkf.screen_many(problem()[0], Y)
 
 
+@allows(MISSING_RESPONSE)
 @pytest.mark.parametrize("top_only", [False, True])
 def test_on_a_cluster_and_after_a_resume(top_only, store, client, tmp_path):
     X, _ = problem(200, 24_000, dtype="float32")

@@ -21,6 +21,14 @@ from tests.reference import (
     normal_scores,
 )
 from tests.support import confounded, counting, forked, long_except, problem, summary
+from tests.warned import (
+    BY_POSITION,
+    MISSING_RESPONSE,
+    MISSING_VALUES,
+    RESPONSE_AS_FEATURE,
+    TEMPORARY_COPY,
+    allows,
+)
 
 
 def hidden(n=200, p=300, seed=0):
@@ -46,6 +54,7 @@ def literal_round(X, y, chosen, Z):
     return np.array(literal_scores(left, literal_marks(y, both, ordered))), 1 - after / before
 
 
+@allows(MISSING_VALUES)
 @pytest.mark.parametrize("covariates", [[], ["batch", "age"]], ids=["alone", "adjusted"])
 @pytest.mark.parametrize("classes", [False, True])
 def test_each_round_matches_the_definition(classes, covariates):
@@ -98,6 +107,7 @@ def test_one_round_is_the_plain_filter():
     assert fkf.screen(X, y, rounds=1).to_frame().equals(fkf.screen(X, y).to_frame())
 
 
+@allows(MISSING_RESPONSE, MISSING_VALUES)
 def test_every_path_gives_the_same_table():
     X, y, _ = confounded(p=200)
     y[::11], options = np.nan, {"rounds": 3, "per_scheme": True}
@@ -113,6 +123,7 @@ def test_every_path_gives_the_same_table():
         assert result.tied_at_cutoff == expected.tied_at_cutoff
 
 
+@allows(BY_POSITION, MISSING_VALUES)
 def test_packed_genotypes_with_missing_calls(tmp_path):
     X, y = hidden()
     G = np.where(np.random.default_rng(1).random(X.shape) < 0.02, np.nan, np.digitize(X, [0, 1]))
@@ -135,6 +146,7 @@ def test_each_round_reads_the_data_once_and_the_chosen_columns_chunks():
     assert 3 * X.size < sum(reads) <= 3 * X.size + 6 * len(X) * 10
 
 
+@allows(TEMPORARY_COPY)
 @pytest.mark.long
 def test_a_temporary_copy_serves_every_round(tmp_path):
     X, y = problem(200, 30_000)
@@ -172,6 +184,7 @@ def test_a_checkpoint_of_other_rounds_is_not_mistaken(tmp_path):
         assert kept.to_frame().equals(fkf.screen(X, y, d, rounds=3, **options).to_frame())
 
 
+@allows(RESPONSE_AS_FEATURE)
 def test_it_stops_early_and_says_why():
     X, y = hidden()
     settled = fkf.screen(X, y, 5, rounds=9)

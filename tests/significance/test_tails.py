@@ -12,7 +12,14 @@ from fkf_dask.execution.runtime import Runtime
 from fkf_dask.significance import draws, patterns, tails
 from fkf_dask.significance.ties import ties_of
 from tests.support import FIXTURES, forked, long_except, problem, summary
-from tests.warned import LARGE_TIE, MISSING_VALUES, RESPONSE_AS_FEATURE, SMALL_SLICE, allows
+from tests.warned import (
+    FEW_PERMUTATIONS,
+    LARGE_TIE,
+    MISSING_VALUES,
+    RESPONSE_AS_FEATURE,
+    SMALL_SLICE,
+    allows,
+)
 
 TIED = {
     "rounded": np.round,
@@ -73,6 +80,7 @@ def test_against_a_columns_own_permutations(kind):
     assert ratios.min() > 0.7 and ratios.max() < (1.3 if kind is np.asarray else 3)
 
 
+@allows(RESPONSE_AS_FEATURE)
 @pytest.mark.long
 def test_a_lone_column_is_found_among_many_and_the_last_level_is_not_zero():
     X, y = problem(150, 50_000, dtype=np.float32)
@@ -97,6 +105,7 @@ def test_the_seed_alone_settles_them(client):
     assert (fkf.screen(X, y, pvalues=True, seed=1).pvalues != found).mean() > 0.9
 
 
+@allows(FEW_PERMUTATIONS)
 @pytest.mark.parametrize("count", long_except([None, 5000], 5000))
 def test_a_resumed_run_does_not_draw_its_null_again(tmp_path, monkeypatch, count):
     options = {"pvalues": True, "permutations": count, "checkpoint": tmp_path}
