@@ -38,7 +38,7 @@ def _untied() -> Iterator[list[Any]]:
         exact, ratios = fkf.screen(_shifted(y * 1.0, 300), y, pvalues=True), []
         for settings in (Settings.of(seed=seed) for seed in range(SEEDS)):
             draws = Draws(exact.slicing.layout, settings, Runtime.local(settings.run))
-            found, _ = tails.estimated(exact.scores, np.zeros(300, np.uint64), draws, 0.05)
+            found, _ = tails.estimate_pvalues(exact.scores, np.zeros(300, np.uint64), draws, 0.05)
             ratios.append((found / exact.pvalues)[exact.pvalues >= 1e-12])
         yield [f"{first:,} against {second:,}", _span(np.array(ratios))]
 

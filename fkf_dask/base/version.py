@@ -3,4 +3,4 @@
 __version__ = "0.2.0"
 #: Earlier releases whose receipts (the records of a finished job) are still recognised. Add to
 #: these when you raise the version.
-EARLIER = ("0.1.0",)
+EARLIER_VERSIONS = ("0.1.0",)

@@ -254,7 +254,7 @@ def _close_quietly(close: Callable[..., Any]) -> None:
         close(timeout=_CLOSE_SECONDS)
 
 
-def planned(options: ClusterOptions) -> ClusterConfig | None:
+def cluster_config_for(options: ClusterOptions) -> ClusterConfig | None:
     """Return the configuration of the cluster that `options` ask to start, or None if none.
 
     If they name a configuration file, it is read and checked.
@@ -265,7 +265,7 @@ def planned(options: ClusterOptions) -> ClusterConfig | None:
 
 
 @contextmanager
-def connected(
+def cluster_client(
     options: ClusterOptions, config: ClusterConfig | None, timeout: float
 ) -> Iterator[Any]:
     """Yield a Dask client for the job's cluster, or None if the job is to run on threads.

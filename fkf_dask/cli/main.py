@@ -186,13 +186,13 @@ def report(result: str, output: str | None, storage_options: Any, force: bool) -
     with heavy_imports():
         from fkf_dask.plots.report import write_report
         from fkf_dask.result.multiple import load_result
-        from fkf_dask.storage.atomic import check_apart
+        from fkf_dask.storage.atomic import check_no_overlap
         from fkf_dask.storage.locations import Location
 
     saved = Location.of(result, storage_options)
     beside = saved.beside(saved.name.removesuffix(".zarr") + ".html")
     page: Any = Location.of(output, storage_options) if output else beside
-    check_apart([page], [saved])
+    check_no_overlap([page], [saved])
     write_report(load_result(result, storage_options=storage_options), page, force=force)
     logger.info(f"Wrote {page}.")
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from fkf_dask.base.errors import require
 from fkf_dask.base.options import FILES
-from fkf_dask.base.version import EARLIER, __version__
+from fkf_dask.base.version import EARLIER_VERSIONS, __version__
 from fkf_dask.cli.job import Job
 from fkf_dask.data.dataset import Reading
 from fkf_dask.inputs.loading import Paired
@@ -20,7 +20,7 @@ from fkf_dask.operations.tables import output_format, write_table
 from fkf_dask.plots.report import write_page
 from fkf_dask.result.multiple import Either, ScreeningResults, long_table, write_results
 from fkf_dask.result.single import ScreeningResult, join_rows, table_rows, write_result
-from fkf_dask.storage.atomic import check_apart, check_target, staged
+from fkf_dask.storage.atomic import check_no_overlap, check_target, staged
 from fkf_dask.storage.digests import Unquoted, digest
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.locks import exclusive
@@ -66,7 +66,7 @@ class Outputs:
         if "report" in self.targets:
             require("matplotlib", "plots", "A report")
         checkpoint = [Location.of(run.checkpoint, run.storage_options)] if run.checkpoint else []
-        check_apart([*self.targets.values(), *checkpoint], inputs)
+        check_no_overlap([*self.targets.values(), *checkpoint], inputs)
         self.receipt: Location | None = None
         if repeatable and self.targets:
             for place in inputs:
@@ -76,7 +76,7 @@ class Outputs:
             request = self._request()
             versions = [place.version() for place in inputs]
             self.fingerprint, *self._earlier = (
-                digest(release, request, versions) for release in (__version__, *EARLIER)
+                digest(release, request, versions) for release in (__version__, *EARLIER_VERSIONS)
             )
 
     def _request(self) -> tuple[Any, ...]:

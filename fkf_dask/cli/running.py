@@ -18,7 +18,7 @@ from fkf_dask.operations.conversion import convert
 from fkf_dask.operations.tables import json_rows
 from fkf_dask.result.display import table_lines
 from fkf_dask.result.multiple import Either, best_of_each, overview, selected_counts
-from fkf_dask.result.single import ScreeningResult, headline, rows_of
+from fkf_dask.result.single import ScreeningResult, headline, table_at
 from fkf_dask.screening.pipeline import open_inputs, screen_inputs
 
 _SHOWN_BESIDE_A_FILE = 10
@@ -29,7 +29,7 @@ def run_job(job: Job, quiet: bool, repeatable: bool = False, again: bool = False
 
     A `repeatable` job that has finished before is skipped, unless it is to run `again`.
     """
-    config = clusters.planned(job.cluster)
+    config = clusters.cluster_config_for(job.cluster)
     settings = job.settings
     if not (
         settings.select.needs_pvalues or settings.run.checkpoint or job.outputs.keep_every_score
@@ -51,7 +51,7 @@ def run_job(job: Job, quiet: bool, repeatable: bool = False, again: bool = False
         logger.info(
             f"Screening {counted(p, 'feature')} of {counted(n, 'row')} in {redacted(job.data)}."
         )
-        with clusters.connected(job.cluster, config, settings.run.timeout) as client:
+        with clusters.cluster_client(job.cluster, config, settings.run.timeout) as client:
             will_plot = bool(job.outputs.save or job.outputs.report)
             result = screen_inputs(inputs, settings, client, reading, will_plot)
         result.run["data"] = redacted(job.data)
@@ -68,9 +68,11 @@ def run_conversion(
     source: str, store: str, response: str | None, cluster: ClusterOptions, options: dict[str, Any]
 ) -> None:
     """Run `convert`, on a cluster only if a flag names one, whatever Dask's own settings say."""
-    config = clusters.planned(cluster)
+    config = clusters.cluster_config_for(cluster)
     timeout = RunOptions(timeout=options.get("timeout", RunOptions.timeout)).timeout
-    joined = clusters.connected(cluster, config, timeout) if cluster.changed() else nullcontext()
+    joined = (
+        clusters.cluster_client(cluster, config, timeout) if cluster.changed() else nullcontext()
+    )
     with joined as client:
         convert(source, store, response, client=client, **options)
 
@@ -109,7 +111,7 @@ def _summary(result: Either) -> dict[str, Any]:
 def _first_rows(result: Either) -> pd.DataFrame:
     """Return the few rows of the table that are shown when the whole of it goes to a file."""
     if isinstance(result, ScreeningResult):
-        return rows_of(result, result.selected[:_SHOWN_BESIDE_A_FILE])
+        return table_at(result, result.selected[:_SHOWN_BESIDE_A_FILE])
     return best_of_each(result, 1, _SHOWN_BESIDE_A_FILE)
 
 

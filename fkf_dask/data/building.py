@@ -85,7 +85,9 @@ class TableBuilder:
         self._rectangles = [(0, 0, array)] if array.size else []
         return ArrayMatrix(array, self._counts_against_budget)
 
-    def over(self, numbers: Matrix, positions: np.ndarray) -> tuple[Matrix, dict[int, Levels]]:
+    def overlay_on(
+        self, numbers: Matrix, positions: np.ndarray
+    ) -> tuple[Matrix, dict[int, Levels]]:
         """Lay the built columns over those at `positions` of the wider matrix `numbers`.
 
         Return the combined matrix, and the levels of the coded columns by their positions in it.

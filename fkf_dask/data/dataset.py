@@ -18,7 +18,7 @@ from fkf_dask.base.options import AdjustOptions, ReadOptions
 from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.levels import Levels
 from fkf_dask.data.limits import MOST_NAMES
-from fkf_dask.data.loci import columns_of
+from fkf_dask.data.loci import split_loci
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import (
     TEXT,
@@ -37,7 +37,7 @@ from fkf_dask.storage.scratch import Scratch
 from fkf_dask.storage.watching import Watch
 
 #: With `top_only`, feature names stay in storage if there are more than this many.
-_MOST_HELD = 2**20
+_MOST_NAMES_IN_MEMORY = 2**20
 _INT64_LIMIT = 2**63
 _BYTES_PER_VALUE = 8
 _TABLE_BUDGET_DIVISOR = 6  # A table in the driver's memory may take a sixth of the budget.
@@ -79,7 +79,7 @@ class Reading:
     #: Starts to compute delayed objects and keeps them on the cluster. Gives None without one.
     persist: Callable[[list[Any]], list[Any] | None] = field(default=lambda values: None)
     #: Whether a table must come through the driver, for its old checkpoint to be recognised.
-    wants_values: Callable[[], bool] = field(default=bool)
+    checkpoint_needs_values: Callable[[], bool] = field(default=bool)
 
     @property
     def as_covariate(self) -> bool:
@@ -101,7 +101,7 @@ class Reading:
                 f"The data names {len(names):,} features, and the limit is {MOST_NAMES:,}. Screen "
                 "it in parts."
             )
-        return names if self.top_only and len(names) > _MOST_HELD else load_names(names)
+        return names if self.top_only and len(names) > _MOST_NAMES_IN_MEMORY else load_names(names)
 
     def located(self, value: Any) -> Any:
         """Return a path or URL as a `Location` with the storage options; anything else as it is."""
@@ -173,9 +173,9 @@ class Dataset:
             raise InputError("The data's names do not fit its matrix. Write the file again.")
 
     @cached_property
-    def every_locus(self) -> dict[str, np.ndarray]:
+    def locus_columns(self) -> dict[str, np.ndarray]:
         """The chromosomes and positions of all the features, as columns by name; {} if none."""
-        return {} if self.loci is None else columns_of(self.loci)
+        return {} if self.loci is None else split_loci(self.loci)
 
     def column_names(self) -> Iterator[str]:
         """Yield the names of the sample columns, and then those of the features."""
@@ -305,7 +305,7 @@ def as_ids(values: Any) -> np.ndarray:
     return ids
 
 
-def counts_rows(ids: np.ndarray) -> bool:
+def is_row_numbering(ids: np.ndarray) -> bool:
     """Return whether ids merely number the rows: 0, 1, 2, ... or 1, 2, 3, ...
 
     The count may start again, as it does in each part of a table that comes in several.
@@ -320,7 +320,7 @@ def counts_rows(ids: np.ndarray) -> bool:
     return bool((increments | restarts).all() and 2 * restarts.sum() < len(ids))
 
 
-def labels_of(index: pd.Index) -> dict[str, Any]:
+def sample_labels_from_index(index: pd.Index) -> dict[str, Any]:
     """Return the sample ids and sample columns in a pandas index, as keywords of `Dataset`.
 
     Each named level of the index becomes a sample column. A default index is marked `numbered`.
@@ -330,7 +330,7 @@ def labels_of(index: pd.Index) -> dict[str, Any]:
     is_integer = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iu"
     # Dask starts the default numbering again in each partition.
     is_default = bool(
-        index.name is None and is_integer and counts_rows(index.to_numpy()) and index[0] == 0
+        index.name is None and is_integer and is_row_numbering(index.to_numpy()) and index[0] == 0
     )
     ids = as_names(np.arange(len(index))) if is_default else as_ids(index.to_flat_index())
     return {

@@ -9,7 +9,7 @@ import pandas as pd
 
 from fkf_dask.base.errors import listed
 from fkf_dask.base.messages import note
-from fkf_dask.data.dataset import Dataset, Reading, as_ids, counts_rows
+from fkf_dask.data.dataset import Dataset, Reading, as_ids, is_row_numbering
 from fkf_dask.data.names import names_at
 
 _ID_NAME = re.compile(
@@ -31,7 +31,7 @@ def is_unnamed(name: str) -> bool:
 
 def is_numbering(name: str, ids: np.ndarray) -> bool:
     """Return whether a column of this name and these values is just R's or pandas' row numbers."""
-    return is_unnamed(name) and counts_rows(ids)
+    return is_unnamed(name) and is_row_numbering(ids)
 
 
 def with_identifiers(dataset: Dataset, reading: Reading, numeric: Iterable[int] = ()) -> Dataset:

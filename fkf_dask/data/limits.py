@@ -45,6 +45,6 @@ def check_fits_in_memory(size: float, what: str) -> None:
         )
 
 
-def check_names_held(count: int) -> None:
+def check_names_fit_memory(count: int) -> None:
     """Raise `InputError` if the names of `count` features would not fit in the driver's memory."""
     check_fits_in_memory(count * BYTES_FOR_A_NAME, f"Naming {count:,} features")

@@ -24,7 +24,7 @@ def as_loci(chromosomes: Any, positions: Any) -> np.ndarray:
     return np.strings.add(np.strings.add(as_names(chromosomes), _SEPARATOR), as_names(integers))
 
 
-def columns_of(loci: Names) -> dict[str, np.ndarray]:
+def split_loci(loci: Names) -> dict[str, np.ndarray]:
     """Split the strings of loci into the result table's columns "chromosome" and "position"."""
     chromosomes = np.empty(len(loci), TEXT)
     positions = np.empty(len(loci), np.int64)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.data.limits import check_names_held
+from fkf_dask.data.limits import check_names_fit_memory
 
 TEXT = np.dtypes.StringDType()
 BAND = 2**17  # The names in a band, where the source does not decide that.
@@ -34,7 +34,7 @@ def extend_names(names: np.ndarray, more: Iterable[Any]) -> None:
     """
     start = len(names)
     more = as_names(more)
-    check_names_held(start + len(more))
+    check_names_fit_memory(start + len(more))
     names.resize(start + len(more), refcheck=False)
     names[start:] = more
 
@@ -100,7 +100,7 @@ def load_names(names: Names) -> np.ndarray:
     """Return all the names as an array in memory, reading them first if they are lazy."""
     if isinstance(names, np.ndarray):
         return names
-    check_names_held(len(names))
+    check_names_fit_memory(len(names))
     return joined_names(names.bands())
 
 

@@ -10,7 +10,7 @@ from fkf_dask.storage.overlapping import overlapped
 
 
 @dataclass(frozen=True)
-class Unread:
+class LazyBlock:
     """A block of a matrix's columns that is not read yet, to be read a few columns at a time."""
 
     matrix: Matrix

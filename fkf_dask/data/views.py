@@ -144,7 +144,7 @@ class PickedColumns(View):
         return self.base.columns(self.picked[columns])[rows]
 
 
-class Fetched(View):
+class FetchedFromCluster(View):
     """A view through which local tasks fetch a matrix from a cluster, one block at a time.
 
     Its Dask array calls the base matrix's `read` for each block, and does not reuse the base's

@@ -194,7 +194,7 @@ def holds_first_release(root: Location) -> bool:
     return any(_is_first_release(root / name) for name in names if name.endswith("/format.json"))
 
 
-def remaining(edges: Edges, done: list[tuple[int, int]]) -> tuple[Edges, list[int]]:
+def remaining_blocks(edges: Edges, done: list[tuple[int, int]]) -> tuple[Edges, list[int]]:
     """Return new block edges, and the indices of the blocks between them that are still to do.
 
     `done` holds the finished `(start, stop)` ranges of columns, left to right. They may come from

@@ -9,12 +9,12 @@ import numpy as np
 from fkf_dask.base.errors import counted
 from fkf_dask.base.messages import note, progress
 from fkf_dask.data.matrix import Matrix
-from fkf_dask.execution.checkpoint import Checkpoint, remaining
+from fkf_dask.execution.checkpoint import Checkpoint, remaining_blocks
 from fkf_dask.execution.collectors import Collector, Receiver
 from fkf_dask.execution.graph import score_blocks
 from fkf_dask.execution.plan import BlockPlan, plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime
-from fkf_dask.execution.staging import by_columns, within_reach
+from fkf_dask.execution.staging import plan_with_copy_if_needed, readable_by_workers
 from fkf_dask.scorers.base import BlockScorer
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.scratch import Scratch
@@ -64,13 +64,13 @@ def gather_scores(
     An earlier pass's `copy` is read in place of the matrix.
     """
     check_budget(matrix, collector.scorer, runtime)
-    source = copy or within_reach(matrix, runtime, scratch)
+    source = copy or readable_by_workers(matrix, runtime, scratch)
     checkpoint = _checkpoint_of(matrix, collector, runtime, inputs)
 
     def planned() -> tuple[Matrix, BlockPlan]:
         nonlocal source
         workspace = scoring_workspace(matrix, collector.scorer)
-        source, plan = by_columns(source, workspace, runtime, scratch)
+        source, plan = plan_with_copy_if_needed(source, workspace, runtime, scratch)
         return source, plan
 
     work = run_blocks(planned, collector, runtime, checkpoint, inputs, label)
@@ -98,7 +98,7 @@ def run_blocks(
     if not n_left:
         return Work(blocks_scored=0, blocks_reused=len(done))
     matrix, plan = planned()
-    edges, blocks = remaining(plan.edges, done)
+    edges, blocks = remaining_blocks(plan.edges, done)
     with (
         progress(label, n_left, receiver.unit, runtime.options.progress) as advance,
         checkpoint.saving(inputs) if checkpoint else nullcontext() as save,

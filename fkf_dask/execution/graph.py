@@ -12,7 +12,7 @@ import numpy as np
 
 from fkf_dask.base.errors import InputError
 from fkf_dask.data.matrix import Matrix, chunk_sizes
-from fkf_dask.data.pieces import Unread
+from fkf_dask.data.pieces import LazyBlock
 from fkf_dask.execution.heap import reusing_memory
 from fkf_dask.execution.plan import BlockPlan, plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime, unique_name
@@ -63,7 +63,9 @@ def _run_task(shared: _SharedNode, block: Any = None, *, block_id: tuple[int, in
     start, stop = plan.edges[block_id[1] : block_id[1] + 2].tolist()
     if shared.matrix is not None:
         first, last = np.searchsorted(plan.pieces, [start + 1, stop])
-        block = Unread(shared.matrix, [start, *plan.pieces[first:last].tolist(), stop], plan.ahead)
+        block = LazyBlock(
+            shared.matrix, [start, *plan.pieces[first:last].tolist(), stop], plan.ahead
+        )
     with reusing_memory():
         result[0, 0] = shared.task(block, start)
     return result

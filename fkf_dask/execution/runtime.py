@@ -59,7 +59,7 @@ def new_reading(settings: Settings, client: Any = None) -> Reading:
         top_only=settings.select.top_only,
         storage_options=run.storage_options,
         compute=partial(_compute_collection, client=client, timeout=run.timeout),
-        wants_values=lambda: (
+        checkpoint_needs_values=lambda: (
             run.checkpoint is not None
             and holds_first_release(Location.of(run.checkpoint, run.storage_options))
         ),

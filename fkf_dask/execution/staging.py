@@ -21,7 +21,7 @@ from fkf_dask.storage.scratch import Scratch
 _TILE_BYTES = 2**26
 
 
-def by_columns(
+def plan_with_copy_if_needed(
     matrix: Matrix, workspace: Workspace, runtime: Runtime, scratch: Scratch, advise: bool = True
 ) -> tuple[Matrix, BlockPlan]:
     """Return a matrix that can be read in column blocks within the budget, and its block plan.
@@ -36,7 +36,7 @@ def by_columns(
     return copy, plan_blocks(copy, workspace, runtime)
 
 
-def within_reach(matrix: Matrix, runtime: Runtime, scratch: Scratch) -> Matrix:
+def readable_by_workers(matrix: Matrix, runtime: Runtime, scratch: Scratch) -> Matrix:
     """Return `matrix` if a cluster's workers can read it, or else a copy that the driver makes.
 
     Only a table that needs a parser is copied: into memory if it fits, or else into `scratch`.

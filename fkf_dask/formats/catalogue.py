@@ -226,7 +226,7 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
         options=(*_ORIENTATION, "name_column"),
         parsed=True,
         companions=matrix_market.companions,
-        reads_file=matrix_market.counts,
+        reads_file=matrix_market.reads_file,
     ),
     Format("ARFF", arff.recognises, arff.read, needs=_SCIPY, options=("encoding",), parsed=True),
     Format("cls", cls.recognises, cls.read, options=("encoding",), parsed=True),

@@ -43,7 +43,7 @@ def folder_keys(root: Location, parts: Sequence[Location], sizes: Sequence[int])
     """
     folder = root
     if root.kind() is None:  # A pattern: take the folder above its first wildcard.
-        folder = root.at(re.split(r"[*?\[]", root.path)[0]).parent
+        folder = root.with_path(re.split(r"[*?\[]", root.path)[0]).parent
     start = len(folder.path)
     rows = [
         {unquote(name): unquote(value) for name, value in _KEY_FOLDER.findall(part.path[start:])}

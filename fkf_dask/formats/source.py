@@ -91,7 +91,11 @@ class Source(ExitStack):
         if not self.may_be_pattern:
             return []
         entries = with_retries(lambda: location.fs.glob(location.path, detail=True), location)
-        return [location.at(path) for path, info in entries.items() if info["type"] != "directory"]
+        return [
+            location.with_path(path)
+            for path, info in entries.items()
+            if info["type"] != "directory"
+        ]
 
     @cached_property
     def parts(self) -> list[Location]:
@@ -166,7 +170,7 @@ class Source(ExitStack):
                 self.value.file.flush()
             return self.value
         if self.is_hdf5 and importlib.util.find_spec("h5py"):
-            return self.enter_context(hdf5_arrays.opened(self.location))
+            return self.enter_context(hdf5_arrays.open_hdf5(self.location))
         return None
 
     @property

@@ -21,7 +21,7 @@ from fkf_dask.formats.containers.sealed import HEADER, Sealed, create_array, sea
 from fkf_dask.formats.source import Source
 from fkf_dask.slicing.response import MOST_CLASSES, numbers_in
 from fkf_dask.storage.failures import translate_errors, with_retries
-from fkf_dask.storage.locations import fill, in_one_request
+from fkf_dask.storage.locations import fill, single_request_options
 
 CHUNK_BYTES = 2**23  # The usual size of a dense chunk.
 SPARSE_CHUNK = 2**18  # Stored values in a sparse chunk.
@@ -73,7 +73,7 @@ def create_sparse(path: str, dtype: np.dtype, starts: np.ndarray) -> None:
     write_array(path, "X_indptr", starts, ("border",))
 
 
-def encoded(values: np.ndarray, length: int) -> tuple[Any, bytes]:
+def encode_chunk(values: np.ndarray, length: int) -> tuple[Any, bytes]:
     """Return the two parts of a chunk's file: the bytes of its values, and their checksum.
 
     The values are little-endian, and padded with zeros to `length` of them.
@@ -207,7 +207,7 @@ class _ChunkReader:
                 fill(file, chunk)
                 checksum = file.read(_CHECKSUM_BYTES + 1)  # So a file that is too long fails.
         else:
-            stored = location.fs.cat_file(location.path, **in_one_request(location.fs))
+            stored = location.fs.cat_file(location.path, **single_request_options(location.fs))
             chunk = np.frombuffer(stored, self.dtype, self.chunk_length)
             checksum = stored[chunk.nbytes :]
             if into is not None:

@@ -41,7 +41,7 @@ class Responses:
     #: The names of the data's columns that are no features, as they are responses.
     response_columns: list[str]
 
-    def as_alone(self, paired: Paired, settings: Settings) -> Settings:
+    def settings_for_one(self, paired: Paired, settings: Settings) -> Settings:
         """Return the settings with which `screen` gives this one response the same result.
 
         They exclude the data's columns that hold the other responses.

@@ -22,7 +22,7 @@ from fkf_dask.data.dataset import (
     Samples,
     alike,
     as_ids,
-    labels_of,
+    sample_labels_from_index,
     without_features,
 )
 from fkf_dask.data.keys import FAMILY_COLUMNS, Side
@@ -132,9 +132,9 @@ def from_values(y: Any, reading: Reading) -> ExternalResponse:
     axis = str(next(iter(getattr(y, "dims", ())), ""))
     labels = {}
     if isinstance(y, pd.Series | pd.DataFrame):
-        labels = labels_of(values.index) | {"index": values.index}
+        labels = sample_labels_from_index(values.index) | {"index": values.index}
     elif getattr(y, "indexes", None):
-        labels = labels_of(values.index)
+        labels = sample_labels_from_index(values.index)
     side = Side(without_features(len(values), **labels), ids_chosen=False)
     return ExternalResponse(values, side, axis=axis)
 

@@ -43,7 +43,7 @@ def reduction(layout: Layout) -> Reduction | None:
     return Reduction(Layout(cells, [np.arange(n_synthetic + 1)]), rows_by_size)
 
 
-def reduced(block: np.ndarray, rows_by_size: list[np.ndarray]) -> np.ndarray:
+def reduce_block(block: np.ndarray, rows_by_size: list[np.ndarray]) -> np.ndarray:
     """Return a shorter block, whose rows are the synthetic classes that replace the real ones.
 
     For each class size it holds the least, and then the greatest, of the classes' sorted values,

@@ -108,7 +108,7 @@ def counts_by_slice(below: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=2)
-def groups_of(layout: Layout) -> list[tuple[slice, Layout]]:
+def scheme_batches(layout: Layout) -> list[tuple[slice, Layout]]:
     """Split a layout's schemes into consecutive batches that are small enough for the fast paths.
 
     Return each batch's range of schemes and its layout. A scheme that is too large by itself makes
@@ -125,10 +125,12 @@ def groups_of(layout: Layout) -> list[tuple[slice, Layout]]:
 
 
 #: A response among several: its layout, and the rows that it uses (None for all).
-Placed = tuple[Layout, np.ndarray | None]
+ResponseLayout = tuple[Layout, np.ndarray | None]
 
 
-def by_data_row(values: np.ndarray, rows: np.ndarray | None, n: int, unused: int) -> np.ndarray:
+def expand_to_all_rows(
+    values: np.ndarray, rows: np.ndarray | None, n: int, unused: int
+) -> np.ndarray:
     """Return an array of length `n` that holds `values` at `rows`, and `unused` everywhere else.
 
     If `rows` is None, the values come first.

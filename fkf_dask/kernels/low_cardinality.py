@@ -31,7 +31,7 @@ class Counts(NamedTuple):
     has_missing: bool  # Then the first level is that of the missing values.
 
 
-def suits(layout: Layout) -> bool:
+def suits_counting(layout: Layout) -> bool:
     """Return whether the layout's cells are few and large enough for counting to beat sorting."""
     return layout.n_cells <= min(MOST_CELLS, len(layout.cells) // _FEWEST_ROWS_PER_CELL)
 
@@ -84,7 +84,7 @@ def levels_of(block: np.ndarray, layout: Layout) -> np.ndarray | None:
 
     Return None if they are too many to count, or the layout does not suit counting.
     """
-    if not suits(layout):
+    if not suits_counting(layout):
         return None
     for side in _SAMPLE_SIDES:
         sample = block[:: -(-len(block) // side), :: -(-block.shape[1] // side)]
@@ -95,7 +95,7 @@ def levels_of(block: np.ndarray, layout: Layout) -> np.ndarray | None:
     return np.roll(levels.astype(block.dtype), int(ends_in_nan))
 
 
-def gaps_from(counts: Counts, layout: Layout, omit: bool) -> Gaps:
+def gaps_from_counts(counts: Counts, layout: Layout, omit: bool) -> Gaps:
     """Compute each scheme's Kolmogorov statistic for each column, from cumulative level counts.
 
     With `omit`, missing values are left out. Otherwise they are the lowest level.

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkf_dask.kernels.nonzeros import entries_of, in_order
+from fkf_dask.kernels.nonzeros import entries_of, sort_entries
 
 _CACHED_BYTES = 2**22
 _SCORE_DECIMALS = 11
@@ -125,7 +125,7 @@ def as_scores(gaps: np.ndarray, scale: Any) -> np.ndarray:
     return (gaps / scale).round(_SCORE_DECIMALS)
 
 
-class Ordered(NamedTuple):
+class SortedRows(NamedTuple):
     """Each column's row indices in order of value, laid end to end, column after column."""
 
     starts: np.ndarray  # Where each column's entries begin, and where the last one's stop.
@@ -137,11 +137,11 @@ class Ordered(NamedTuple):
     values: Any = None  # Each entry's value. Only beside `zeros`.
 
 
-def without_zeros(panel: Any) -> Ordered:
+def sort_with_merged_zeros(panel: Any) -> SortedRows:
     """Sort each column's rows by value, with a single entry in place of all its zeros."""
     n, width = panel.shape
     # Each row is a group by itself, so an entry's group is its row.
-    (starts, values, rows), run_starts = in_order(
+    (starts, values, rows), run_starts = sort_entries(
         entries_of(panel, np.arange(n, dtype=np.int32)), n
     )
     zeros = starts[:-1] + np.diff(np.r_[0, np.cumsum(~(values > 0))][starts])
@@ -151,4 +151,4 @@ def without_zeros(panel: Any) -> Ordered:
     ends = np.insert(run_starts[1:], zeros, True)
     rows = np.insert(rows, zeros, n)
     values = np.insert(values, zeros, 0)
-    return Ordered(starts + np.arange(width + 1), rows, ends, zeros + np.arange(width), values)
+    return SortedRows(starts + np.arange(width + 1), rows, ends, zeros + np.arange(width), values)

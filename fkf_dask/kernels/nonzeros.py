@@ -56,7 +56,7 @@ def entries_of(panel: Any, groups: np.ndarray) -> Entries:
     return entries if used.all() else entries.only(used)
 
 
-def in_order(entries: Entries, n_groups: int) -> tuple[Entries, np.ndarray]:
+def sort_entries(entries: Entries, n_groups: int) -> tuple[Entries, np.ndarray]:
     """Sort each column's entries by value.
 
     Return them with float64 values, and a mask of those that differ from the entry before.
@@ -129,7 +129,7 @@ def _finish_sort(keys: np.ndarray, order: np.ndarray, starts: np.ndarray) -> np.
     return sorted_keys
 
 
-class Swept(NamedTuple):
+class GroupLeads(NamedTuple):
     """How far each group's distribution function gets above and below that of the compared rows.
 
     Every array has shape (columns, groups). The difference is kept as a whole number, the *lead*

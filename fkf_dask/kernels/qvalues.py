@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from fkf_dask.kernels.ranking import top
+
 
 def qvalues_of(pvalues: np.ndarray) -> np.ndarray:
     """Return the Benjamini-Hochberg q-value of each p-value, in the same order."""
@@ -9,3 +11,9 @@ def qvalues_of(pvalues: np.ndarray) -> np.ndarray:
     bounds = distinct * len(pvalues) / counts.cumsum()
     qvalues = np.minimum.accumulate(bounds[::-1])[::-1]
     return qvalues[np.searchsorted(distinct, pvalues)]
+
+
+def discoveries(scores: np.ndarray, qvalues: np.ndarray, fdr: float) -> np.ndarray:
+    """Return the positions of the columns whose q-value is at most `fdr`, highest score first."""
+    passed = np.flatnonzero(qvalues <= fdr)
+    return passed[top(scores[passed], len(passed))]

@@ -30,7 +30,7 @@ def normal_quantiles(ranks: np.ndarray, n: int) -> np.ndarray:
     return np.copysign(table[doubled], 2 * ranks - n - 1)
 
 
-class Fit:
+class NormalScoreFit:
     """Least-squares regression of normal scores on an intercept and those of the chosen columns.
 
     `chosen` holds those columns' values, and has shape (rows, columns).

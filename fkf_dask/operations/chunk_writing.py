@@ -23,7 +23,7 @@ from fkf_dask.formats.store import (
     chunk_width,
     create_dense,
     create_sparse,
-    encoded,
+    encode_chunk,
 )
 from fkf_dask.kernels.arrays import as_numbers, by_column, pieces_of
 from fkf_dask.storage.drafts import Draft, put
@@ -149,7 +149,7 @@ class DenseWriter:
             for column in range(0, values.shape[1], self.width):
                 chunk = by_column(values[:, column : column + self.width])
                 name = f"files/X/c/0/{(start + offset + column) // self.width}"
-                yield name, *encoded(chunk, self.shape[0] * self.width)
+                yield name, *encode_chunk(chunk, self.shape[0] * self.width)
 
     def _fill_masked(self, block: Any) -> np.ndarray:
         """Return `block` as a plain array, with the sentinel, or else NaN, for masked values."""
@@ -298,4 +298,4 @@ def _chunk_or_fragment(position: int, parts: list[np.ndarray]) -> Iterator[File]
         yield name, *(part.tobytes() for part in parts)
         return
     for array, part in zip(_SPARSE_ARRAYS, parts, strict=True):
-        yield f"files/{array}/c/{position // SPARSE_CHUNK}", *encoded(part, SPARSE_CHUNK)
+        yield f"files/{array}/c/{position // SPARSE_CHUNK}", *encode_chunk(part, SPARSE_CHUNK)

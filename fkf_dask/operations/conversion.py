@@ -10,18 +10,18 @@ from fkf_dask.base.options import PLACES, ReadOptions, RunOptions, Settings, che
 from fkf_dask.base.version import __version__
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.matrix import Matrix
-from fkf_dask.data.views import Fetched
+from fkf_dask.data.views import FetchedFromCluster
 from fkf_dask.execution import remote
 from fkf_dask.execution.checkpoint import Checkpoint
 from fkf_dask.execution.collectors import Receiver
 from fkf_dask.execution.engine import opened_version, run_blocks
 from fkf_dask.execution.runtime import Runtime, active_client, reading_for
-from fkf_dask.execution.staging import by_columns, within_reach
+from fkf_dask.execution.staging import plan_with_copy_if_needed, readable_by_workers
 from fkf_dask.formats.opening import files_of
 from fkf_dask.formats.store import finish_store
 from fkf_dask.inputs.loading import Paired, open_features, open_paired
 from fkf_dask.operations.chunk_writing import DenseWriter, SparseWriter, writing_workspace
-from fkf_dask.storage.atomic import check_apart, check_target, staged
+from fkf_dask.storage.atomic import check_no_overlap, check_target, staged
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.drafts import Draft
 from fkf_dask.storage.locations import Location
@@ -121,7 +121,7 @@ def convert(
     with reading_for(settings, client) as reading:
         source = reading.located(source)
         target = Location.of(store, reading.storage_options)
-        check_apart([target], files_of(source, reading))
+        check_no_overlap([target], files_of(source, reading))
         check_target(target, force, folder=True)
         if response is None and settings.read.response_file is None:
             dataset = open_features(source, reading)
@@ -178,11 +178,13 @@ def write_store(
     `force` replaces an earlier store. With `resumable`, an interrupted run leaves its finished
     chunks in a draft folder, and the next run on the same data goes on from there.
     """
-    matrix = within_reach(dataset.matrix, runtime, reading.scratch)
+    matrix = readable_by_workers(dataset.matrix, runtime, reading.scratch)
     workspace = writing_workspace(matrix, target)
-    matrix, plan = by_columns(matrix, workspace, runtime, reading.scratch, advise=False)
+    matrix, plan = plan_with_copy_if_needed(
+        matrix, workspace, runtime, reading.scratch, advise=False
+    )
     if runtime.client is None and matrix.location is None and active_client() is not None:
-        matrix = Fetched(matrix)  # A Dask array may live on that cluster.
+        matrix = FetchedFromCluster(matrix)  # A Dask array may live on that cluster.
     writer: DenseWriter | SparseWriter
     if matrix.density is None:
         writer, plan = DenseWriter.for_plan(matrix, plan)
@@ -202,7 +204,9 @@ def write_store(
 
         draft.check_room(int(matrix.column_bytes * matrix.shape[1]))
         write_headers = writer.write(draft, run)
-        with staged(target, force, True, temp_dir=runtime.options.temp_dir, more=draft) as path:
+        with staged(
+            target, force, True, temp_dir=runtime.options.temp_dir, from_draft=draft
+        ) as path:
             write_headers(path)
             finish_store(path, dataset)
             reading.inputs.check()

@@ -12,7 +12,7 @@ from fkf_dask.data.names import names_at
 from fkf_dask.inputs.covariates import drop_incomplete_rows
 from fkf_dask.inputs.loading import Paired
 from fkf_dask.result.fingerprint import fingerprint_of, order_digest
-from fkf_dask.result.single import ScreeningResult, rows_of
+from fkf_dask.result.single import ScreeningResult, table_at
 from fkf_dask.scorers.methods import scorer_for
 from fkf_dask.slicing.response import as_response
 from fkf_dask.slicing.target import Target, rebuild_target
@@ -54,7 +54,7 @@ def _is_source(paired: Paired, result: ScreeningResult, options: ReadOptions) ->
     }
     score_options = replace(ScoreOptions(**recorded), kernel="numpy", per_scheme=False)
     scores = scorer_for(target, score_options, "numpy")(dataset.matrix.columns(best))["score"]
-    expected = rows_of(result, best)["score"].to_numpy()
+    expected = table_at(result, best)["score"].to_numpy()
     if score_options.method == "fkf" and target.marks is None:
         return np.array_equal(scores, expected)
     return np.allclose(scores, expected, **_TOLERANCE)  # type: ignore[arg-type]

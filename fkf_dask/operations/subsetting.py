@@ -28,7 +28,7 @@ from fkf_dask.operations.conversion import with_response, write_store
 from fkf_dask.operations.provenance import check_source
 from fkf_dask.operations.tables import output_format, write_table
 from fkf_dask.result.single import ScreeningResult
-from fkf_dask.storage.atomic import check_apart, check_target, staged
+from fkf_dask.storage.atomic import check_no_overlap, check_target, staged
 from fkf_dask.storage.locations import Location
 
 SUBSET_FORMATS = (".csv", ".tsv", ".parquet", ".zarr")
@@ -84,7 +84,7 @@ def subset(
         target = reading.located(path)
         if target is not None:
             ending = output_format(target, SUBSET_FORMATS)
-            check_apart([target], files_of(X, reading))
+            check_no_overlap([target], files_of(X, reading))
             check_target(target, force, ending == ".zarr")
         paired = open_adjusted(X, y, reading)
         check_source(paired, result, settings.read)

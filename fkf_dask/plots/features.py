@@ -12,7 +12,7 @@ from fkf_dask.base.messages import printable
 from fkf_dask.kernels.arrays import as_numbers
 from fkf_dask.kernels.ranking import top
 from fkf_dask.plots.style import POINTS, RED, axes_for
-from fkf_dask.result.single import ScreeningResult, every_score, rows_of
+from fkf_dask.result.single import ScreeningResult, every_score, table_at
 from fkf_dask.result.widest_gap import widest_gap
 from fkf_dask.slicing.schemes import slice_name
 
@@ -100,7 +100,7 @@ def plot_feature(
         label=f"largest gap: {gap:.3f}",
     )
     ax.set(xlim=span, ylim=(-0.02, 1.02), xlabel="Value", ylabel="Share of the slice at or below")
-    name, score = rows_of(result, np.array([position])).loc[0, ["name", "score"]]
+    name, score = table_at(result, np.array([position])).loc[0, ["name", "score"]]
     ax.set_title(f"{printable(name)[:60]} (score {score:.3f})", parse_math=False)
     for text in ax.legend(frameon=False, fontsize="small").get_texts():
         text.set_parse_math(False)

@@ -8,7 +8,7 @@ from fkf_dask.base.errors import InputError, clipped
 from fkf_dask.base.messages import printable
 from fkf_dask.plots.style import axes_for
 from fkf_dask.result.multiple import ScreeningResults
-from fkf_dask.result.single import every_score, further_column, rows_of
+from fkf_dask.result.single import every_score, extra_column, table_at
 
 MOST_GROUPS = 40
 _LARGEST_DOT = 90  # Its area, in square points.
@@ -48,7 +48,7 @@ def plot_markers(results: ScreeningResults, n: int = 3, ax: Any = None) -> Any:
     every_score(groups[0], "A dot plot")
     best = []
     for group in groups:
-        is_lower = further_column(group, "direction", group.selected) < 0
+        is_lower = extra_column(group, "direction", group.selected) < 0
         best += group.selected[np.argsort(is_lower, kind="stable")[:n]].tolist()
     markers = np.array(list(dict.fromkeys(best)), np.intp)
 
@@ -59,7 +59,7 @@ def plot_markers(results: ScreeningResults, n: int = 3, ax: Any = None) -> Any:
         labels.append(reference)
         rows.append((groups[0], "_other"))
     means, shares = (
-        np.nan_to_num([further_column(group, name + suffix, markers) for group, suffix in rows])
+        np.nan_to_num([extra_column(group, name + suffix, markers) for group, suffix in rows])
         for name in ("mean", "nonzero")
     )
     ranges = np.ptp(means, axis=0)
@@ -70,7 +70,7 @@ def plot_markers(results: ScreeningResults, n: int = 3, ax: Any = None) -> Any:
     style = {"cmap": "Blues", "vmin": 0, "vmax": 1, "edgecolors": "grey", "linewidths": 0.3}
     dots = ax.scatter(x, y, _LARGEST_DOT * shares, shades.reshape(-1), **style)
     text = {"fontsize": "x-small", "parse_math": False}
-    marker_names = rows_of(groups[0], markers)["name"]
+    marker_names = table_at(groups[0], markers)["name"]
     ax.set_xticks(range(len(markers)), _tick_labels(marker_names), rotation=90, **text)
     ax.set_yticks(range(len(labels)), _tick_labels(labels), **text)
     ax.set(xlim=(-0.7, len(markers) - 0.3), ylim=(len(labels) - 0.3, -0.7))

@@ -9,7 +9,7 @@ import pandas as pd
 from fkf_dask.base.errors import InputError
 from fkf_dask.base.messages import printable
 from fkf_dask.plots.style import BLUE, DARK_GREY, GREY, POINTS, RED, axes_for
-from fkf_dask.result.single import ScreeningResult, every_score, more_of
+from fkf_dask.result.single import ScreeningResult, every_score, extra_columns_of
 
 _MOST_UPRIGHT_LABELS = 8
 
@@ -162,7 +162,7 @@ def plot_manhattan(result: ScreeningResult, ax: Any = None) -> Any:
         installed.
     """
     scores = every_score(result, "A Manhattan plot")
-    loci = more_of(result).by_feature
+    loci = extra_columns_of(result).by_feature
     if "chromosome" not in loci:
         raise InputError("A Manhattan plot needs PLINK or VCF Zarr input. Use plot_positions.")
     ax = axes_for(ax)

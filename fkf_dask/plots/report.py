@@ -17,7 +17,13 @@ from fkf_dask.plots.markers import MOST_GROUPS
 from fkf_dask.plots.report_text import describe_run
 from fkf_dask.result.directions import DIRECTIONS, directions_of
 from fkf_dask.result.multiple import Either, ScreeningResults, overview
-from fkf_dask.result.single import REPORTED_FEATURES, ScreeningResult, headline, more_of, rows_of
+from fkf_dask.result.single import (
+    REPORTED_FEATURES,
+    ScreeningResult,
+    extra_columns_of,
+    headline,
+    table_at,
+)
 from fkf_dask.storage.atomic import staged
 from fkf_dask.storage.locations import Location, StorageOptions
 
@@ -118,14 +124,17 @@ def _drawings(result: ScreeningResult) -> dict[str, Callable[..., Any]]:
         "Score by rank": (plots.plot_ranks, True),
         "Score by position": (plots.plot_positions, result.scores is not None),
         "QQ plot of the p-values": (plots.plot_qq, result.pvalues is not None),
-        "Manhattan plot": (plots.plot_manhattan, "chromosome" in more_of(result).by_feature),
+        "Manhattan plot": (
+            plots.plot_manhattan,
+            "chromosome" in extra_columns_of(result).by_feature,
+        ),
     }
     return {name: partial(plot, result) for name, (plot, able) in possible.items() if able}
 
 
 def _selection(result: ScreeningResult, most: int) -> Iterable[str]:
     """Yield the HTML table of the first `most` selected features, with any directions known."""
-    frame = rows_of(result, result.selected[:most])
+    frame = table_at(result, result.selected[:most])
     directions = _directions(result)
     for name, values in directions.items():
         frame[name] = (values.tolist() + [""] * len(frame))[: len(frame)]
@@ -143,7 +152,7 @@ def _directions(result: ScreeningResult) -> dict[str, Any]:
     """Return the first selected features' directions, if the result has them or can find them."""
     if "direction" in result.options:  # A group's table has its own.
         return {}
-    by_rank = more_of(result).by_rank
+    by_rank = extra_columns_of(result).by_rank
     if "threshold" in by_rank:
         return {name: by_rank[name] for name in DIRECTIONS}
     is_plain = result.options.get("method") == "fkf" and not result.slicing.adjusted_for

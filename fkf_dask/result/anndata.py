@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask.base.errors import InputError, listed, suggestion
-from fkf_dask.result.single import ScreeningResult, further_column, more_of, rows_of
+from fkf_dask.result.single import ScreeningResult, extra_column, extra_columns_of, table_at
 
 
 def markers(results: Mapping[Any, ScreeningResult], adata: Any, groupby: str) -> dict[str, Any]:
@@ -51,7 +51,9 @@ def markers(results: Mapping[Any, ScreeningResult], adata: Any, groupby: str) ->
     if first.scores is not None:
         names = _names(first, np.arange(first.n_features), genes)
         for slot, name in (("pts", "nonzero"), ("pts_rest", "nonzero_other")):
-            shares = np.array([more_of(result).by_feature[name] for result in results.values()])
+            shares = np.array(
+                [extra_columns_of(result).by_feature[name] for result in results.values()]
+            )
             slots[slot] = pd.DataFrame(shares.T, pd.Index(names, object), pd.Index(groups, object))
     return slots
 
@@ -68,12 +70,12 @@ def _table(result: ScreeningResult, genes: pd.Index, base: float) -> dict[str, n
     """
     limited = result.options["d"] or result.scores is None
     positions = result.selected if limited else np.arange(result.n_features)
-    rows = rows_of(result, positions)
+    rows = table_at(result, positions)
     side = -1 if result.options["direction"] == "down" else 1
     scores = (rows["score"] * rows["direction"]).to_numpy()
     with np.errstate(all="ignore"):  # As scanpy does, this takes the values for logarithms.
         inside, outside = (
-            np.expm1(further_column(result, name, positions) * np.log(base)) + 1e-9
+            np.expm1(extra_column(result, name, positions) * np.log(base)) + 1e-9
             for name in ("mean", "mean_other")
         )
         table = {"names": _names(result, positions, genes), "scores": scores}
@@ -89,7 +91,7 @@ def _names(result: ScreeningResult, positions: np.ndarray, genes: pd.Index) -> n
 
     Features that were named otherwise, or not at all, go by position.
     """
-    names = rows_of(result, positions, 1)["name"]
+    names = table_at(result, positions, 1)["name"]
     unnamed = names.tolist() == [f"x{position}" for position in positions.tolist()]
     if (unnamed or result.options["name_column"]) and result.n_features == len(genes):
         return genes[positions].to_numpy(object)

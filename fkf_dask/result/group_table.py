@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.formats.containers.sealed import Sealed, write_array
-from fkf_dask.kernels.discoveries import discoveries
-from fkf_dask.kernels.qvalues import qvalues_of
+from fkf_dask.kernels.qvalues import discoveries, qvalues_of
 from fkf_dask.kernels.ranking import top
 from fkf_dask.result.single import ExtraColumns, ScreeningResult, TopOnly
 from fkf_dask.result.stored import DETAILS, read_slicing, slicing_header

@@ -194,11 +194,11 @@ class ScreeningResult:
             write_result(self, draft)
 
     def __repr__(self) -> str:
-        rows = rows_of(self, self.selected[:_SHOWN_ROWS])
+        rows = table_at(self, self.selected[:_SHOWN_ROWS])
         return "\n".join([*headline(self), *table_lines(rows)])
 
     def _repr_html_(self) -> str:
-        return as_html(headline(self), rows_of(self, self.selected[:_SHOWN_ROWS]))
+        return as_html(headline(self), table_at(self, self.selected[:_SHOWN_ROWS]))
 
 
 def _was_reselected(result: ScreeningResult) -> bool:
@@ -216,7 +216,7 @@ def every_score(result: ScreeningResult, purpose: str) -> np.ndarray:
     return result.scores
 
 
-def rows_of(
+def table_at(
     result: ScreeningResult, positions: np.ndarray, first_rank: int | None = None
 ) -> pd.DataFrame:
     """Return the table's rows for the features at these positions, as a data frame."""
@@ -274,12 +274,12 @@ def row_values(
         columns |= {"pvalue": result.pvalues[positions], "qvalue": result.qvalues[positions]}
     if scored.scheme_scores is not None:
         columns |= {f"scheme_{k}": part for k, part in enumerate(scored.scheme_scores[indexes].T)}
-    for name in more_of(result).listed:
-        columns[name] = further_column(result, name, positions)
+    for name in extra_columns_of(result).listed:
+        columns[name] = extra_column(result, name, positions)
     return columns
 
 
-def more_of(result: ScreeningResult) -> ExtraColumns:
+def extra_columns_of(result: ScreeningResult) -> ExtraColumns:
     """Return a result's further columns, which may be none."""
     return result._more or ExtraColumns({}, {}, ())
 
@@ -289,9 +289,9 @@ def _places(result: ScreeningResult, positions: np.ndarray) -> np.ndarray:
     return pd.Index(result.selected).get_indexer(positions)
 
 
-def further_column(result: ScreeningResult, name: str, positions: np.ndarray) -> np.ndarray:
+def extra_column(result: ScreeningResult, name: str, positions: np.ndarray) -> np.ndarray:
     """Return one further column's values for these features, with NaN or "" where one has none."""
-    extra = more_of(result)
+    extra = extra_columns_of(result)
     if name in extra.by_feature:
         return extra.by_feature[name][positions]
     values = extra.by_rank[name]

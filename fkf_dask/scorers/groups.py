@@ -8,7 +8,7 @@ import numpy as np
 from fkf_dask.base.options import ScoreOptions
 from fkf_dask.kernels.arrays import has_missing
 from fkf_dask.kernels.backend import kernel_module
-from fkf_dask.kernels.nonzeros import Swept, entries_of, in_order
+from fkf_dask.kernels.nonzeros import GroupLeads, entries_of, sort_entries
 from fkf_dask.scorers.base import MISSING_REFUSED, BlockScorer
 from fkf_dask.slicing.groups import Grouping
 from fkf_dask.slicing.schemes import Slicing
@@ -60,7 +60,9 @@ class GroupScorer(BlockScorer):
                 entries = entries.only(~is_missing)
                 sizes = observed
         kernel = kernel_module(self.kernel, self.options.kernel)
-        swept = kernel.sweep_groups(*in_order(entries, len(self.sizes)), sizes, self.against_rest)
+        swept = kernel.sweep_groups(
+            *sort_entries(entries, len(self.sizes)), sizes, self.against_rest
+        )
         self._record_gaps(swept, sizes, records)
         nonzero = swept.stored if observed is sizes else swept.stored - (sizes - observed)
         observed_others = self._totals_of_others(observed)
@@ -77,7 +79,7 @@ class GroupScorer(BlockScorer):
         # `cumsum` adds in order, where `sum` may add by the array's layout.
         return totals.cumsum(axis=1)[:, -1:] - totals[:, :-1]
 
-    def _record_gaps(self, swept: Swept, sizes: np.ndarray, records: np.ndarray) -> None:
+    def _record_gaps(self, swept: GroupLeads, sizes: np.ndarray, records: np.ndarray) -> None:
         """Write each group's score, and the threshold and direction of its widest gap."""
         # A group whose values are higher has the lower distribution function.
         down = swept.highest[:, :-1]

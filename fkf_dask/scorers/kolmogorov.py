@@ -29,7 +29,7 @@ class KolmogorovScorer(BlockScorer):
         self.layout = layout
         self.options = options
         self.kernel = kernel
-        self.takes_packed = low_cardinality.suits(layout)
+        self.takes_packed = low_cardinality.suits_counting(layout)
         self._table_bytes = 96 * (layout.n_cells + len(layout.edges))  # For each column.
         if options.missing == "raise":
             self.refusal = MISSING_REFUSED
@@ -53,7 +53,9 @@ class KolmogorovScorer(BlockScorer):
         """Write the records of a panel's columns, from their `gaps` if those are known already."""
         counts = self._count_levels(panel) if gaps is None else None
         if counts is not None:
-            gaps = low_cardinality.gaps_from(counts, self.layout, self.options.missing == "omit")
+            gaps = low_cardinality.gaps_from_counts(
+                counts, self.layout, self.options.missing == "omit"
+            )
         elif gaps is None:
             gaps = self.gaps(panel)
         records["score"] = fuse(gaps)
@@ -97,7 +99,7 @@ class KolmogorovScorer(BlockScorer):
             return self._kernel().sparse_gaps(panel, layout, sizes, omit)
         if not omit and (reduction := class_reduction.reduction(layout)):
             few_classes = reduction[0]
-            values = class_reduction.reduced(panel, reduction[1])
+            values = class_reduction.reduce_block(panel, reduction[1])
             gaps = self._kernel().dense_gaps(values, few_classes, few_classes.sizes, omit)
             return gaps._replace(missing=None)
         return self._kernel().dense_gaps(panel, layout, sizes, omit)

@@ -9,7 +9,7 @@ from fkf_dask.kernels.arrays import is_sparse, missing_counts
 from fkf_dask.kernels.backend import kernel_module
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.low_cardinality import levels_of
-from fkf_dask.kernels.marks import Marks, Ordered, as_scores, without_zeros
+from fkf_dask.kernels.marks import Marks, SortedRows, as_scores, sort_with_merged_zeros
 from fkf_dask.kernels.numpy_kernel.marked import running_sums
 from fkf_dask.scorers.base import MISSING_REFUSED, BlockScorer
 from fkf_dask.scorers.groups import GroupScorer
@@ -56,7 +56,7 @@ class MarksScorer(BlockScorer):
     def score(self, panel: Any, records: np.ndarray) -> None:
         records["missing"] = missing_counts(panel)
         if self.alternative != "both":
-            ordered = without_zeros(panel)
+            ordered = sort_with_merged_zeros(panel)
             rows = ordered.rows.astype(np.intp)
             records["score"] = _group_gaps(self.marks, ordered, rows, self.alternative).score
             return
@@ -102,7 +102,7 @@ class AdjustedGroupScorer(GroupScorer):
 
     def score(self, panel: Any, records: np.ndarray) -> None:
         super().score(panel, records)
-        ordered = without_zeros(panel)
+        ordered = sort_with_merged_zeros(panel)
         rows = ordered.rows.astype(np.intp)
         for marks, group_records in zip(self.marks, records.T, strict=True):
             gaps = _group_gaps(marks, ordered, rows, self.direction)
@@ -118,7 +118,9 @@ class _GroupGaps(NamedTuple):
     direction: np.ndarray
 
 
-def _group_gaps(marks: Marks, ordered: Ordered, rows: np.ndarray, alternative: str) -> _GroupGaps:
+def _group_gaps(
+    marks: Marks, ordered: SortedRows, rows: np.ndarray, alternative: str
+) -> _GroupGaps:
     """Find where a group's running sum of marks strays furthest, on either side or on one.
 
     `rows` are `ordered.rows` as intp, which the caller converts once for all groups.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkf_dask.kernels.residuals import CACHED_VALUES, Fit
+from fkf_dask.kernels.residuals import CACHED_VALUES, NormalScoreFit
 from fkf_dask.scorers.base import BlockScorer, by_target
 
 _PANEL_VALUES = 2**17
@@ -14,7 +14,7 @@ _PANEL_VALUES = 2**17
 class Adjustment(NamedTuple):
     """How a later round treats one target."""
 
-    fit: Fit  # Takes the chosen columns out of any other column.
+    fit: NormalScoreFit  # Takes the chosen columns out of any other column.
     scorer: BlockScorer  # Scores those residuals. Its rows count among the first round's.
 
 

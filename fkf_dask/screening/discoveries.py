@@ -5,8 +5,7 @@ from dataclasses import replace
 
 from fkf_dask.base.options import Settings
 from fkf_dask.execution.collectors import Selection
-from fkf_dask.kernels.discoveries import discoveries
-from fkf_dask.kernels.qvalues import qvalues_of
+from fkf_dask.kernels.qvalues import discoveries, qvalues_of
 from fkf_dask.screening.run import Ranking, Run, Step
 from fkf_dask.significance.draws import SharedDraws
 from fkf_dask.significance.nulls import PValues, null_for

@@ -18,7 +18,7 @@ from fkf_dask.base.options import (
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.execution.graph import lazy_scores
 from fkf_dask.execution.runtime import Runtime, new_reading
-from fkf_dask.execution.staging import within_reach
+from fkf_dask.execution.staging import readable_by_workers
 from fkf_dask.inputs.covariates import drop_incomplete_rows, with_covariates
 from fkf_dask.inputs.loading import BY_COLUMN, Paired, open_features
 from fkf_dask.scorers.methods import scorer_for
@@ -100,7 +100,7 @@ def fused_scores(
     scorer = scorer_for(target, settings.score, kernel_for(target, matrix, settings))
     runtime = Runtime.of(client, settings.run, wait=False)
     if matrix.parser is not None:
-        matrix = within_reach(matrix, runtime, reading.scratch)
+        matrix = readable_by_workers(matrix, runtime, reading.scratch)
     return lazy_scores(as_scored(matrix, scorer), scorer, runtime)
 
 

@@ -17,7 +17,7 @@ from fkf_dask.base.option_types import Values
 from fkf_dask.base.options import FILES, Settings
 from fkf_dask.base.version import __version__
 from fkf_dask.data.dataset import Dataset
-from fkf_dask.data.loci import columns_of
+from fkf_dask.data.loci import split_loci
 from fkf_dask.data.names import as_names, names_at
 from fkf_dask.inputs.columns import Responses
 from fkf_dask.kernels.arrays import as_numbers
@@ -50,7 +50,7 @@ def build_result(
         return _response_result(rankings[0], run, details)
     results = []
     for ranking in rankings:
-        settings = inputs.as_alone(targets.paired(ranking.index), run.settings)
+        settings = inputs.settings_for_one(targets.paired(ranking.index), run.settings)
         details = _details(run, [ranking], settings, targets.messages.of(ranking.index), started)
         results.append(_response_result(ranking, run, details))
     details = _details(run, rankings, run.settings, messages, started)
@@ -214,7 +214,7 @@ def _loci(run: Run, selected: np.ndarray) -> dict[str, np.ndarray]:
     select = run.settings.select
     if dataset.loci is None or (select.top_only and not select.positions):
         return {}
-    return columns_of(dataset.loci[selected]) if select.top_only else dataset.every_locus
+    return split_loci(dataset.loci[selected]) if select.top_only else dataset.locus_columns
 
 
 def _details(

@@ -16,7 +16,7 @@ from fkf_dask.data.names import names_at
 from fkf_dask.execution.collectors import Selection, TopScores
 from fkf_dask.execution.engine import check_budget
 from fkf_dask.kernels.arrays import as_numbers, order_keys
-from fkf_dask.kernels.residuals import Fit
+from fkf_dask.kernels.residuals import NormalScoreFit
 from fkf_dask.scorers.marked import MarksScorer
 from fkf_dask.scorers.residual import Adjustment, ResidualScorer
 from fkf_dask.screening.run import Ranking, Run, Step
@@ -206,7 +206,7 @@ class Rounds(Step):
             slicing.alternative,
         )
         explained = max(0, 1 - variance_after / variance_before)
-        return Adjustment(Fit(chosen[slicing.used]), scorer), explained
+        return Adjustment(NormalScoreFit(chosen[slicing.used]), scorer), explained
 
     def _screen_again(
         self, round: int, active: list[_Search], adjustments: dict[int, Adjustment]

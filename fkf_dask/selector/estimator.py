@@ -13,7 +13,7 @@ from dask.base import is_dask_collection
 from fkf_dask.base.errors import InputError, require
 from fkf_dask.base.messages import recorded, warn
 from fkf_dask.base.options import Settings
-from fkf_dask.data.dataset import Dataset, labels_of
+from fkf_dask.data.dataset import Dataset, sample_labels_from_index
 from fkf_dask.data.keys import Key
 from fkf_dask.data.names import names_at
 from fkf_dask.execution.runtime import new_reading, reading_for
@@ -81,7 +81,7 @@ def _warn_if_labelled_otherwise(dataset: Dataset, values: Any, name: str) -> Non
     if dataset.index is not None:
         differs = not dataset.index.equals(values.index)
     else:
-        labels = labels_of(values.index)
+        labels = sample_labels_from_index(values.index)
         if labels["numbered"] or dataset.sample_ids is None:
             return
         differs = not Key("", dataset.sample_ids).values.equals(

@@ -75,7 +75,7 @@ class PlainPermutations(Null):
     """Compares each score with those of the number of random orders that the user asked for."""
 
     def check(self, p: int) -> None:
-        permutations.check_count(self.count, p, self.level)
+        permutations.check_permutation_count(self.count, p, self.level)
 
     def pvalues(self, fields: Fields, target: Target, draws: SharedDraws) -> PValues:
         null = draws.of(target.slicing).permutations(self.count, quick=False, marks=target.marks)
@@ -104,7 +104,7 @@ class SampledTails(Null):
 
     def pvalues(self, fields: Fields, target: Target, draws: SharedDraws) -> PValues:
         shared = draws.of(target.slicing)
-        values, count = tails.estimated(fields["score"], fields["ties"], shared, self.level)
+        values, count = tails.estimate_pvalues(fields["score"], fields["ties"], shared, self.level)
         return PValues(values, "importance sampling", count)
 
 
@@ -125,7 +125,9 @@ class PermutedMarks(Null):
     def pvalues(self, fields: Fields, target: Target, draws: SharedDraws) -> PValues:
         assert target.marks is not None
         shared = draws.of(target.slicing)
-        values, count = tails.adjusted(fields["score"], target.marks, shared, self.level)
+        values, count = tails.estimate_adjusted_pvalues(
+            fields["score"], target.marks, shared, self.level
+        )
         return PValues(values, "importance sampling", count)
 
 

@@ -57,7 +57,7 @@ class QuickOrders(RandomOrders):
         return stream.random_raw((width, words)).view(np.int32)[:, :n].astype(self.dtype).T[rows]
 
 
-def check_count(count: int, p: int, level: float) -> None:
+def check_permutation_count(count: int, p: int, level: float) -> None:
     """Check the number of permutations that the user asked for.
 
     Raise `InputError` if they are too many. Warn if they are too few for a lone column among `p` to

@@ -29,7 +29,7 @@ _MOST_EXTRA_LADDERS = 15  # For one pattern.
 _COLUMNS_PER_EXTRA_LADDER = 256  # At least.
 
 
-def estimated(
+def estimate_pvalues(
     scores: np.ndarray, signatures: np.ndarray, draws: Draws, level: float
 ) -> tuple[np.ndarray, int]:
     """Estimate each column's p-value by permutation, and by importance sampling in the far tail.
@@ -73,7 +73,7 @@ def _safety_factor(pvalues: np.ndarray, n_ladders: int, share: float) -> np.ndar
     return np.exp(np.maximum(1.7 * share**0.5 * errors, 4.7 * errors - math.log(2)))
 
 
-def adjusted(
+def estimate_adjusted_pvalues(
     scores: np.ndarray, marks: Marks, draws: Draws, level: float
 ) -> tuple[np.ndarray, int]:
     """Estimate the p-values of covariate-adjusted scores, by permuting the rows' marks.

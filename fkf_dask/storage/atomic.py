@@ -29,7 +29,7 @@ def check_target(target: Location, force: bool, folder: bool = False) -> None:
     `force` allows an existing output to be replaced. `folder` says that the output is a folder and
     not a file. Permission is tested by writing something temporary beside the target.
     """
-    if target.holder is not None or target.is_web:
+    if target.archive is not None or target.is_web:
         raise InputError(f"{target} can only be read. Write to a disk or a bucket.")
     _check_free(target, force, folder)
     if target.is_local:
@@ -41,7 +41,7 @@ def check_target(target: Location, force: bool, folder: bool = False) -> None:
         with_retries(lambda: probe.fs.rm_file(probe.path), target, "write")
 
 
-def check_apart(outputs: list[Location], inputs: list[Location]) -> None:
+def check_no_overlap(outputs: list[Location], inputs: list[Location]) -> None:
     """Raise `InputError` if an output is, contains or lies inside an input or another output."""
     for index, output in enumerate(outputs):
         for other in [*inputs, *outputs[:index]]:
@@ -91,7 +91,7 @@ def staged(
     folder: bool = False,
     size: int = 0,
     temp_dir: str | None = None,
-    more: Draft | None = None,
+    from_draft: Draft | None = None,
 ) -> Iterator[str]:
     """Yield a temporary local path to write an output to, and move it to `target` on success.
 
@@ -107,7 +107,7 @@ def staged(
         The bytes that must be free on the temporary path's disk.
     temp_dir : str, optional
         Where to write first if `target` is remote. A local output is written beside its target.
-    more : Draft, optional
+    from_draft : Draft, optional
         A draft whose files, written by the workers, also become part of the output folder.
     """
     _check_free(target, force, folder)
@@ -119,11 +119,11 @@ def staged(
             if target.is_local:
                 _sync_to_disk(local_path)
                 _check_free(target, force, folder)
-                if more is not None:
-                    more.move_into(local_path)
+                if from_draft is not None:
+                    from_draft.move_into(local_path)
                 _rename_into_place(local_path, target.path, force)
             elif folder:
-                _upload_folder(local_path, target, force, more)
+                _upload_folder(local_path, target, force, from_draft)
             else:
                 _check_free(target, force, folder)
                 with_retries(lambda: target.fs.put_file(local_path, target.path), target, "write")

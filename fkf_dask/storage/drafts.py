@@ -130,7 +130,7 @@ class Draft:
         Those are the ones from this host whose lock is free, and any others untouched for a day.
         """
         for path in self.root.fs.ls(self.root.parent.path, detail=False):
-            other = self.root.at(path.rstrip("/"))
+            other = self.root.with_path(path.rstrip("/"))
             if other.name.startswith(self._prefix) and other.name != self.root.name:
                 with suppress(Exception):
                     touched, _, host = (other / "alive").read().decode().partition(" ")

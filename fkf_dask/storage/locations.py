@@ -66,7 +66,7 @@ class Location:
     fs: Any
     path: str
     #: The archive that it lies in, if its URL is chained.
-    holder: "Location | None" = field(default=None, compare=False)
+    archive: "Location | None" = field(default=None, compare=False)
     #: A cache that is shared with the locations derived from this one, but not sent to workers.
     seen: RemoteCache = field(default_factory=RemoteCache, compare=False)
 
@@ -101,7 +101,7 @@ class Location:
         location.fs.storage_options.update(_NO_INSTANCE_CACHE)
         if all(protocol_of(link) in _CACHE_PROTOCOLS for link in outer_links):
             return location
-        return replace(location, holder=inner)
+        return replace(location, archive=inner)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"seen": RemoteCache()}
@@ -115,15 +115,15 @@ class Location:
     def __truediv__(self, name: str) -> "Location":
         if not name:
             return self
-        return self.at(f"{self.path}/{name}" if self.path else name)
+        return self.with_path(f"{self.path}/{name}" if self.path else name)
 
-    def at(self, path: str) -> "Location":
+    def with_path(self, path: str) -> "Location":
         """Return the location of another full path in the same file system."""
-        return Location(self.fs, path, self.holder, self.seen)
+        return Location(self.fs, path, self.archive, self.seen)
 
     def __str__(self) -> str:
         shown = self.path if self.is_local else redacted(self.url)
-        return f"{shown}::{self.holder}" if self.holder else shown
+        return f"{shown}::{self.archive}" if self.archive else shown
 
     __repr__ = __str__
 
@@ -164,17 +164,17 @@ class Location:
     def parent(self) -> "Location":
         """The folder that contains this file or folder."""
         if self.is_local:
-            return self.at(os.path.dirname(self.path))
-        return self.at(self.path.rpartition("/")[0])
+            return self.with_path(os.path.dirname(self.path))
+        return self.with_path(self.path.rpartition("/")[0])
 
     def beside(self, name: str) -> "Location":
         """Return the location called `name` in the same folder as this one."""
         if self.is_local:
-            return self.at(os.path.join(self.parent.path, name))
+            return self.with_path(os.path.join(self.parent.path, name))
         folder, slash, _ = self.path.rpartition("/")
-        return self.at(folder + slash + name)
+        return self.with_path(folder + slash + name)
 
-    def recalled(self) -> Listing:
+    def cached_listing(self) -> Listing:
         """Return the listing of this file or folder from the run's cache, without any request.
 
         It is empty if the cache has nothing here. That does not prove that nothing exists, as a web
@@ -195,7 +195,7 @@ class Location:
 
     def kind(self) -> str | None:
         """Return what exists at this location: "file", "directory", or None for nothing."""
-        if files := self.recalled():
+        if files := self.cached_listing():
             return "file" if "" in files else "directory"
         # A web server may deny access to what is absent, or to a folder whose files it serves.
         signs_of_absence = (Absent, Denied) if self.is_web else (Absent,)
@@ -234,7 +234,7 @@ class Location:
                 for name, status in self.walk()
                 if not stat.S_ISDIR(status.st_mode)
             }
-        if files := self.recalled():
+        if files := self.cached_listing():
             return files
         if not is_folder and self.kind() == "file":
             return {"": _remote_stamps(self._info())}
@@ -257,8 +257,8 @@ class Location:
         It covers the address and the files' sizes and time stamps, so it changes when a file is
         rewritten, added or removed. Renewing a URL's signature does not change it.
         """
-        if self.holder is not None:
-            return digest(str(self), self.holder.version())
+        if self.archive is not None:
+            return digest(str(self), self.archive.version())
         options = self.fs.storage_options.get("target_options") or self.fs.storage_options
         address = [
             (name, redacted(options[name])) for name in _ADDRESS_OPTIONS if options.get(name)
@@ -279,12 +279,12 @@ class Location:
 
         Symbolic links are resolved, and a file in an archive counts as the archive.
         """
-        outer = _canonical_path(self.holder or self)
-        inner = _canonical_path(other.holder or other)
+        outer = _canonical_path(self.archive or self)
+        inner = _canonical_path(other.archive or other)
         return f"{inner}/".startswith(f"{outer.rstrip('/')}/")
 
 
-def in_one_request(fs: Any) -> dict[str, int]:
+def single_request_options(fs: Any) -> dict[str, int]:
     """Return the keyword arguments with which `fs.cat_file` reads a whole file in one request.
 
     Without a range, s3fs first asks for the file's size.

@@ -90,7 +90,7 @@ class Watch:
         For a pattern, `matches` returns the files that it matches. For a file in an archive, the
         archive is watched. A remote folder's listing is cached in `place`, to save later requests.
         """
-        place = place.holder or place
+        place = place.archive or place
         if place not in self._inputs:
             start = time.monotonic()
             uncached = replace(place, seen=RemoteCache())

@@ -7,7 +7,7 @@ import pytest
 import zarr
 
 import fkf_dask as fkf
-from fkf_dask.execution.checkpoint import remaining
+from fkf_dask.execution.checkpoint import remaining_blocks
 from tests.support import FIXTURES, SLOW_SLICES, command, full_disk, problem
 from tests.warned import MISSING_RESPONSE, RESPONSE_AS_FEATURE, allows
 
@@ -27,7 +27,7 @@ def test_a_rerun_with_another_plan_scores_only_the_rest(store, tmp_path, client)
 
 
 def test_remaining_blocks_cover_exactly_what_is_not_done():
-    edges, blocks = remaining(np.array([0, 10, 20, 30]), [(0, 4), (4, 12), (25, 27)])
+    edges, blocks = remaining_blocks(np.array([0, 10, 20, 30]), [(0, 4), (4, 12), (25, 27)])
     assert [(edges[b], edges[b + 1]) for b in blocks] == [(12, 20), (20, 25), (27, 30)]
 
 

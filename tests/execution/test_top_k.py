@@ -162,7 +162,7 @@ def test_many_names_are_read_in_parts_and_never_joined(form, tmp_path, monkeypat
         to_bed(path, X.astype("int8"), {"sid": labels})
     options = {"exclude": "a=0, b=2" if form == "cube" else "g2", "match": "position"}
     full = fkf.screen(path, y, 20, **options)
-    monkeypatch.setattr(dataset, "_MOST_HELD", 0)
+    monkeypatch.setattr(dataset, "_MOST_NAMES_IN_MEMORY", 0)
     monkeypatch.setattr(plink, "_SMALL_BIM", 0)
     monkeypatch.setattr(names, "BAND", 7)
     monkeypatch.setattr(names, "extend_names", lambda *parts: pytest.fail("held"))

@@ -11,7 +11,7 @@ from scipy import sparse
 from sklearn.base import clone
 
 import fkf_dask as fkf
-from fkf_dask.kernels.residuals import Fit
+from fkf_dask.kernels.residuals import NormalScoreFit
 from tests.pages import POSITIONS, RANKS, SELECTED, SET_UP, TITLE, checked_report
 from tests.reference import (
     literal_basis,
@@ -136,7 +136,7 @@ def test_nothing_is_left_of_a_column_that_the_chosen_determine():
     """Else its rounding errors, which follow the chosen, would be scored."""
     X, _ = hidden(p=4)
     others = np.c_[np.exp(X[:, 0]), -X[:, 1], np.ones(200), X[:, 3]]
-    left = Fit(np.c_[X[:, :3], 2 * X[:, 0]]).residuals(others)
+    left = NormalScoreFit(np.c_[X[:, :3], 2 * X[:, 0]]).residuals(others)
     assert left.any(axis=0).tolist() == [False, False, False, True]
 
 

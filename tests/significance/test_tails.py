@@ -39,7 +39,7 @@ def test_the_sampler_agrees_with_two_groups_exact_pvalues():
     X = shifted(y * 1.0, 60, 0.45)
     exact = fkf.screen(X := np.hstack([X, X > 1, TIED["sparse"](X)]), y, pvalues=True)
     source = draws.Draws(exact.slicing.layout, settings, Runtime.local(settings.run))
-    found, _ = tails.estimated(exact.scores, patterns.signatures(ties_of(X)), source, 0.05)
+    found, _ = tails.estimate_pvalues(exact.scores, patterns.signatures(ties_of(X)), source, 0.05)
     untied = np.flatnonzero(exact.pvalues[:60] > 1e-12)
     assert exact.pvalues[untied].min() < 1e-10 and found.min() == 1e-15
     assert (found > exact.pvalues / 2).all() and (found < 2 * exact.pvalues)[untied].all()

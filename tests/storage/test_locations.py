@@ -19,7 +19,7 @@ from fkf_dask.cli.running import run_job
 from fkf_dask.formats.omics.plink import companions
 from fkf_dask.formats.parts import folder_keys
 from fkf_dask.storage import locations
-from fkf_dask.storage.atomic import check_apart
+from fkf_dask.storage.atomic import check_no_overlap
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.locks import exclusive
@@ -84,9 +84,9 @@ def test_windows_paths(monkeypatch):
     assert Location.of(r"C:\out\top.csv").beside(".receipt").path == r"C:\out\.receipt"
     assert (Location.of(r"C:\data\s.zarr") / "X/c").name == "c"
     with pytest.raises(fkf.InputError, match="overlaps"):
-        check_apart([Location.of(r"c:\DATA\s.zarr\top.csv")], [Location.of("C:/data/s.zarr")])
-    check_apart([Location.of(r"C:\data\s.zarr2")], [Location.of(r"C:\data\s.zarr")])
-    match = bed.at("C:/run=1/t/site=north/0.csv")  # fsspec's matches have forward slashes.
+        check_no_overlap([Location.of(r"c:\DATA\s.zarr\top.csv")], [Location.of("C:/data/s.zarr")])
+    check_no_overlap([Location.of(r"C:\data\s.zarr2")], [Location.of(r"C:\data\s.zarr")])
+    match = bed.with_path("C:/run=1/t/site=north/0.csv")  # fsspec's matches have forward slashes.
     keys = folder_keys(Location.of(r"C:\run=1\t\*\*.csv"), [match], [1])
     assert keys.to_dict("list") == {"site": ["north"]}
 

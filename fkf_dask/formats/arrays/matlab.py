@@ -10,7 +10,7 @@ from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.limits import check_fits_in_memory
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.formats.containers import groups
-from fkf_dask.formats.containers.hdf5_arrays import Hdf5Array, opened
+from fkf_dask.formats.containers.hdf5_arrays import Hdf5Array, open_hdf5
 from fkf_dask.formats.containers.sparse_groups import sparse_matrix
 from fkf_dask.formats.containers.variables import Variable
 from fkf_dask.formats.source import Source
@@ -72,7 +72,7 @@ class _LoadedVariable(Variable):
 
 def read_hdf5(source: Source, reading: Reading) -> Dataset:
     """Open a `.mat` file of version 7.3 as HDF5, and find the matrix and its labels in it."""
-    with opened(source.location) as root, translate_errors(source):
+    with open_hdf5(source.location) as root, translate_errors(source):
         variables = {
             name: _Hdf5Variable(node, source.location)
             for name, node in root.items()

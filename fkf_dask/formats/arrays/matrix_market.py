@@ -12,7 +12,7 @@ from fkf_dask.data.dataset import Dataset, Reading, names_from
 from fkf_dask.data.limits import check_fits_in_memory, check_shape
 from fkf_dask.data.names import as_names
 from fkf_dask.formats.source import Source
-from fkf_dask.formats.text.lines import decompressed
+from fkf_dask.formats.text.lines import open_decompressed
 from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.locations import Location
 
@@ -26,7 +26,7 @@ def recognises(source: Source) -> bool:
     return source.text.lower().startswith("%%matrixmarket") or bool(_matrix_files(source))
 
 
-def counts(name: str) -> object:
+def reads_file(name: str) -> object:
     """Return a true value if `name` is a 10x folder's file of the matrix, barcodes or features."""
     return re.fullmatch(r"[^/]*(matrix\.mtx|(barcodes|features|genes)\.tsv)(\.gz)?", name)
 
@@ -75,14 +75,14 @@ def read(source: Source, reading: Reading) -> Dataset:
     turned = bool(label_files) or reading.options.features_in_rows
     with matrix_file.open() as file, translate_errors(matrix_file):
         n, p, n_entries, *_ = mminfo(
-            io.BytesIO(decompressed(file, matrix_file).read(_HEADER_BYTES))
+            io.BytesIO(open_decompressed(file, matrix_file).read(_HEADER_BYTES))
         )
         check_shape(n, p, matrix_file, turned)
         check_fits_in_memory(
             _BYTES_PER_ENTRY * n_entries, f"{matrix_file}, with {n_entries:,} values,"
         )
         file.seek(0)
-        values = mmread(decompressed(file, matrix_file))
+        values = mmread(open_decompressed(file, matrix_file))
     if turned:
         values = values.T
     matrix = SparseMatrix(values) if hasattr(values, "nnz") else ArrayMatrix(values)
@@ -105,5 +105,5 @@ def _read_tsv(location: Location) -> Any:
     """Read a tab-separated file without a header, perhaps compressed, as a data frame of text."""
     with location.open() as file, translate_errors(location):
         return pd.read_csv(
-            decompressed(file, location), sep="\t", header=None, dtype=str, na_filter=False
+            open_decompressed(file, location), sep="\t", header=None, dtype=str, na_filter=False
         )

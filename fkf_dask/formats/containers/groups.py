@@ -21,7 +21,7 @@ from fkf_dask.data.keys import Key
 from fkf_dask.data.limits import (
     BYTES_FOR_A_NAME,
     check_fits_in_memory,
-    check_names_held,
+    check_names_fit_memory,
     check_shape,
 )
 from fkf_dask.data.names import LazyNames, Names, as_names, load_names
@@ -352,7 +352,7 @@ def _feature_names(
 
     terms_by_axis = []  # For each axis, a term such as "lat=10.5" for each index.
     for axis in feature_axes:
-        check_names_held(array.shape[axis])
+        check_names_fit_memory(array.shape[axis])
         labels = first_labels(axis, wanted, dims[axis])
         labels = as_names(np.arange(array.shape[axis])) if labels is None else load_names(labels)
         terms_by_axis.append(np.strings.add(f"{dims[axis]}=", labels))

@@ -23,7 +23,7 @@ _FIXED_OVERHEAD_BYTES = 2**23  # The memory allowed for any read, besides copies
 
 
 @contextmanager
-def opened(location: Location) -> Iterator[Any]:
+def open_hdf5(location: Location) -> Iterator[Any]:
     """Open a local or remote HDF5 file for reading, and yield it as an `h5py.File`."""
     import h5py
 
@@ -85,7 +85,7 @@ class Hdf5Array(StoredVariable):
 
         The source files are recorded in `sources`.
         """
-        with opened(self.location) as file, translate_errors(self.location):
+        with open_hdf5(self.location) as file, translate_errors(self.location):
             self._check_filters(file[self.name])
             self.sources = _virtual_sources(file[self.name], self.location)
 
@@ -104,7 +104,7 @@ class Hdf5Array(StoredVariable):
 
     def get(self, box: Box) -> np.ndarray:
         def attempt() -> np.ndarray:
-            with opened(self.location) as file:
+            with open_hdf5(self.location) as file:
                 dataset = file[self.name]
                 _virtual_sources(dataset, self.location)  # Raises if one has gone missing.
                 try:
@@ -131,7 +131,7 @@ def _virtual_sources(dataset: Any, location: Location) -> list[Location]:
         source = _find_source_file(file_name, location)
         is_present = False
         if source is not None:
-            with opened(source) as file:
+            with open_hdf5(source) as file:
                 is_present = dataset_name in file
                 if is_present:
                     sources += [source, *_virtual_sources(file[dataset_name], source)]

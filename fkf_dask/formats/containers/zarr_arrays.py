@@ -18,7 +18,7 @@ from fkf_dask.base.errors import conceal, counted
 from fkf_dask.base.messages import warn
 from fkf_dask.formats.containers.variables import Box, StoredVariable
 from fkf_dask.storage.failures import Denied, translate_errors, with_retries
-from fkf_dask.storage.locations import ZARR_HEADERS, Location, in_one_request
+from fkf_dask.storage.locations import ZARR_HEADERS, Location, single_request_options
 
 #: The names of the files in a Zarr store that are not chunks.
 METADATA = (*ZARR_HEADERS, ".zattrs", ".zmetadata")
@@ -38,7 +38,7 @@ class _AsyncFileSystem(AsyncFileSystemWrapper):
         if Location(fs, "").is_distant:
             self._cat_file = lambda *arguments, **options: asyncio.wrap_future(
                 asyncio.run_coroutine_threadsafe(
-                    fs._cat_file(*arguments, **(options or in_one_request(fs))), fs.loop
+                    fs._cat_file(*arguments, **(options or single_request_options(fs))), fs.loop
                 )
             )
 
@@ -59,17 +59,19 @@ class _RemoteStore(FsspecStore):
         Metadata files that a listing has shown are fetched once, and remembered.
         """
         file = self.location / key
-        if file.name in _VERSION_2_METADATA and file.beside("zarr.json").recalled():
+        if file.name in _VERSION_2_METADATA and file.beside("zarr.json").cached_listing():
             return None
         cached_headers = self.location.seen.headers
         if file.path in cached_headers:
             return cached_headers[file.path]
         # Zarr asks for each version's header, and a web server may refuse those that are absent.
         refusals = [Denied] if self.location.is_web and file.name in METADATA else []
-        absences = [KeyError] if self.location.holder else []  # As older releases of fsspec say it.
+        absences = (
+            [KeyError] if self.location.archive else []
+        )  # As older releases of fsspec say it.
         with suppress(*refusals), translate_errors(file), suppress(*absences):
             contents = await super().get(key, prototype, byte_range)
-            if file.name in METADATA and contents is not None and file.recalled():
+            if file.name in METADATA and contents is not None and file.cached_listing():
                 cached_headers[file.path] = contents
             return contents
         return None
@@ -89,7 +91,7 @@ def open_node(location: Location) -> Any:
         except (zarr.errors.NodeNotFoundError, zarr.errors.NodeTypeValidationError):
             # Where no folder can be listed, only the consolidated copy tells what a group holds.
             is_unlistable = location.is_web and not (
-                location.recalled() or location.fs.ls(location.path)
+                location.cached_listing() or location.fs.ls(location.path)
             )
             return zarr.open_group(
                 store, mode="r", use_consolidated=None if is_unlistable else False

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask.base.errors import InputError, suggestion
-from fkf_dask.data.dataset import Dataset, Reading, counts_rows, names_from
-from fkf_dask.data.limits import check_names_held, check_shape
+from fkf_dask.data.dataset import Dataset, Reading, is_row_numbering, names_from
+from fkf_dask.data.limits import check_names_fit_memory, check_shape
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import LazyNames, Names, as_names
 from fkf_dask.formats.arrays.in_memory import matrix_of
@@ -90,7 +90,7 @@ def _from_node(root: Any, file: Location | None, reading: Reading) -> Dataset:
     if hasattr(index, "shape") and reading.options.name_column is None:
         names = reading.named(LazyNames(index.shape[0], wrap_array(index, file).bands))
     else:
-        check_names_held(matrix.shape[1])
+        check_names_fit_memory(matrix.shape[1])
         names = _feature_names(_read_frame(root, f"{prefix}var"), reading)
     return _build_dataset(matrix, _read_frame(root, "obs"), names)
 
@@ -144,7 +144,7 @@ def _build_dataset(matrix: Matrix, obs: pd.DataFrame, names: Names) -> Dataset:
         matrix,
         feature_names=names,
         sample_ids=ids,
-        numbered=counts_rows(ids) and ids[0] == "0",
+        numbered=is_row_numbering(ids) and ids[0] == "0",
         id_name=str(obs.index.name or ""),
         sample_columns={str(name): column.reset_index(drop=True) for name, column in obs.items()},
     )

@@ -14,7 +14,7 @@ from fkf_dask.base.errors import InputError
 from fkf_dask.base.messages import warn
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.source import Source
-from fkf_dask.formats.text.annotations import typed
+from fkf_dask.formats.text.annotations import infer_column
 from fkf_dask.formats.text.columns import Hints
 from fkf_dask.formats.text.lines import Batch
 from fkf_dask.formats.text.table import read_files
@@ -80,7 +80,9 @@ def read(source: Source, reading: Reading) -> Dataset:
         warn(problem)
     rows = csv.reader((line.decode() for line in preamble[_FIXED_LINES:]), delimiter=delimiter)
     missing = ("na", "-666", *reading.options.na_values)
-    columns = {row[0].strip(): typed(row[1 + n_feature_annotations :][:n], missing) for row in rows}
+    columns = {
+        row[0].strip(): infer_column(row[1 + n_feature_annotations :][:n], missing) for row in rows
+    }
     if short := [name for name, column in columns.items() if len(column) < n]:
         raise InputError(
             f"In {source}, the row {short[0]!r} lacks values. Give one for each sample."

@@ -12,7 +12,7 @@ import pandas as pd
 from fkf_dask.base.errors import InputError, listed
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.source import Source
-from fkf_dask.formats.text.annotations import typed
+from fkf_dask.formats.text.annotations import infer_column
 from fkf_dask.formats.text.columns import Hints
 from fkf_dask.formats.text.lines import Batch
 from fkf_dask.formats.text.table import read_files
@@ -101,7 +101,7 @@ def _sample_columns(notes: bytes, n_samples: int, reading: Reading) -> dict[str,
         elif reading.is_response(key) and key not in by_name:
             raise InputError(f"The response {key!r} is ambiguous: name one of {listed(by_name)}.")
         for name, values in by_name.items():
-            columns[name] = typed(values, reading.options.na_values)
+            columns[name] = infer_column(values, reading.options.na_values)
     return columns
 
 

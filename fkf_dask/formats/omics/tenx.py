@@ -4,7 +4,7 @@ from typing import Any
 
 from fkf_dask.base.errors import InputError, listed, suggestion
 from fkf_dask.data.dataset import Dataset, Reading, names_from
-from fkf_dask.data.limits import check_names_held, check_shape
+from fkf_dask.data.limits import check_names_fit_memory, check_shape
 from fkf_dask.data.names import as_names
 from fkf_dask.formats.containers.sparse_groups import sparse_matrix
 from fkf_dask.formats.source import Source
@@ -48,7 +48,7 @@ def read(source: Source, reading: Reading) -> Dataset:
         group = source.hdf5[key or genomes[0]]
         p, n = map(int, group["shape"][...])
         check_shape(n, p, source)
-        check_names_held(p)
+        check_names_fit_memory(p)
         if "features" in group:
             members = group["features"]
         else:  # Cell Ranger 2.

@@ -90,7 +90,7 @@ def read_columns(
     )
     if lazy is None:
         return labelled_dataset(builder.matrix(version), builder.levels, all_names, index, reading)
-    matrix, levels = builder.over(lazy.matrix, np.flatnonzero(~lazy.mask))
+    matrix, levels = builder.overlay_on(lazy.matrix, np.flatnonzero(~lazy.mask))
     return labelled_dataset(matrix, levels, all_names, index, reading)
 
 

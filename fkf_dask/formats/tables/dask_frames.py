@@ -60,7 +60,7 @@ def read(source: Source, reading: Reading) -> Dataset:
     frame = source.value
     partitions = frame.to_delayed()
     persisted = None
-    if not reading.wants_values():
+    if not reading.checkpoint_needs_values():
         persisted = reading.persist(_split_lazily(partitions, reading, fetch_response=True))
     if persisted is None:
         builder, infos = _gather(_split_lazily(partitions, reading, fetch_response=False), reading)
@@ -77,7 +77,7 @@ def read(source: Source, reading: Reading) -> Dataset:
         for position, column in _join_other_columns(infos, lambda: numbers):
             builder.place_column(len(positions), convert_numeric_text(column, reading))
             positions.append(position)
-        matrix, levels = builder.over(numbers, np.array(positions, np.intp))
+        matrix, levels = builder.overlay_on(numbers, np.array(positions, np.intp))
     index = infos[0].index.append([info.index for info in infos[1:]])
     names = as_names(frame.columns)
     return labelled_dataset(matrix, levels, names, index, reading, keep_index=True)

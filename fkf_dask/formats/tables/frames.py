@@ -12,7 +12,7 @@ from fkf_dask.base.errors import InputError
 from fkf_dask.base.messages import warn
 from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix
 from fkf_dask.data.building import TableBuilder, narrowest
-from fkf_dask.data.dataset import Dataset, Reading, labels_of
+from fkf_dask.data.dataset import Dataset, Reading, sample_labels_from_index
 from fkf_dask.data.identifiers import is_id_name, with_identifiers
 from fkf_dask.data.levels import Levels, fits_float
 from fkf_dask.data.matrix import Matrix
@@ -76,7 +76,7 @@ def labelled_dataset(
     """
     labels: dict[str, Any] = {}
     if matrix.shape[1]:
-        labels = labels_of(index) | {"index": index if keep_index else None}
+        labels = sample_labels_from_index(index) | {"index": index if keep_index else None}
     dataset = Dataset(matrix, feature_names=names, levels=levels, **labels)
     dataset = with_identifiers(dataset, reading, _columns_named_like_ids(names))
     if not reading.options.features_in_rows:

@@ -55,7 +55,7 @@ def read(source: Source, reading: Reading) -> Dataset:
     may_be_lazy = n_values > MOST_READ_AT_ONCE and not (
         features_in_rows
         or reading.only_response
-        or (reading.holds(n_values) and reading.wants_values())
+        or (reading.holds(n_values) and reading.checkpoint_needs_values())
     )
     leaves, ranks = _survey_parts(parts, schema, with_ranks=may_be_lazy)
 

@@ -22,7 +22,7 @@ _UNIT_ABBREVIATIONS = {
 }
 
 
-def typed(fields: Sequence[str | None], missing: Iterable[str]) -> pd.Series:
+def infer_column(fields: Sequence[str | None], missing: Iterable[str]) -> pd.Series:
     """Convert a column of text fields to numbers or dates where possible, or else to labels.
 
     It becomes numbers if all fields are numbers with one unit or none, as "54 years" and "61 yr"

@@ -65,7 +65,7 @@ def read_pieces(
     `advance` is called with the number of stored bytes that each piece took.
     """
     with location.open() as raw, translate_errors(location):
-        file = decompressed(raw, location)
+        file = open_decompressed(raw, location)
         position = 0
         piece = file.read(size)
         encoding = _detect_encoding(piece, encoding)
@@ -169,7 +169,7 @@ def whole_text(location: Location, encoding: str | None) -> str:
     return b"".join(texts).decode()
 
 
-def decompressed(raw: Any, location: Location) -> Any:
+def open_decompressed(raw: Any, location: Location) -> Any:
     """Return a file object that decompresses the open file `raw`, or `raw` if it is uncompressed.
 
     The first bytes tell zip (of one file), Zstandard, bzip2, gzip and xz apart.

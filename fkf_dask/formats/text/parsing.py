@@ -74,12 +74,12 @@ class Parser:
         """Parse a batch of rows: by the fast path if it can, and otherwise field by field."""
         has_categorical_rows = self.options.features_in_rows and self.options.categorical
         if self.has_arrow and len(batch.text) > _SMALL_BATCH_BYTES and not has_categorical_rows:
-            parsed = self.regular(batch)
+            parsed = self.parse_regular(batch)
             if parsed is not None:
                 return parsed
         return self.parse_by_field(batch)
 
-    def regular(self, batch: Batch) -> ParsedBatch | None:
+    def parse_regular(self, batch: Batch) -> ParsedBatch | None:
         """Parse a batch of well-formed rows quickly, or return None if anything is unusual.
 
         NumPy finds the fields and Arrow converts them as one long column, so the cost does not

@@ -15,7 +15,7 @@ import numpy as np
 from fkf_dask.kernels.arrays import float_type, is_sparse
 from fkf_dask.kernels.backend import MOST_SORTED
 from fkf_dask.kernels.exact import Ceilings, Gaps, gaps_between
-from fkf_dask.kernels.layout import MOST_CELLS, Layout, Placed, groups_of
+from fkf_dask.kernels.layout import MOST_CELLS, Layout, ResponseLayout, scheme_batches
 from fkf_dask.kernels.marks import Marks
 from fkf_dask.kernels.numba_kernel import buckets, marked
 from fkf_dask.kernels.numba_kernel.bounds import bucket_ceilings
@@ -72,7 +72,7 @@ def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], o
     return gaps
 
 
-def shared_gaps(block: np.ndarray, responses: Sequence[Placed]) -> Sequence[Gaps | None]:
+def shared_gaps(block: np.ndarray, responses: Sequence[ResponseLayout]) -> Sequence[Gaps | None]:
     """Return a dense block's statistics against each of several responses, from one shared sort.
 
     A response that is better scored alone gets None.
@@ -149,7 +149,7 @@ def _bucket_gaps(values: Any, layout: Layout, sizes: Sequence[np.ndarray], omit:
         return fallback(values, layout, sizes, omit)
     results = [
         _search_block(values, sublayout, sizes[schemes], omit)
-        for schemes, sublayout in groups_of(layout)
+        for schemes, sublayout in scheme_batches(layout)
     ]
     functions = np.concatenate([result.functions for result in results], axis=1)
     if omit or layout.scales is None:

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.kernels.nonzeros import Entries, Swept
+from fkf_dask.kernels.nonzeros import Entries, GroupLeads
 from fkf_dask.kernels.numba_kernel.jit import entry, inner
 from fkf_dask.kernels.numba_kernel.simd import advance, pointer
 
-# The fields of a group's state. The first six are those of `Swept`, in its order.
+# The fields of a group's state. The first six are those of `GroupLeads`, in its order.
 _HIGHEST, _HIGHEST_AT, _LOWEST, _LOWEST_AT, _STORED, _SUM = range(6)
 _SCALED_COUNT = 6  # c N
 _SIZE = 7  # s
 _N_FIELDS = 8
 
 
-def sweep_groups(entries: Entries, firsts: np.ndarray, sizes: np.ndarray, rest: bool) -> Swept:
+def sweep_groups(entries: Entries, firsts: np.ndarray, sizes: np.ndarray, rest: bool) -> GroupLeads:
     """Return how far each group's distribution function gets above and below a reference's.
 
     `entries` are each column's sorted values other than zero, and `firsts` is true where a run of
@@ -30,7 +30,7 @@ def sweep_groups(entries: Entries, firsts: np.ndarray, sizes: np.ndarray, rest: 
     state = np.zeros((*sizes.shape, _N_FIELDS))
     state[:, :, _SIZE] = sizes
     _sweep(entries.starts, (entries.values, entries.groups, firsts.view(np.uint8)), rest, state)
-    return Swept(*np.moveaxis(state, 2, 0)[: _SUM + 1])
+    return GroupLeads(*np.moveaxis(state, 2, 0)[: _SUM + 1])
 
 
 @inner

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.kernels.marks import Marks, Ordered
+from fkf_dask.kernels.marks import Marks, SortedRows
 from fkf_dask.kernels.numba_kernel.jit import entry, inner
 from fkf_dask.kernels.numba_kernel.network import RUN_START, sorted_rows
 from fkf_dask.kernels.numba_kernel.simd import advance, pointer, prefetch
@@ -16,7 +16,7 @@ from fkf_dask.kernels.numba_kernel.simd import advance, pointer, prefetch
 _CACHED_VALUES = 2**17  # A larger table of marks is prefetched.
 
 
-def order_by_network(values: np.ndarray) -> tuple[Ordered, np.ndarray]:
+def order_by_network(values: np.ndarray) -> tuple[SortedRows, np.ndarray]:
     """Sort short dense columns with the sorting network, and return their rows in order of value.
 
     Also returns the indices of the columns that it failed to sort, whose values lie too close.
@@ -26,10 +26,10 @@ def order_by_network(values: np.ndarray) -> tuple[Ordered, np.ndarray]:
     flat = by_column.reshape(-1)
     rows = (flat % RUN_START).astype(np.int32)
     run_ends = np.roll(flat >= RUN_START, -1)
-    return Ordered(starts, rows, run_ends), unsettled
+    return SortedRows(starts, rows, run_ends), unsettled
 
 
-def widest_gaps(ordered: Ordered, marks: Marks) -> np.ndarray:
+def widest_gaps(ordered: SortedRows, marks: Marks) -> np.ndarray:
     """Return the widest gap between the slices' running sums of marks along each sorted column.
 
     The result is (schemes, columns), on the marks' scale.

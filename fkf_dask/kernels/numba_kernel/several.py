@@ -14,7 +14,7 @@ import numpy as np
 
 from fkf_dask.kernels.backend import MOST_SORTED
 from fkf_dask.kernels.exact import Gaps
-from fkf_dask.kernels.layout import Layout, Placed, by_data_row
+from fkf_dask.kernels.layout import Layout, ResponseLayout, expand_to_all_rows
 from fkf_dask.kernels.numba_kernel.jit import buffer, entry
 from fkf_dask.kernels.numba_kernel.network import RUN_START, sorted_rows
 from fkf_dask.kernels.numba_kernel.simd import (
@@ -52,7 +52,9 @@ class ResponseGaps(NamedTuple):
     unsettled: np.ndarray  # The columns that the network failed to sort, to be scored another way.
 
 
-def shared_network_gaps(values: np.ndarray, responses: Sequence[Placed]) -> Iterator[ResponseGaps]:
+def shared_network_gaps(
+    values: np.ndarray, responses: Sequence[ResponseLayout]
+) -> Iterator[ResponseGaps]:
     """Sort short dense columns once, and yield their statistics against each suitable response.
 
     A response is suitable if its scales fit 31 bits and no scheme has over 16 slices. Nothing is
@@ -98,7 +100,7 @@ def _slices_and_weights(layout: Layout) -> list[tuple[np.ndarray, np.ndarray]]:
     ]
 
 
-def _increment_table(batch: list[_Lane], responses: Sequence[Placed], n: int) -> np.ndarray:
+def _increment_table(batch: list[_Lane], responses: Sequence[ResponseLayout], n: int) -> np.ndarray:
     """Return what each row adds to each slice's counter, for a batch of up to 16 schemes.
 
     The table is (n + 1, slices, lanes). A lane with fewer slices repeats some. Row n adds nothing.
@@ -112,7 +114,7 @@ def _increment_table(batch: list[_Lane], responses: Sequence[Placed], n: int) ->
     for index, lane in enumerate(batch):
         layout, rows = responses[lane.response]
         slice_of_row, slice_weights = _slices_and_weights(layout)[lane.scheme]
-        labels[:, 0, index] = by_data_row(slice_of_row, rows, n + 1, _MOST_SLICES)
+        labels[:, 0, index] = expand_to_all_rows(slice_of_row, rows, n + 1, _MOST_SLICES)
         slices[:, index] = np.arange(n_slices) % lane.n_slices
         weights[:, index] = slice_weights[slices[:, index]]
     size = int(np.prod(shape))

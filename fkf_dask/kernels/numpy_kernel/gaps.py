@@ -10,7 +10,13 @@ import numpy as np
 
 from fkf_dask.kernels.arrays import by_column, order_keys
 from fkf_dask.kernels.exact import Gaps, gaps_between
-from fkf_dask.kernels.layout import MOST_CELLS, Layout, Placed, by_data_row, groups_of
+from fkf_dask.kernels.layout import (
+    MOST_CELLS,
+    Layout,
+    ResponseLayout,
+    expand_to_all_rows,
+    scheme_batches,
+)
 from fkf_dask.kernels.numpy_kernel.bands import band_gaps
 from fkf_dask.kernels.numpy_kernel.bounds import ceilings
 from fkf_dask.kernels.numpy_kernel.groups import sweep_groups
@@ -33,7 +39,7 @@ def dense_gaps(block: np.ndarray, layout: Layout, sizes: Sequence[np.ndarray], o
     n, width = block.shape
     gaps = Gaps.zeros(len(sizes), width)
     if layout.n_cells > MOST_CELLS:
-        batches = groups_of(layout)
+        batches = scheme_batches(layout)
         if len(batches) > 1:
             for schemes, batch_layout in batches:
                 batch_gaps = dense_gaps(block, batch_layout, sizes[schemes], omit)
@@ -59,14 +65,16 @@ def _share_denominator(gaps: Gaps) -> Gaps:
     return gaps._replace(denominator=gaps.denominator[:, :1]) if shared else gaps
 
 
-def shared_gaps(block: np.ndarray, responses: Sequence[Placed]) -> list[Gaps]:
+def shared_gaps(block: np.ndarray, responses: Sequence[ResponseLayout]) -> list[Gaps]:
     """Compute a dense block's Kolmogorov statistics for each of several responses, from one sort.
 
     A row that a response does not use lies in none of its slices.
     """
     n, width = block.shape
     results = [Gaps.zeros(len(layout.edges), width) for layout, _ in responses]
-    all_cells = [by_data_row(layout.cells, rows, n, layout.n_cells) for layout, rows in responses]
+    all_cells = [
+        expand_to_all_rows(layout.cells, rows, n, layout.n_cells) for layout, rows in responses
+    ]
     step = max(1, min(_tile_values(layout, n) for layout, _ in responses) // n)
     transposed = block.T if n < _TALL else by_column(block)
     for start in range(0, width, step):

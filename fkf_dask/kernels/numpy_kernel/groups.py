@@ -1,15 +1,18 @@
 """Find every group's widest gaps from the rows that it is compared with, in one sweep.
 
-A group's *lead* is its distribution function minus theirs, scaled to a whole number (see `Swept`).
-It rises only at that group's rows, so its extremes lie just after and just before those.
+A group's *lead* is its distribution function minus theirs, scaled to a whole number (see
+`GroupLeads`). It rises only at that group's rows, so its extremes lie just after and just before
+those.
 """
 
 import numpy as np
 
-from fkf_dask.kernels.nonzeros import Entries, Swept
+from fkf_dask.kernels.nonzeros import Entries, GroupLeads
 
 
-def sweep_groups(entries: Entries, run_starts: np.ndarray, sizes: np.ndarray, rest: bool) -> Swept:
+def sweep_groups(
+    entries: Entries, run_starts: np.ndarray, sizes: np.ndarray, rest: bool
+) -> GroupLeads:
     """Find how far each group's distribution function gets above and below that of other rows.
 
     With `rest`, each group is compared with all the others, and else with the last group. `entries`
@@ -68,4 +71,4 @@ def sweep_groups(entries: Entries, run_starts: np.ndarray, sizes: np.ndarray, re
         fields.append(sign * np.maximum(most, 0))
         fields.append(thresholds[runs[hits[np.searchsorted(hits, begins)]]])
     tables = [field.reshape(n_groups, width).T for field in fields]
-    return Swept._make([*tables, stored, sums.reshape(sizes.shape)])
+    return GroupLeads._make([*tables, stored, sums.reshape(sizes.shape)])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.kernels.arrays import by_column, is_sparse
-from fkf_dask.kernels.marks import Marks, Ordered, without_zeros
+from fkf_dask.kernels.marks import Marks, SortedRows, sort_with_merged_zeros
 from fkf_dask.kernels.numpy_kernel.marked_bands import banded_gaps
 from fkf_dask.kernels.numpy_kernel.packed_sort import sort_cells
 
@@ -18,16 +18,16 @@ _SHORTEST_BAND, _TALLEST_BAND = 4, 64  # Rows.
 _FEWEST_SLICES = 4  # For which bands pay.
 
 
-def ordered_rows(panel: Any) -> Ordered:
+def ordered_rows(panel: Any) -> SortedRows:
     """Sort each column's rows by value. One entry stands for all the zeros of a sparse column."""
     if is_sparse(panel):
-        return without_zeros(panel)
+        return sort_with_merged_zeros(panel)
     n, width = panel.shape
     rows, ends = sort_cells(by_column(panel), np.arange(n, dtype=np.min_scalar_type(n)))
-    return Ordered(np.arange(width + 1) * n, rows.reshape(-1).astype(np.int32), ends.reshape(-1))
+    return SortedRows(np.arange(width + 1) * n, rows.reshape(-1).astype(np.int32), ends.reshape(-1))
 
 
-def running_sums(marks: np.ndarray, ordered: Ordered, rows: np.ndarray) -> np.ndarray:
+def running_sums(marks: np.ndarray, ordered: SortedRows, rows: np.ndarray) -> np.ndarray:
     """Return the cumulative sums of one slice's marks along the sorted rows, column after column.
 
     The sums are back at 0 after each column. `rows` is `ordered.rows`, converted to intp.
@@ -56,7 +56,7 @@ def marked_gaps(panel: Any, marks: Marks) -> np.ndarray:
     return np.hstack([_unbanded_gaps(ordered, marks) for ordered in parts])
 
 
-def _unbanded_gaps(ordered: Ordered, marks: Marks) -> np.ndarray:
+def _unbanded_gaps(ordered: SortedRows, marks: Marks) -> np.ndarray:
     """Return the widest gaps between running sums of marks, by looking at every sorted row.
 
     The result is (schemes, columns), on the marks' scale.

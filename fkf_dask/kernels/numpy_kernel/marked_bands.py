@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fkf_dask.kernels.marks import Marks, Ordered
+from fkf_dask.kernels.marks import Marks, SortedRows
 
 _CACHED_VALUES = 2**16
 _ROUNDING = 16  # Allowed for in a bound, on the marks' scale: only the gaps themselves are exact.
@@ -27,7 +27,7 @@ class _Bands(NamedTuple):
     zeros: np.ndarray | None  # The band that begins with each column's zeros.
 
 
-def _cut_into_bands(ordered: Ordered, height: int, blank: int) -> _Bands:
+def _cut_into_bands(ordered: SortedRows, height: int, blank: int) -> _Bands:
     """Cut sorted columns into bands of `height` rows, and fill short bands with the row `blank`."""
     starts, rows, ends, zeros, _ = ordered
     borders = starts if zeros is None else np.sort(np.r_[starts, zeros])
@@ -56,7 +56,7 @@ def _band_sums(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
     return sums
 
 
-def banded_gaps(ordered: Ordered, marks: Marks, height: int) -> np.ndarray:
+def banded_gaps(ordered: SortedRows, marks: Marks, height: int) -> np.ndarray:
     """Return sorted columns' widest gaps between sums of marks, searched in bands of `height` rows.
 
     The result is (schemes, columns), on the marks' scale.

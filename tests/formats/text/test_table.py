@@ -100,7 +100,7 @@ PARSERS = ["quick", "by field"]
 @pytest.fixture(params=PARSERS)
 def either_parser(request, monkeypatch):
     if request.param != "quick":
-        monkeypatch.setattr(parsing.Parser, "regular", lambda self, batch: None)
+        monkeypatch.setattr(parsing.Parser, "parse_regular", lambda self, batch: None)
 
 
 def long_table(last, first="1,1,1", delimiter=","):
