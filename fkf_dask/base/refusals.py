@@ -1,7 +1,7 @@
 """The one table of option combinations that are refused, each with its reason.
 
 A combination is here only if it has no meaning, or is not built. Any other is allowed.
-docs/python.md prints this table, and a test keeps the two alike.
+docs/combinations.md prints this table, and a test keeps the two alike.
 """
 
 from collections import defaultdict
@@ -100,6 +100,12 @@ REFUSALS = (
         "does not apply to",
     ),
     Refusal(
+        (_equals("method", "qa"),),
+        (_GROUPS, _equals("response_type", "categorical")),
+        "Classes have no quantiles.",
+        "Use method 'fkf', 'sis' or 'dcs'.",
+    ),
+    Refusal(
         (_given("top_only"),),
         (*_PVALUES, _given("all"), _called("fused_kolmogorov")),
         "That needs every score, which top_only drops.",
@@ -116,6 +122,13 @@ REFUSALS = (
         "Both give the covariates.",
         "Give one.",
         "do not work with",
+    ),
+    Refusal(
+        (_given("response_id_column"), _given("response_header")),
+        (Condition("no response_file", lambda options: not options["response_file"]),),
+        "It describes the response_file.",
+        "Drop it.",
+        "has no effect with",
     ),
     Refusal((_given("cuts"),), (_given("slices"),), "Both define the schemes.", "Give one."),
     Refusal(

@@ -31,7 +31,7 @@ from fkf_dask.data.names import (
     positions_where,
 )
 from fkf_dask.data.views import Transposed, without_columns
-from fkf_dask.slicing.response import COVARIATE, RESPONSE, Role
+from fkf_dask.slicing.response import RESPONSE, Role
 from fkf_dask.storage.locations import Location, StorageOptions, is_path
 from fkf_dask.storage.scratch import Scratch
 from fkf_dask.storage.watching import Watch
@@ -80,11 +80,6 @@ class Reading:
     persist: Callable[[list[Any]], list[Any] | None] = field(default=lambda values: None)
     #: Whether a table must come through the driver, for its old checkpoint to be recognised.
     checkpoint_needs_values: Callable[[], bool] = field(default=bool)
-
-    @property
-    def as_covariate(self) -> bool:
-        """Whether the column named by `response` is being read as a covariate."""
-        return self.role == COVARIATE
 
     def holds(self, values: int) -> bool:
         """Return whether a table with this number of values may stay in the driver's memory."""

@@ -146,7 +146,7 @@ def plan_blocks(matrix: Matrix, workspace: Workspace, runtime: Runtime) -> Block
         ahead=0,
         concurrency=concurrency,
         task_bytes=costs.task_bytes(piece_width),
-        needs_copy=widest < narrowest,
+        needs_copy=widest < min(narrowest, p),
     )
     if matrix.location is None:
         return plan

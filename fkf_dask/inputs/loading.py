@@ -80,14 +80,8 @@ def open_paired(source: Any, y: Any, reading: Reading, by_row_numbers: bool = Tr
 
 
 def check_response_options(options: ReadOptions, as_values: bool) -> None:
-    """Raise `InputError` if the response is given twice, or options describe an absent file.
-
-    `as_values` says that the caller passed the response's values.
-    """
-    if options.response_file is None:
-        for option in {"response_id_column", "response_header"}.intersection(options.changed()):
-            raise InputError(f"{option} describes the response_file, and none was given. Drop it.")
-    elif as_values:
+    """Raise `InputError` if the response has a file, and the caller passed it `as_values` too."""
+    if as_values and options.response_file is not None:
         raise InputError("The response is given twice, as values and as response_file. Give one.")
 
 

@@ -63,7 +63,7 @@ def test_it_equals_the_full_run_in_any_block_order(seed):
         for _ in range(rng.integers(1, 4)):  # Dask may run a task again.
             best = found.task(X[:, edges[at] : edges[at + 1]], int(edges[at]))
         found.add(edges[at], found.decode(found.encode(best), edges[at], edges[at + 1]))
-    kept = found.best(d)
+    kept = found.best(0, d)
     assert (kept.positions.tolist(), kept.tied) == (full.selected.tolist(), full.tied_at_cutoff)
 
 

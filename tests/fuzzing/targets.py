@@ -115,7 +115,9 @@ def checkpoint(data, folder):
     for start, stop, found in kept.load():
         assert reached <= start < stop <= 20
         assert (
-            all(start <= at < stop for at in found.columns) if top else len(found) == stop - start
+            all(start <= at < stop for at in found.candidates.columns)
+            if top
+            else len(found) == stop - start
         )
         reached = stop
 

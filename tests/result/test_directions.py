@@ -6,7 +6,8 @@ import pytest
 import fkf_dask as fkf
 from fkf_dask.slicing.schemes import slice_name
 from tests.pages import SELECTED, written_report
-from tests.support import forked, problem
+from tests.reference import literal_marks
+from tests.support import confounded, forked, problem
 from tests.warned import MISSING_VALUES, RESPONSE_AS_FEATURE, allows
 
 ADDED = ["threshold", "highest_slice", "lowest_slice"]
@@ -61,3 +62,18 @@ def test_the_report_says_it_without_the_option(tmp_path):
         assert thresholds == pytest.approx(expected["threshold"].tolist()[:rows], rel=1e-5)
         assert sum(row.count("<ill>") for row in section.rows) == rows
         assert ("Screen with directions for all." in section.text) == (rows < 9)
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_with_covariates_the_named_slices_have_the_widest_adjusted_gap(ordered):
+    X, y, Z = confounded()
+    X, y = X[:, 12:], y if ordered else np.digitize(y, [1.5, 3])
+    result = fkf.screen(X, y, 8, adjust_for=Z, directions=True, per_scheme=True)
+    marks = literal_marks(y, Z, ordered)
+    for row in result.to_frame().itertuples():
+        scheme = result.scheme_scores[row.index].argmax()
+        sums = (X[:, row.index] <= row.threshold) @ marks[scheme]
+        assert np.ptp(sums) == pytest.approx(result.scheme_scores[row.index].max())
+        names = [slice_name(result.slicing, scheme, k) for k in (sums.argmin(), sums.argmax())]
+        assert [row.highest_slice, row.lowest_slice] == names
+        assert ("residual" in row.highest_slice) == ordered

@@ -235,7 +235,7 @@ def test_the_stored_forms_open(top_only, tmp_path):
         ({"reference": "c", "min_slice_size": 15}, "reference 'c' has fewer"),
         ({"min_slice_size": 80}, "Each group has fewer"),
         ({"direction": "high"}, "direction must be"),
-        ({"method": "sis"}, "method does not apply"),
+        ({"method": "sis", "direction": "up"}, "not work with method 'sis'"),
         ({"slices": [3]}, "slices does not apply"),
         ({"fdr": 0.1, "permutations": 99, "direction": "up"}, "two-sided"),
         ({"missing": "raise"}, "'x9'.*missing values"),

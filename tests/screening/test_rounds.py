@@ -223,15 +223,9 @@ def test_refusals(options, words):
         fkf.screen(*problem(), **{"rounds": 2} | options)
 
 
-def test_it_is_for_one_response_and_one_selection():
-    X, y = problem()
-    for run, response in (
-        (fkf.screen_many, X[:, :2]),
-        (fkf.screen_groups, y > 0),
-        (fkf.fused_kolmogorov, y),
-    ):
-        with pytest.raises(fkf.InputError, match="rounds"):
-            run(X, response, rounds=2)
+def test_a_score_function_cannot_give_a_selection():
+    with pytest.raises(fkf.InputError, match="rounds"):
+        fkf.fused_kolmogorov(*problem(), rounds=2)
 
 
 def test_the_selector():

@@ -20,7 +20,7 @@ from fkf_dask.formats import opening
 from fkf_dask.inputs import loading
 from fkf_dask.operations import conversion
 from fkf_dask.screening import pipeline, result_builder
-from fkf_dask.significance import discoveries
+from fkf_dask.screening.discoveries import Discoveries
 from fkf_dask.storage.watching import Watch
 from tests.support import SLOW, forked, long_except, problem, start, summary, wait_for
 from tests.warned import BY_POSITION, FEW_PERMUTATIONS, allows
@@ -30,12 +30,12 @@ OTHER = X[:, ::-1].copy()
 #: In the order of a run. Meddling happens just before the function is first called.
 STAGES = {
     "recognising": (opening, "recognise"),
-    "opening": (running, "open_adjusted"),
+    "opening": (running, "open_inputs"),
     "reading the data": (loading, "open_dataset"),
-    "slicing": (pipeline, "make_slicing"),
-    "scoring": (EveryScore, "keep"),
-    "permuting": (discoveries.Tests, "run"),
-    "keeping values": (result_builder, "_top_values"),
+    "slicing": (pipeline, "make_targets"),
+    "scoring": (EveryScore, "add"),
+    "permuting": (Discoveries, "__call__"),
+    "keeping values": (result_builder, "values_as_scored"),
     "writing the table": (outputs, "write_table"),
     "writing the subset": (outputs, "write_subset"),
 }
@@ -231,11 +231,11 @@ def test_convert_and_subset_hold_to_one_version_too(tmp_path, monkeypatch):
 
 
 def test_a_change_ends_a_long_run_early(store, tmp_path, monkeypatch):
-    data, kept, keep = shutil.copytree(store[0], tmp_path / "data"), [], EveryScore.keep
+    data, kept, keep = shutil.copytree(store[0], tmp_path / "data"), [], EveryScore.add
     age(tmp_path)
     monkeypatch.setattr(Watch, "is_due", True)
     monkeypatch.setattr(
-        EveryScore, "keep", lambda *a: (kept.append(keep(*a)), (data / "zarr.json").touch())
+        EveryScore, "add", lambda *a: (kept.append(keep(*a)), (data / "zarr.json").touch())
     )
     with pytest.raises(fkf.TransientError, match="changed"):
         fkf.screen(data, memory="32MiB", kernel="numpy")

@@ -120,8 +120,8 @@ def read(source: Source, reading: Reading) -> Dataset:
         if reading.only_response and not (len(shape) == 2 and shape[1] > 1):
             check_shape(math.prod(shape), 1, location)
             file.seek(0)
-            values = as_series(np.load(file, allow_pickle=False))
-            name = reading.response or "response"
+            values = as_series(np.load(file, allow_pickle=False), reading.role)
+            name = reading.response or reading.role.noun
             return without_features(
                 len(values), sample_columns={name: values}, default_response=name
             )

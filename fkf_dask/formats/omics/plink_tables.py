@@ -16,6 +16,7 @@ from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.columns import Hints
 from fkf_dask.formats.text.lines import Batch
 from fkf_dask.formats.text.table import read_files
+from fkf_dask.slicing.response import COVARIATE
 
 _HEADER = re.compile(r'\s*"?(#?FID"?[ \t,;]+"?IID\b|#IID\b|IID[ \t])')
 _RAW_HEADER = re.compile(r"IID\s+(SID\s+)?PAT\s+MAT\s+SEX\s+PHENOTYPE\s")
@@ -78,7 +79,7 @@ def with_phenotype(table: Dataset, name: str, values: pd.Series, reading: Readin
 
     PLINK's codes for "unknown" become missing values. Any feature of that name is removed.
     """
-    columns = {**table.sample_columns, name: phenotype(values, reading.as_covariate)}
+    columns = {**table.sample_columns, name: phenotype(values, reading.role == COVARIATE)}
     return replace(table.without(table.find(name)), sample_columns=columns)
 
 

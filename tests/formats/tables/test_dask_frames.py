@@ -13,8 +13,7 @@ import fkf_dask as fkf
 from fkf_dask.base.options import Settings
 from fkf_dask.execution.runtime import reading_for
 from fkf_dask.formats.tables import dask_frames
-from fkf_dask.inputs.loading import open_paired
-from fkf_dask.screening.pipeline import screen_paired
+from fkf_dask.screening.pipeline import open_inputs, screen_inputs
 from tests.support import problem
 
 X, Y = problem(400, 2000, dtype=np.float32)
@@ -83,11 +82,11 @@ def test_a_lost_partition_is_used_again_only_if_it_comes_out_the_same(new_cluste
         Client(cluster, set_as_default=False) as client,
         reading_for(settings, client) as reading,
     ):
-        paired = open_paired(lazy, "y", reading)
+        inputs = open_inputs(lazy, "y", settings, reading)
         cluster.sync(cluster.workers[0].restart)
         if shuffled:
             with pytest.raises(fkf.TransientError, match="came out differently"):
-                screen_paired(paired, settings, client, reading)
+                screen_inputs(inputs, settings, client, reading)
         else:
-            found = screen_paired(paired, settings, client, reading)
+            found = screen_inputs(inputs, settings, client, reading)
             np.testing.assert_array_equal(found.scores, fkf.screen(frame, "y").scores)
