@@ -184,6 +184,7 @@ def test_a_checkpoint_of_other_rounds_is_not_mistaken(tmp_path):
         assert kept.to_frame().equals(fkf.screen(X, y, d, rounds=3, **options).to_frame())
 
 
+@allows(r"Stopped after \d rounds?, since the next cannot adjust")
 @allows(RESPONSE_AS_FEATURE)
 def test_it_stops_early_and_says_why():
     X, y = hidden()
