@@ -37,18 +37,19 @@ def data(n: int, values: int = VALUES) -> tuple[np.ndarray, np.ndarray]:
     return rng.standard_normal((n, values // n), np.float32), rng.normal(size=n)
 
 
-def first_release(folder: Path) -> Any:
-    """That commit's package, under another name. It needs the repository's history."""
-    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "fkf_dask"])
+def release(commit: str, folder: Path) -> Any:
+    """Import a commit's package, under another name. It needs the repository's history."""
+    archive = subprocess.check_output(["git", "archive", commit, "fkf_dask"])
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    for path in (folder / "fkf_dask").rename(folder / "released").rglob("*.py"):
-        path.write_text(path.read_text().replace("fkf_dask", "released"))
+    name = f"release_{commit}"
+    for path in (folder / "fkf_dask").rename(folder / name).rglob("*.py"):
+        path.write_text(path.read_text().replace("fkf_dask", name))
     sys.path.append(str(folder))
-    return importlib.import_module("released")
+    return importlib.import_module(name)
 
 
 def targets(folder: Path) -> None:
-    released, found = first_release(folder), defaultdict(list)
+    released, found = release(FIRST_RELEASE, folder), defaultdict(list)
     for n in HEIGHTS:
         X, y = data(n, size := 60_000_000)
         # The first call takes fresh pages for its copy of X, which a virtual machine makes slow.

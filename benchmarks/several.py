@@ -32,20 +32,17 @@ def _labels(n: int, count: int) -> pd.Categorical:
     return pd.Categorical([f"g{at}" for at in rng.choice(count, n, p=shares / shares.sum())])
 
 
-def groups(folder: Path) -> None:
-    import scanpy
-    from illico import asymptotic_wilcoxon
-
+def cells() -> tuple[anndata.AnnData, anndata.AnnData]:
+    """Return 50,000 cells by 4,000 genes, as CSR and as CSC, in 30 groups and in 2,000."""
     n, rates = 50_000, rng.lognormal(-2.65, 1, 4000)
     csr = scipy.sparse.vstack([_counts(n // 10, rates) for _ in range(10)], "csr")
     obs = pd.DataFrame({"few": _labels(n, 30), "many": _labels(n, 2000)}).rename(index=str)
-    by_row, by_column = (anndata.AnnData(X, obs) for X in (csr, csr.tocsc()))
-    print(f"{csr.nnz / np.prod(csr.shape):.1%} dense")
-    ours = partial(fkf.screen_groups, kernel="numba")
-    theirs = partial(asymptotic_wilcoxon, is_log1p=True, n_threads=1)
-    calls = {
-        "illico, CSC": partial(theirs, by_column, group_keys="few"),
-        "illico, CSR": partial(theirs, by_row, group_keys="few"),
+    return anndata.AnnData(csr, obs), anndata.AnnData(csr.tocsc(), obs)
+
+
+def group_calls(by_row: Any, by_column: Any, package: Any = fkf) -> dict[str, Any]:
+    ours = partial(package.screen_groups, kernel="numba")
+    return {
         "30 groups, CSC": partial(ours, by_column, "few"),
         "30 groups, CSR": partial(ours, by_row, "few"),
         "30 groups, CSC, NumPy kernel": partial(ours, by_column, "few", kernel="numpy"),
@@ -55,6 +52,20 @@ def groups(folder: Path) -> None:
         "2,000 groups against one, top 10": partial(
             ours, by_column, "many", 10, reference="g0", top_only=True
         ),
+    }
+
+
+def groups(folder: Path) -> None:
+    import scanpy
+    from illico import asymptotic_wilcoxon
+
+    by_row, by_column = cells()
+    print(f"{by_row.X.nnz / np.prod(by_row.shape):.1%} dense")
+    theirs = partial(asymptotic_wilcoxon, is_log1p=True, n_threads=1)
+    calls = {
+        "illico, CSC": partial(theirs, by_column, group_keys="few"),
+        "illico, CSR": partial(theirs, by_row, group_keys="few"),
+        **group_calls(by_row, by_column),
         "scanpy's wilcoxon, CSR": partial(
             scanpy.tl.rank_genes_groups, by_row, "few", method="wilcoxon"
         ),

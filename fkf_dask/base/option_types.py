@@ -62,7 +62,7 @@ def whole(least: int, most: float = math.inf) -> Kind:
 def choice(*words: str) -> Kind:
     """Return the `Kind` for an option that takes one of these words."""
     expected = "one of " + ", ".join(map(repr, words))
-    return Kind(expected, lambda value: _accept(value, value in words), "|".join(words))
+    return Kind(expected, lambda value: words[words.index(value)], "|".join(words))
 
 
 def text(metavar: str) -> Kind:

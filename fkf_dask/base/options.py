@@ -241,7 +241,7 @@ class SelectOptions(Options):
 
 @dataclass(frozen=True)
 class GroupOptions(Options):
-    """What `screen_groups` compares each group with."""
+    """The options of `screen_groups` alone: its reference class, and which side to look on."""
 
     reference: Any = option(None, LABEL, "Compare each group with this one, and not with the rest.")
     direction: str = option(

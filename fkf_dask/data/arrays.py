@@ -114,5 +114,8 @@ class SparseMatrix(_InMemoryMatrix, CompressedColumns):
     def entries(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         return self.matrix.data[start:stop], self.matrix.indices[start:stop]
 
+    def columns(self, positions: np.ndarray) -> np.ndarray:
+        return self.matrix[:, positions].toarray(order="F")
+
     def version(self) -> str:
         return digest(self.shape, self.matrix.data, self.matrix.indices, self.starts)

@@ -123,7 +123,10 @@ class Side:
 
     @cached_property
     def keys(self) -> list[Key]:
-        """The keys outside the matrix: ids, row numbers, and sample columns of distinct values."""
+        """The columns that could identify this side's rows, not counting any among the features.
+
+        They are its ids, its row numbers, and any annotation whose values are all distinct.
+        """
         dataset = self.dataset
         keys = []
         if dataset.sample_ids is not None:

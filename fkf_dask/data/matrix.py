@@ -204,7 +204,7 @@ class Matrix(ABC):
         check_fits_in_memory(self.chunk_bytes, "Reading one stored chunk")
         wanted = np.asarray(positions)[order]
         most_columns = max(1, int(_BYTES_AT_ONCE // self.column_bytes)) if chunk_width > 1 else 1
-        out = np.ma.zeros((n, len(wanted)), self.dtype)
+        out = np.ma.zeros((len(wanted), n), self.dtype).T  # Each column is written in one stretch.
         # Columns in one chunk are read together, a band of rows at a time if the chunk is wide.
         height = n if chunk_width <= most_columns else max(1, n * most_columns // chunk_width)
         height = -(-height // chunk_height) * chunk_height  # Rounded up to whole chunks.

@@ -85,10 +85,11 @@ def run_blocks(
     inputs: Watch,
     label: str,
 ) -> Work:
-    """Run a receiver's task on each block that the checkpoint lacks, and pass on every result.
+    """Give `receiver` every block's result, and return how many were computed and reused.
 
-    `planned` returns the matrix and its blocks. It may have to copy the matrix, so it is called
-    only if there is work left.
+    Results come from the checkpoint where it has them, and otherwise from running the receiver's
+    task. `planned` returns the matrix and its blocks. It may have to copy the matrix, so it is
+    called only if there is work left.
     """
     done = _resume(checkpoint, receiver)
     n_left = receiver.p - sum(stop - start for start, stop in done)

@@ -122,10 +122,10 @@ class StallWatchdog:
             raise TransientError(f"{diagnosis}, or raise timeout (--timeout).")
 
     def _diagnose(self, assigned: list[_WorkerState], running: list[_WorkerState]) -> str:
-        """Return a message, without its ending, that says why the job has stalled and what to do.
+        """Return a message that says why the job has stalled, and begins a list of remedies.
 
-        `assigned` are the workers that have been given the job's tasks, or all if none has.
-        `running` are those that have started one.
+        The caller adds the last remedy. `assigned` are the workers that have been given the job's
+        tasks, or all if none has. `running` are those that have started one.
         """
         duration = f"for {self.timeout:g} seconds"
         if not assigned:

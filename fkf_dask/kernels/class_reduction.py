@@ -18,7 +18,11 @@ _MOST_EXCHANGED = 20  # Past this many rows in a class, NumPy's sort is the fast
 
 
 class Reduction(NamedTuple):
-    """A plan for replacing all the classes of each size by at most two synthetic classes."""
+    """A plan to score many classes as if they were few, with the same widest gap.
+
+    Of all the classes of one size, only the highest and the lowest distribution function can
+    matter. So two made-up classes, which have those two functions, stand for them all.
+    """
 
     layout: Layout  # Of the synthetic classes.
     rows_by_size: list[np.ndarray]  # For each size, the real classes' rows: (classes, size).

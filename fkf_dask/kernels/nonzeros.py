@@ -96,7 +96,11 @@ def _sort_with_groups(entries: Entries, n_groups: int) -> _SortedEntries:
 
 
 def _sort_with_positions(entries: Entries) -> _SortedEntries:
-    """Sort each column's entries, of any type, with the position packed into the key's low bits."""
+    """Return each column's stored entries in order of value, with their groups and sort keys.
+
+    An entry's index is packed into its key's low bits, so that a plain sort gives the order. Where
+    64-bit keys lose bits to that, a second step orders the entries that came to tie.
+    """
     keys = order_keys(entries.values)
     bits = len(entries.values).bit_length()
     mask = (1 << bits) - 1

@@ -144,8 +144,8 @@ class BlockScorer(ABC):
         Parameters
         ----------
         stored_rows : float
-            How many values a column stores: the rows, or for sparse data the mean of those that
-            are not zero.
+            How many values a column stores: the rows, or for sparse data the average count of
+            those that are not zero.
 
         Returns
         -------

@@ -40,7 +40,7 @@ class _Pick(NamedTuple):
 
 
 class _Search:
-    """One target's progress through the rounds."""
+    """The columns that the rounds have found so far for one response or group."""
 
     def __init__(self, ranking: Ranking) -> None:
         first = ranking.selection

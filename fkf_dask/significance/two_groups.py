@@ -107,8 +107,9 @@ def _pvalues_for_size(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Compute two-sample KS p-values for a smaller group of `m` rows, each by the best method.
 
-    An approximate one is negated, and one that is left for `lattice.by_runs` is NaN. Also return
-    their rarities: upper bounds on -log p.
+    `gaps` are the KS statistics times the product of the two sizes, and `side` is 0 for a two-sided
+    test, or else 1 or -1. An approximate p-value is negated, and one that is left for
+    `lattice.by_runs` is NaN. Also return their rarities: upper bounds on -log p.
     """
     n = ties.n
     n_ends = ties.end_counts

@@ -211,7 +211,8 @@ def test_results_are_saved_and_pickled_whole(options, tmp_path):
     assert whole[TITLE].lines[0] == "Screened 3 groups, each against 'd'."
     assert whole["a"].rows == one[SELECTED].rows[:11]
     if "top_only" in options:
-        assert (whole.pictures, one.pictures) == ([], [RANKS])
+        assert whole.pictures == []
+        assert one.pictures == [RANKS, *curves(results["a"].selected[:4])]
     else:
         assert whole.pictures == [DOTS]
         assert one.pictures == [RANKS, POSITIONS, QQ, *curves(results["a"].selected[:2])]

@@ -72,5 +72,7 @@ def test_it_says_when_the_permutations_limit_what_can_be_found():
     "options", [{"fdr": 0.05, "missing": "omit"}, {"fdr": 0.05, "d": 3}, {"fdr": 5}]
 )
 def test_pairings_that_make_no_sense(options):
+    X, y = problem()
+    X[0, 0] = np.nan
     with pytest.raises(fkf.InputError, match="fdr"):
-        fkf.screen(*problem(), **options)
+        fkf.screen(X, y, **options)

@@ -25,9 +25,9 @@ def read(source: Source, reading: Reading) -> Dataset:
 
 
 def matrix_of(values: Any, reading: Reading) -> Matrix:
-    """Wrap the array inside another format's object as a `Matrix`, ignoring the read options.
+    """Wrap a dense, sparse or Dask array, such as an AnnData object's `X`, as a `Matrix`.
 
-    That format's reader has dealt with the options itself.
+    The options for reading are ignored, since the reader that calls this has dealt with them.
     """
     return _from_array(values, replace(reading, options=ReadOptions())).matrix
 

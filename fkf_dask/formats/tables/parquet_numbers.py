@@ -116,7 +116,7 @@ class ParquetNumbers(Matrix):
         self._set_shape_and_dtype()
 
     def _set_shape_and_dtype(self) -> None:
-        """Set the shape from the remaining columns, and the narrowest dtype that holds them."""
+        """Set the shape, and the narrowest dtype that holds all columns that were not dropped."""
         self.shape = (self._row_edges[-1], len(self._ranks))
         self.dtype = _DTYPES[self._ranks[self._ranks != NOT_PLAIN].max(initial=_INT8)]
 

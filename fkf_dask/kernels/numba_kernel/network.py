@@ -262,10 +262,12 @@ def _score(
     results: Any,
     rows_out: Any,
 ) -> None:
-    """Sort a block's columns 16 at a time, and write each scheme's scaled gaps into `results`.
+    """Sort a block's columns 16 at a time, and write each one's statistics into `results`.
 
-    After a row for each scheme, `results` has one for the counts of NaNs and one for the moves of
-    repairs. `rows_out`, unless it is empty, is filled as `sorted_rows` describes.
+    `results` has a row for each slicing scheme, with the widest gap between two slices scaled to a
+    whole number. One more row counts each column's NaNs, and the last counts the moves that it took
+    to order values whose packed keys were too coarse to differ. `rows_out`, unless it is empty, is
+    filled as `sorted_rows` describes.
     """
     n = block.n
     n_schemes = len(schemes.smaller_sizes)

@@ -27,9 +27,10 @@ def sort_cells(columns: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _sort_32_bit(keys: np.ndarray, cells: np.ndarray, differs: np.ndarray) -> np.ndarray:
-    """Return each column's cells in the order of its 32-bit keys, which are (columns, rows).
+    """Sort each column by its 32-bit keys, and return the rows' small labels in that order.
 
-    The flat array `differs` is filled with whether each sorted key differs from the next.
+    `keys` and the labels, `cells`, have the shape (columns, rows). The flat array `differs` is
+    filled with whether each sorted key differs from the next.
     """
     bits = 8 * cells.itemsize
     limit = 2**31 >> bits
