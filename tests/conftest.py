@@ -23,7 +23,9 @@ os.environ.update(
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # Worker processes fork from one that has done the imports. Those of the command still spawn.
 dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
-get_mp_context().set_forkserver_preload(["fkf_dask.cli.running", "tests.support"])
+get_mp_context().set_forkserver_preload(
+    ["fkf_dask.cli.running", "tests.support", "matplotlib.figure", "pyarrow.parquet"]
+)
 
 
 def pytest_collection_modifyitems(items):

@@ -12,7 +12,7 @@ import fkf_dask as fkf
 from fkf_dask.base.options import GROUPS, GroupOptions, specs
 from fkf_dask.base.refusals import REFUSALS
 from fkf_dask.cli.job import Job
-from tests.support import ROOT
+from tests.support import ROOT, long_except
 from tests.warned import allows
 
 FUNCTIONS = [fkf.screen, fkf.screen_groups, fkf.screen_many]
@@ -86,7 +86,7 @@ def call(function, data=X, **options):
 
 
 @allows("taken as categorical, so slices has no effect")
-@pytest.mark.parametrize("function", FUNCTIONS)
+@pytest.mark.parametrize("function", long_except(FUNCTIONS, fkf.screen_groups))
 def test_every_pair_of_options(function, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pd.DataFrame({"age": RNG.normal(size=200)}).to_csv("covariates.csv", index=False)

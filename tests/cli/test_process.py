@@ -54,13 +54,14 @@ def test_a_killed_driver_resumes_on_another_cluster_and_listens_on_loopback_only
     np.testing.assert_array_equal(fkf.load_result(tmp_path / "r.zarr").scores, store[1])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("number", "send", "more"),
     [
         (signal.SIGTERM, os.kill, []),
-        pytest.param(signal.SIGTERM, os.kill, ["--workers", 1], marks=pytest.mark.long),
+        (signal.SIGTERM, os.kill, ["--workers", 1]),
         # Ctrl-C reaches the whole group.
-        pytest.param(signal.SIGINT, os.killpg, ["--workers", 1], marks=pytest.mark.long),
+        (signal.SIGINT, os.killpg, ["--workers", 1]),
     ],
 )
 def test_a_signal_stops_the_run_and_keeps_the_checkpoint(store, tmp_path, number, send, more):
@@ -112,6 +113,7 @@ def test_joining_a_cluster_and_losing_its_scheduler(store, tmp_path, fate):
     assert not (tmp_path / "r.zarr").exists()
 
 
+@pytest.mark.long
 def test_waiting_for_a_scheduler_ends(store, tmp_path):
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))

@@ -21,6 +21,7 @@ from tests.warned import ABSENT_CHUNKS, allows
 X, Y = problem()
 
 
+@pytest.mark.long
 @allows(ABSENT_CHUNKS)
 @pytest.mark.parametrize("name", CASES)
 def test_a_small_file_that_claims_to_be_huge(name, tmp_path):

@@ -81,6 +81,7 @@ def test_version_1_opens(tmp_path):
     np.testing.assert_array_equal(result.scores, fkf.screen(X, y).scores)
 
 
+@pytest.mark.long
 def test_a_full_disk_leaves_no_draft_and_a_killed_runs_are_cleared(store, tmp_path):
     done = command("screen", store[0], "--checkpoint", tmp_path, status=75, **full_disk(1000))
     (folder,) = tmp_path.iterdir()

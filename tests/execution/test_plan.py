@@ -44,8 +44,9 @@ def expected():
     return fkf.screen(X, Y, kernel="numpy").scores
 
 
+@pytest.mark.long
 @allows(TEMPORARY_COPY)
-@pytest.mark.parametrize("layout", long_except(LAYOUTS, "columns"))
+@pytest.mark.parametrize("layout", LAYOUTS)
 def test_the_peak_stays_in_the_budget(layout, tmp_path, expected):
     source = LAYOUTS[layout](tmp_path / layout)
     options = {"memory": BUDGET, "temp_dir": tmp_path / "temp"}

@@ -88,6 +88,7 @@ def test_workers_that_never_return_and_a_block_that_kills_them(new_cluster, tmp_
             run.result(120)
 
 
+@pytest.mark.long
 def test_data_replaced_at_the_same_path_gives_new_scores(client, tmp_path):
     path, slicing, held = tmp_path / "X.zarr", fkf.slice_response(Y), []
     for values, expected in ((X, EXPECTED), (X[:, ::-1], EXPECTED[::-1])):

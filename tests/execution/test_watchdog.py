@@ -80,6 +80,7 @@ def test_a_worker_paused_for_memory(lone):
         lone.run(limit, share=0.8)
 
 
+@pytest.mark.long
 def test_a_worker_stuck_on_a_block_or_on_other_work(lone, tmp_path):
     def stall(block=None):
         while not (tmp_path / "open").exists():

@@ -118,6 +118,7 @@ def test_plinks_covariate_files(header, tmp_path):
     )
 
 
+@pytest.mark.long
 def test_the_command_and_a_job_that_notices_new_covariates(tmp_path):
     FEATURES.assign(y=Y).to_csv(tmp_path / "t.csv")
     Z.assign(unused=1)[::-1].to_csv(tmp_path / "c.csv")

@@ -51,6 +51,7 @@ def test_a_new_pickle_names_no_inner_module(name):
     assert modules in ({"fkf_dask"}, {"fkf_dask", "fkf_dask._pickles"})
 
 
+@pytest.mark.long
 def test_a_pickle_loads_before_the_package_is_imported():
     script = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb'))))"
     arguments = [sys.executable, "-c", script, RELEASE / "groups.pickle"]

@@ -46,6 +46,7 @@ def test_the_named_slices_are_the_widest_gap_apart_at_the_threshold(missing, cla
     assert result.to_frame(all=True)["highest_slice"][15:].eq("").all()
 
 
+@pytest.mark.long
 def test_the_report_says_it_without_the_option(tmp_path):
     X, y = problem()
     y = np.where(y > 0, "<ill>", "well")

@@ -166,6 +166,7 @@ def test_no_global_setting_changes(tmp_path):
     assert settings() == before
 
 
+@pytest.mark.long
 def test_a_small_job_does_not_load_numba():
     script = (
         "import sys, numpy as np, fkf_dask as fkf;"

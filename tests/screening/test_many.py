@@ -57,6 +57,7 @@ def test_each_result_is_that_of_screen(kernel, options):
             assert result.warnings == alone.warnings
 
 
+@pytest.mark.long
 @allows(MISSING_RESPONSE)
 @pytest.mark.parametrize(
     "options",

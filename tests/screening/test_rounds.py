@@ -20,7 +20,7 @@ from tests.reference import (
     literal_scores,
     normal_scores,
 )
-from tests.support import confounded, counting, forked, long_except, problem, summary
+from tests.support import confounded, counting, forked, problem, summary
 from tests.warned import (
     BY_POSITION,
     MISSING_RESPONSE,
@@ -237,7 +237,8 @@ def test_the_selector():
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(selector)).transform(X), X[:, kept])
 
 
-@pytest.mark.parametrize("top_only", long_except([False, True], True))
+@pytest.mark.long
+@pytest.mark.parametrize("top_only", [False, True])
 def test_the_command_and_its_outputs(top_only, tmp_path):
     X, y = hidden()
     pd.DataFrame(X).add_prefix("x").assign(y=y).to_csv(tmp_path / "t.csv", index=False)

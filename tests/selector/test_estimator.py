@@ -16,7 +16,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 import fkf_dask as fkf
-from tests.support import long_except, problem
+from tests.support import problem
 
 with mock.patch.dict(os.environ, SCIPY_ARRAY_API="1"):  # scikit-learn 1.6 insists, on this import.
     from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -65,7 +65,8 @@ def test_the_score_function():
     assert SelectKBest(fkf.fused_kolmogorov, k=2).fit(X, y).get_support(True).tolist() == [3, 5]
 
 
-@pytest.mark.parametrize("kind", long_except([SelectFdr, SelectFpr], SelectFdr))
+@pytest.mark.long
+@pytest.mark.parametrize("kind", [SelectFdr, SelectFpr])
 def test_the_score_function_gives_pvalues_on_request(kind):
     X, y = problem(150)
     chosen = kind(partial(fkf.fused_kolmogorov, pvalues=True), alpha=0.002).fit(X, y)

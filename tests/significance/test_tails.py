@@ -34,6 +34,7 @@ def shifted(y, width, most):
     return noise + np.outer((y - y.mean()) / y.std(), np.linspace(0, most, width))
 
 
+@pytest.mark.long
 def test_the_sampler_agrees_with_two_groups_exact_pvalues():
     y, settings = np.arange(500) < 30, Settings.of()
     X = shifted(y * 1.0, 60, 0.45)
@@ -58,6 +59,7 @@ def test_against_every_order_of_a_small_problem():
     assert (found > 0.85 * exact).all() and (found[-1] == 1).all()
 
 
+@pytest.mark.long
 @allows(RESPONSE_AS_FEATURE)
 def test_the_highest_score_of_several_schemes_has_its_known_chance():
     y = np.arange(45)

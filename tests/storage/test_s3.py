@@ -97,6 +97,7 @@ def test_replacing_a_store_leaves_nothing_of_the_old_one(bucket):
     np.testing.assert_array_equal(fkf.load_result(f"{bucket}/r.zarr").scores, EXPECTED)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ours", [True, False])
 def test_errors_that_pass_and_errors_that_stay(bucket, server, ours, monkeypatch):
     monkeypatch.setattr(failures, "PAUSES", (0, 0, 0))

@@ -22,7 +22,7 @@ from fkf_dask.operations import conversion
 from fkf_dask.screening import pipeline, result_builder
 from fkf_dask.screening.discoveries import Discoveries
 from fkf_dask.storage.watching import Watch
-from tests.support import SLOW, forked, long_except, problem, start, summary, wait_for
+from tests.support import SLOW, forked, problem, start, summary, wait_for
 from tests.warned import BY_POSITION, FEW_PERMUTATIONS, allows
 
 X, Y = problem(60, 48)
@@ -111,12 +111,10 @@ def age(folder):
     wait_for(lambda: probe.touch() or probe.stat().st_ctime_ns > first)
 
 
+@pytest.mark.long
 @allows(FEW_PERMUTATIONS)
 @pytest.mark.parametrize("stage", STAGES)
-@pytest.mark.parametrize(
-    "form",
-    long_except(["store", "zarr", "hdf5", "npy", "csv", "parts", "response"], "store", "response"),
-)
+@pytest.mark.parametrize("form", ["store", "zarr", "hdf5", "npy", "csv", "parts", "response"])
 def test_an_input_spoilt_at_any_stage_gives_no_output(form, stage, tmp_path, monkeypatch):
     rng = np.random.default_rng([*(form + stage).encode(), int(os.environ.get("SEED", 0))])
     write(form, tmp_path / "data", X)

@@ -215,6 +215,7 @@ def test_settings_may_be_filed_by_protocol_and_by_url():
     assert all(each["headers"] == {"c": 3} for each in found)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ours", [True, False])
 def test_one_thread_has_several_requests_under_way(ours, server, site, tmp_path, monkeypatch):
     wide, y = problem(1000, 8000, dtype=np.float32)

@@ -168,8 +168,9 @@ def test_errors_name_the_place(tmp_path, text, message):
         read(tmp_path / "t.csv", text, 2**22)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("either_parser")
-@pytest.mark.parametrize("turned", long_except([False, True], False))
+@pytest.mark.parametrize("turned", [False, True])
 def test_a_table_larger_than_the_budget_goes_through_disk_exactly(tmp_path, turned):
     X, y = problem(150, 2000)
     frame = pd.DataFrame(X).add_prefix("g").rename(index="s{}".format)
@@ -188,6 +189,7 @@ def test_a_row_of_totals_draws_a_warning(tmp_path):
         read(tmp_path / "t.csv", "id,a\ns1,1\ns2,2\nTotal,3\n")
 
 
+@pytest.mark.long
 def test_rows_longer_than_a_batch(tmp_path):
     values = np.random.default_rng(0).integers(0, 3, (4, 100_000))
     text = pd.DataFrame(values).add_prefix("g").to_csv(index=False)
