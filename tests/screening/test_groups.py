@@ -29,6 +29,7 @@ from tests.pages import (
 from tests.support import FIXTURES, annotated, forked, long_except, summary
 from tests.warned import (
     BY_POSITION,
+    LARGE_TIE,
     MISSING_RESPONSE,
     MISSING_VALUES,
     SMALL_GROUP,
@@ -184,7 +185,7 @@ def test_the_top_alone_on_a_cluster_and_after_a_resume(d, client, tmp_path):
         assert_same(again, full)
 
 
-@allows(SMALL_GROUP)
+@allows(SMALL_GROUP, LARGE_TIE)
 @pytest.mark.long
 def test_the_top_alone_keeps_no_table_of_groups_by_columns():
     X = sparse.random_array((1000, 4000), density=0.01, format="csc", rng=0)
