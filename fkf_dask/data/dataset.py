@@ -160,6 +160,8 @@ class Dataset:
     levels: Mapping[int, Levels] = field(default_factory=dict)
     #: The name of the column that the format itself marks as the response, if it does.
     default_response: str | None = None
+    #: Whether this is an AnnData's X, beside which `layer="raw"` would find other values.
+    has_raw: bool = False
 
     def __post_init__(self) -> None:
         n, p = self.matrix.shape

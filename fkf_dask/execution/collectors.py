@@ -105,6 +105,10 @@ class Receiver(ABC):
             As `task` returns it; or None, if the bytes cannot be those of these columns.
         """
 
+    def can_resume(self, result: Any) -> bool:
+        """Return whether a sound block from a checkpoint may stand, or must be done again."""
+        return True
+
     @abstractmethod
     def most_bytes(self, width: int) -> int:
         """Return the most bytes that `encode` may give for a block of `width` columns."""
@@ -230,6 +234,9 @@ class EveryScore(Collector):
         fits = len(stored) == (stop - start) * self.scorer.dtype.itemsize
         return np.frombuffer(stored, self.scorer.dtype) if fits else None
 
+    def can_resume(self, result: np.ndarray) -> bool:
+        return self.scorer.can_resume(result)
+
     def replace(self, target: int, positions: np.ndarray, records: np.ndarray) -> None:
         widened = np.zeros(len(records), self.scorer.dtype.base)
         copy_fields(records, widened)
@@ -310,6 +317,9 @@ class TopScores(Collector):
         self._floors.learn(candidates)  # So that the blocks still to do have this one's floors.
         missing = MissingTally(n_values, n_columns, np.where(n_columns > 0, first, NO_COLUMN))
         return Best(candidates, cutoffs, ties, missing)
+
+    def can_resume(self, result: Best) -> bool:
+        return self.scorer.can_resume(result.candidates.records)
 
     def replace(self, target: int, positions: np.ndarray, records: np.ndarray) -> None:
         widened = np.zeros(len(records), self.scorer.dtype.base)

@@ -145,6 +145,8 @@ def _checkpoint_of(
     version = opened_version(matrix, inputs)
     scorer = collector.scorer
     identity = (SCORES_REVISION, version, scorer.dtype.base.descr, scorer.rows, *scorer.identity())
+    if matrix.dtype.itemsize > 8:  # Release 0.2.0 could take the tiniest long doubles for zeros.
+        identity += ("long double",)
     return Checkpoint(root, digest(*identity, *collector.identity), collector)
 
 
@@ -154,6 +156,7 @@ def _resume(checkpoint: Checkpoint | None, receiver: Receiver) -> Spans:
         return []
     done = []
     for start, stop, result in checkpoint.load():
-        receiver.add(start, result)
-        done.append((start, stop))
+        if receiver.can_resume(result):
+            receiver.add(start, result)
+            done.append((start, stop))
     return done

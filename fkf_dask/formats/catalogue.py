@@ -28,6 +28,7 @@ from fkf_dask.formats.omics import (
     gct,
     geo,
     loom,
+    mudata,
     plink,
     plink_tables,
     tenx,
@@ -115,6 +116,13 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
     ),
     # Zarr and HDF5, and the layouts within them.
     Format("fkf-dask store", store.recognises, store.read, options=()),
+    Format(
+        "MuData",
+        mudata.recognises,
+        mudata.read,
+        needs=("anndata.io", "anndata"),
+        options=("key", "layer", "name_column"),
+    ),
     Format(
         "AnnData",
         anndata.recognises,

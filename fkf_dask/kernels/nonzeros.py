@@ -67,7 +67,19 @@ def sort_entries(entries: Entries, n_groups: int) -> tuple[Entries, np.ndarray]:
         values, groups, keys = _sort_with_positions(entries)
     run_starts = np.ones(len(keys), bool)
     np.not_equal(keys[1:], keys[:-1], out=run_starts[1:])
-    return Entries(entries.starts, values.astype(np.float64, copy=False), groups), run_starts
+    return Entries(entries.starts, _as_nonzero_float64(values), groups), run_starts
+
+
+def _as_nonzero_float64(values: np.ndarray) -> np.ndarray:
+    """Convert nonzero values to float64, such that each stays on its side of zero."""
+    with np.errstate(over="ignore", under="ignore"):
+        converted = values.astype(np.float64, copy=False)
+    if values.itemsize > converted.itemsize:
+        vanished = converted == 0
+        converted[vanished] = np.copysign(
+            np.finfo(np.float64).smallest_subnormal, converted[vanished]
+        )
+    return converted
 
 
 def _sort_columns(packed: np.ndarray, starts: np.ndarray) -> None:

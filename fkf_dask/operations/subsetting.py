@@ -25,7 +25,7 @@ from fkf_dask.formats.opening import files_of
 from fkf_dask.inputs.covariates import open_adjusted
 from fkf_dask.inputs.loading import Paired
 from fkf_dask.operations.conversion import with_response, write_store
-from fkf_dask.operations.provenance import check_source
+from fkf_dask.operations.provenance import find_selection
 from fkf_dask.operations.tables import output_format, write_table
 from fkf_dask.result.single import ScreeningResult
 from fkf_dask.storage.atomic import check_no_overlap, check_target, staged
@@ -87,13 +87,13 @@ def subset(
             check_no_overlap([target], files_of(X, reading))
             check_target(target, force, ending == ".zarr")
         paired = open_adjusted(X, y, reading)
-        check_source(paired, result, settings.read)
+        paired, selected = find_selection(paired, result, settings.read)
         if target is None:
-            frame = _frame([paired], result.selected, reading)
+            frame = _frame([paired], selected, reading)
             reading.inputs.check()
             return frame
         with staged(target, force, ending == ".zarr") as draft:
-            write_subset([paired], result.selected, draft, ending, reading, settings.run)
+            write_subset([paired], selected, draft, ending, reading, settings.run)
             reading.inputs.check()
     return None
 

@@ -135,7 +135,12 @@ class ScreeningResults(Mapping[Any, ScreeningResult]):
             write_results(self, draft)
 
     def add_to_anndata(
-        self, adata: Any, *, key: str = "rank_genes_groups", groupby: str | None = None
+        self,
+        adata: Any,
+        *,
+        key: str = "rank_genes_groups",
+        groupby: str | None = None,
+        pts: bool | None = None,
     ) -> None:
         """Put the groups' markers in ``adata.uns[key]``, as scanpy's `rank_genes_groups` does.
 
@@ -146,6 +151,10 @@ class ScreeningResults(Mapping[Any, ScreeningResult]):
         key : str
         groupby : str, optional
             The column of ``adata.obs`` that holds the groups; by default the response's name.
+        pts : bool, optional
+            Whether to add the tables of the share of cells that express each gene. By default they
+            are added, unless the result is ``top_only`` or a label has a slash, which AnnData
+            cannot write to Zarr in such a table.
 
         Raises
         ------
@@ -154,7 +163,7 @@ class ScreeningResults(Mapping[Any, ScreeningResult]):
         """
         if self.kind != "group":
             raise InputError("Only the results of screen_groups have a place in AnnData.")
-        adata.uns[key] = anndata.markers(self, adata, groupby or self.run["response"])
+        adata.uns[key] = anndata.markers(self, adata, groupby or self.run["response"], pts)
 
     def __repr__(self) -> str:
         rows = best_of_each(self, _SHOWN_ROWS_OF_EACH, _SHOWN_RESULTS)

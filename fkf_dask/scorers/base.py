@@ -137,6 +137,10 @@ class BlockScorer(ABC):
         """Return a bound on each column's score, if one costs less than the score; else None."""
         return None
 
+    def can_resume(self, records: np.ndarray) -> bool:
+        """Return whether these records from a checkpoint are right, whichever release made them."""
+        return True
+
     @abstractmethod
     def panel_width(self, stored_rows: float) -> int:
         """Return how many columns to score at once.

@@ -14,6 +14,7 @@ from fkf_dask.slicing.groups import Grouping
 from fkf_dask.slicing.schemes import Slicing
 
 _CACHED_VALUES = 2**16
+_HUGE_MEAN = 1e9
 #: The fields of a group's record that describe a feature. Each is a column of the table.
 DESCRIPTIONS = ("direction", "threshold", "mean", "mean_other", "nonzero", "nonzero_other")
 
@@ -36,9 +37,17 @@ class GroupScorer(BlockScorer):
         self.options = options
         self.kernel = kernel
         self.refusal = MISSING_REFUSED if options.missing == "raise" else None
+        # Rows of a last class that is too small to score have the number it would have as a group.
+        unscored = np.setdiff1d(np.arange(len(grouping.slicing.sizes[0])), grouping.classes)
+        self._omits_last_class = self.against_rest and unscored.tolist() == [n_groups]
 
     def identity(self) -> tuple[Any, ...]:
-        return ("groups", self.options.missing, self.against_rest, self.direction, self.groups)
+        parts = ("groups", self.options.missing, self.against_rest, self.direction, self.groups)
+        return (*parts, "without the last") if self._omits_last_class else parts
+
+    def can_resume(self, records: np.ndarray) -> bool:
+        """Return False for a group's huge mean, which spoilt `mean_other` in release 0.2.0."""
+        return not (self.against_rest and (np.abs(records["mean"]) > _HUGE_MEAN).any())
 
     def panel_width(self, stored_rows: float) -> int:
         least = 8 if stored_rows == self.n_rows else 1  # A row of fewer wastes its cache line.
@@ -65,19 +74,32 @@ class GroupScorer(BlockScorer):
         )
         self._record_gaps(swept, sizes, records)
         nonzero = swept.stored if observed is sizes else swept.stored - (sizes - observed)
-        observed_others = self._totals_of_others(observed)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            for name, totals in (("mean", swept.sums), ("nonzero", nonzero)):
-                np.divide(totals[:, :-1], observed[:, :-1], out=records[name])
-                others = self._totals_of_others(totals)
-                np.divide(others, observed_others, out=records[f"{name}_other"])
+        observed_others = self._counts_of_others(observed)
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+            np.divide(swept.sums[:, :-1], observed[:, :-1], out=records["mean"])
+            np.divide(self._sums_of_others(swept.sums), observed_others, out=records["mean_other"])
+            np.divide(nonzero[:, :-1], observed[:, :-1], out=records["nonzero"])
+            np.divide(
+                self._counts_of_others(nonzero), observed_others, out=records["nonzero_other"]
+            )
 
-    def _totals_of_others(self, totals: np.ndarray) -> np.ndarray:
-        """From totals by column and group, return those of the rows each is compared with."""
+    def _counts_of_others(self, counts: np.ndarray) -> np.ndarray:
+        """From counts by column and group, return those of the rows each is compared with."""
         if not self.against_rest:
-            return totals[:, -1:]
-        # `cumsum` adds in order, where `sum` may add by the array's layout.
-        return totals.cumsum(axis=1)[:, -1:] - totals[:, :-1]
+            return counts[:, -1:]
+        return counts.sum(axis=1, keepdims=True) - counts[:, :-1]
+
+    def _sums_of_others(self, sums: np.ndarray) -> np.ndarray:
+        """From sums of values by column and group, return those of the rows each is compared with.
+
+        The groups before and after each are added up, in order. The total less the group's own sum
+        would lose them to one infinite or huge value inside it.
+        """
+        if not self.against_rest:
+            return sums[:, -1:]
+        others = sums[:, :0:-1].cumsum(axis=1)[:, ::-1]
+        others[:, 1:] += sums[:, :-2].cumsum(axis=1)
+        return others
 
     def _record_gaps(self, swept: GroupLeads, sizes: np.ndarray, records: np.ndarray) -> None:
         """Write each group's score, and the threshold and direction of its widest gap."""
@@ -86,7 +108,7 @@ class GroupScorer(BlockScorer):
         up = 0 - swept.lowest[:, :-1]
         rises = up >= down if self.direction == "both" else self.direction == "up"
         gaps = np.where(rises, up, down)
-        pairs = np.maximum(1, sizes[:, :-1] * self._totals_of_others(sizes))
+        pairs = np.maximum(1, sizes[:, :-1] * self._counts_of_others(sizes))
         np.divide(gaps, pairs, out=records["score"])
         thresholds = np.where(rises, swept.lowest_at[:, :-1], swept.highest_at[:, :-1])
         has_gap = gaps > 0

@@ -5,7 +5,7 @@ Each names its cause and an option that helps. Each must stay rare, or nobody wi
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,19 +15,19 @@ from fkf_dask.base.options import Settings
 from fkf_dask.data.names import names_at
 from fkf_dask.execution.collectors import Selection
 from fkf_dask.screening import target_encoding
+from fkf_dask.screening.rare_slices import Sizes, about_rare_slices, rare_slices
 from fkf_dask.screening.run import Ranking, Run, Step
 from fkf_dask.screening.targets import Groups
 from fkf_dask.slicing.schemes import SMALL_SLICE, Slicing, are_codes
 from fkf_dask.slicing.target import Target
 
 _LARGE_TIE = 20
-_RARE_SLICE = 30
 _MOST_COMPARED = 16  # Of a target's best columns, with its response.
 _MOST_TEXT_FEATURES = 200
+#: X counts as scaled if more of its features than this have a negative mean and no zeros.
+_SHARE_SCALED = 0.25
 #: A check that reads columns again does so for this many groups at most.
 _MOST_GROUPS_REREAD = 40
-
-Sizes = tuple[tuple[int, ...], ...]  # The rows in each slice of each scheme.
 
 
 class _Warning(NamedTuple):
@@ -47,6 +47,7 @@ class Diagnostics(Step):
         self._text_features = target_encoding.text_features(run.dataset)
         self._most_reread = _MOST_GROUPS_REREAD if isinstance(targets, Groups) else len(targets)
         self._n_compared = 0
+        self._is_scaled = False
         if not isinstance(targets, Groups):
             for index in range(len(targets)):
                 if message := _about_response(targets[index], run.settings):
@@ -59,6 +60,7 @@ class Diagnostics(Step):
             self._response_among_features,
             self._doubtful_cutoff,
             self._labels_out_of_order,
+            self._scaled_expression,
         )
         for ranking in rankings:
             for check in checks:
@@ -112,8 +114,9 @@ class Diagnostics(Step):
         if not self._is_filter or select.fdr is not None:
             return None
         sizes = self.run.targets.sizes(index)
-        if rare := _rare_slices(sizes, self.run.scores.p, selection.scores[-1]):
-            return _Warning("rare", _about_rare_slices(rare, self.run.targets[index].slicing))
+        if rare := rare_slices(sizes, self.run.scores.p, selection):
+            slicing = self.run.targets[index].slicing
+            return _Warning("rare", about_rare_slices(rare, slicing.n_rows, bool(slicing.classes)))
         if select.rounds == 1 and (text := _about_large_tie(sizes, selection)):
             return _Warning("tie", text)  # Later rounds would move the cut-off.
         return None
@@ -142,6 +145,23 @@ class Diagnostics(Step):
             f"The labels of {listed(names_at(names, positions[gaining]))} count in their sorted "
             f"order, which hides their effect: one scores {scores[best]:.3f}, and would score "
             f"{encoded[best]:.3f}. Set label_order to 'response' (--label-order response).",
+        )
+
+    def _scaled_expression(self, index: int, selection: Selection) -> _Warning | None:
+        """Warn if groups are described by scaled values, though the data has unscaled ones too."""
+        run = self.run
+        if not (run.dataset.has_raw and isinstance(run.targets, Groups)):
+            return None
+        if index == 0:  # Scaling concerns every group alike.
+            records: Any = run.fields(0) if selection.records is None else selection.records
+            is_negative = np.fmin(records["mean"], records["mean_other"]) < 0
+            self._is_scaled = np.mean(is_negative & (records["nonzero"] == 1)) > _SHARE_SCALED
+        if not self._is_scaled:
+            return None
+        return _Warning(
+            "scaled",
+            "X holds scaled values, so every cell counts as nonzero, and fold changes cannot be "
+            "found. The data has .raw too: screen that, with layer='raw' (--layer raw).",
         )
 
 
@@ -204,25 +224,6 @@ def _same_values(first: pd.Series, second: pd.Series) -> bool:
         return first.tolist() == second.tolist()
     x, y = (column.to_numpy(np.float64, na_value=np.nan) for column in (first, second))
     return np.allclose(x, y, rtol=1e-6, atol=0)  # The matrix may hold them as float32.
-
-
-def _rare_slices(sizes: Sizes, p: int, cutoff: float) -> list[int]:
-    """Return the sizes of the rare slices, if among `p` columns their noise can reach `cutoff`."""
-    smallest_first = min(map(sorted, sizes), key=min)
-    rare = [size for size in smallest_first if size < min(_RARE_SLICE, smallest_first[-2] / 10)]
-    if not rare or rare[0] < SMALL_SLICE:  # Slicing has warned of a smaller one.
-        return []
-    by_chance = len(sizes) * math.sqrt(math.log(20 * p) / (2 * rare[0]))
-    return [] if cutoff > by_chance else rare
-
-
-def _about_rare_slices(rare: list[int], slicing: Slicing) -> str:
-    what, fate = ("class", "leave out") if slicing.classes else ("slice", "merge")
-    return (
-        f"The smallest {what} has {rare[0]} of {slicing.n_rows:,} rows, so chance alone can give "
-        f"scores as high as those selected. To {fate} any so rare, set min_slice_size to "
-        f"{rare[-1] + 1} (--min-slice-size {rare[-1] + 1})."
-    )
 
 
 def _about_large_tie(sizes: Sizes, selection: Selection) -> str | None:

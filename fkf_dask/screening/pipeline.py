@@ -16,6 +16,7 @@ from fkf_dask.execution.runtime import reading_for
 from fkf_dask.inputs.columns import Responses, open_responses
 from fkf_dask.inputs.covariates import with_covariates
 from fkf_dask.inputs.loading import open_paired
+from fkf_dask.screening.dependence import DependentRows
 from fkf_dask.screening.diagnostics import Diagnostics
 from fkf_dask.screening.directions import Directions
 from fkf_dask.screening.discoveries import Discoveries
@@ -25,7 +26,7 @@ from fkf_dask.screening.run import Ranking, Run, Step
 from fkf_dask.screening.targets import make_targets
 
 #: What is done with the rankings, in this order. Each step says whether a run wants it.
-STEPS: list[type[Step]] = [Discoveries, Diagnostics, Rounds, Directions]
+STEPS: list[type[Step]] = [Discoveries, DependentRows, Diagnostics, Rounds, Directions]
 
 
 def screen_inputs(

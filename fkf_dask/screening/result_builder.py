@@ -77,7 +77,7 @@ def _response_result(ranking: Ranking, run: Run, details: dict[str, Any]) -> Scr
         arrays = {"scores": None, "_top": top}
     if ranking.pvalues is not None:
         arrays["pvalues"] = np.ascontiguousarray(ranking.pvalues.values)
-    if len(plotted := positions[: _features_to_plot(run)]):
+    if len(plotted := positions[: _features_to_plot(run, ranking.index + 1)]):
         arrays["top_values"] = values_as_scored(run.targets, ranking.index, plotted)
     details["run"] |= ranking.facts
     return ScreeningResult(
@@ -106,7 +106,7 @@ def _groups_result(
     """Return the results of all groups, which share a few arrays."""
     select = run.settings.select
     grouping = targets.grouping
-    n_plotted = _features_to_plot(run)
+    n_plotted = _features_to_plot(run, len(targets))
     arrays = {"classes": grouping.classes, "d": run.d}
     if not select.top_only:
         arrays |= run.scores.fields  # type: ignore[attr-defined]
@@ -183,17 +183,14 @@ def _value_arrays(rankings: Sequence[Ranking], run: Run, count: int) -> dict[str
     return {"valued": np.concatenate(keys), "values": np.hstack(values)}
 
 
-def _features_to_plot(run: Run) -> int:
-    """Return how many of each target's best features keep their values in the result."""
+def _features_to_plot(run: Run, n_targets: int) -> int:
+    """Return how many of their best features the first `n_targets` can each keep the values of."""
     if run.settings.select.keep_top is not None:
         return run.settings.select.keep_top
     matrix = run.dataset.matrix
-    is_at_hand = matrix.is_in_memory or matrix.fits_driver
-    if is_at_hand and not isinstance(run.targets, Groups):
-        return PLOTTED_FEATURES
-    size = 8 * matrix.shape[0] * PLOTTED_FEATURES * len(run.targets)
-    is_small = len(run.targets) == 1 or size <= _MOST_UNASKED_BYTES
-    return PLOTTED_FEATURES if is_small and (is_at_hand or run.will_plot) else 0
+    is_wanted = matrix.is_in_memory or matrix.fits_driver or run.will_plot
+    size = 8 * matrix.shape[0] * PLOTTED_FEATURES * n_targets
+    return PLOTTED_FEATURES if is_wanted and (n_targets == 1 or size <= _MOST_UNASKED_BYTES) else 0
 
 
 def check_loci(dataset: Dataset, settings: Settings) -> None:

@@ -26,7 +26,7 @@ from fkf_dask.screening.messages import PerTargetMessages
 from fkf_dask.significance.nulls import null_for
 from fkf_dask.slicing.groups import Grouping, make_grouping
 from fkf_dask.slicing.response import as_response
-from fkf_dask.slicing.target import Target, make_target
+from fkf_dask.slicing.target import Target, make_target, response_from_slices
 
 
 class Targets(ABC):
@@ -85,6 +85,10 @@ class Targets(ABC):
 
     def __len__(self) -> int:
         return len(self.keys)
+
+    def by_response(self) -> list[tuple[range, Target]]:
+        """Return each response as a whole target, with the indexes of the targets made from it."""
+        return [(range(index, index + 1), self[index]) for index in range(len(self))]
 
     @abstractmethod
     def _prepare(self, names: list[Any], earlier: Messages) -> None:
@@ -206,6 +210,16 @@ class Groups(Targets):
     @property
     def slice_options(self) -> SliceOptions:
         return SliceOptions(response_type="categorical", min_slice_size=1)
+
+    def by_response(self) -> list[tuple[range, Target]]:
+        slicing = self.grouping.slicing
+        whole = Target(
+            self.pairs[0].response.name,
+            response_from_slices(slicing),
+            slicing,
+            covariates=self.grouping.covariates,
+        )
+        return [(range(len(self)), whole)]
 
     def __getitem__(self, index: int) -> Target:
         return self.grouping.target(index)

@@ -11,9 +11,8 @@ from fkf_dask.base.messages import warn
 from fkf_dask.base.options import GroupOptions, SliceOptions
 from fkf_dask.kernels.marks import Marks
 from fkf_dask.slicing.covariates import Basis, CompleteRows, Covariate
-from fkf_dask.slicing.response import Response
 from fkf_dask.slicing.schemes import SMALL_SLICE, Slicing, make_slicing
-from fkf_dask.slicing.target import Target
+from fkf_dask.slicing.target import Target, response_from_slices
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +90,10 @@ class Grouping:
     def target(self, group: int) -> Target:
         """Return what one group's ranking is scored against."""
         slicing = self.slicing_of(group)
-        response = Response(np.maximum(slicing.cells, 0), ~slicing.used)
         marks = self.marks[group].only(slicing.used) if self.covariates else None
-        return Target(self.keys[group], response, slicing, marks, self.covariates)
+        return Target(
+            self.keys[group], response_from_slices(slicing), slicing, marks, self.covariates
+        )
 
 
 def make_grouping(rows: CompleteRows, options: SliceOptions, groups: GroupOptions) -> Grouping:

@@ -60,6 +60,11 @@ def make_target(
     return Target(key, response, slicing, marks, covariates)
 
 
+def response_from_slices(slicing: Slicing) -> Response:
+    """Return a response that numbers each row's class or cell, and is missing in unused rows."""
+    return Response(np.maximum(slicing.cells, 0), ~slicing.used)
+
+
 def rebuild_target(
     slicing: Slicing, response: Response | None = None, covariates: Sequence[Covariate] = ()
 ) -> Target:
@@ -68,6 +73,6 @@ def rebuild_target(
     Only a method that reads the response's own values needs `response`, and only if it is ordered.
     """
     if response is None or slicing.classes is not None:
-        response = Response(np.maximum(slicing.cells, 0), ~slicing.used)
+        response = response_from_slices(slicing)
     marks = Basis(covariates, slicing.used).marks(slicing) if covariates else None
     return Target(None, response, slicing, marks, covariates)

@@ -310,7 +310,9 @@ def test_scanpy_reads_the_markers(tmp_path):
     sc = pytest.importorskip("scanpy")
     adata = sc.datasets.pbmc68k_reduced()
     sc.tl.rank_genes_groups(adata, "bulk_labels", key_added="theirs", pts=True)
-    fkf.screen_groups(adata, "bulk_labels", layer="raw", pvalues=True).add_to_anndata(adata)
+    fkf.screen_groups(adata, "bulk_labels", layer="raw", pvalues=True).add_to_anndata(
+        adata, pts=True
+    )
     adata.write_h5ad(tmp_path / "a.h5ad")
     adata = sc.read_h5ad(tmp_path / "a.h5ad")
     ours, theirs = (

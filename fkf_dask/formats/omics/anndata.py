@@ -44,12 +44,12 @@ def _is_table(node: Any) -> bool:
 def read(source: Source, reading: Reading) -> Dataset:
     """Read AnnData as a dataset: `X` or a layer, with names from `var` and columns from `obs`."""
     if source.node is None:
-        return _from_object(source.value, reading)
+        return from_object(source.value, reading)
     with translate_errors(source):
-        return _from_node(source.node, source.file, reading)
+        return from_node(source.node, source.file, reading)
 
 
-def _from_object(adata: Any, reading: Reading) -> Dataset:
+def from_object(adata: Any, reading: Reading) -> Dataset:
     """Build a dataset from an AnnData object, or from the `raw` of one, which has no `obs`."""
     layers = [name for name in getattr(adata, "layers", ()) if name]
     raw = getattr(adata, "raw", None)
@@ -66,10 +66,11 @@ def _from_object(adata: Any, reading: Reading) -> Dataset:
     obs, var = (
         frame.to_memory() if hasattr(frame, "to_memory") else frame for frame in (obs, owner.var)
     )
-    return _build_dataset(matrix, obs, _feature_names(var, reading))
+    has_raw = layer is None and raw is not None
+    return _build_dataset(matrix, obs, _feature_names(var, reading), has_raw)
 
 
-def _from_node(root: Any, file: Location | None, reading: Reading) -> Dataset:
+def from_node(root: Any, file: Location | None, reading: Reading) -> Dataset:
     """Build a dataset from the open root group of stored AnnData, leaving the matrix on disk.
 
     `file` is the HDF5 file that holds `root`, or None for a Zarr store.
@@ -91,8 +92,9 @@ def _from_node(root: Any, file: Location | None, reading: Reading) -> Dataset:
         names = reading.named(LazyNames(index.shape[0], wrap_array(index, file).bands))
     else:
         check_names_fit_memory(matrix.shape[1])
-        names = _feature_names(_read_frame(root, f"{prefix}var"), reading)
-    return _build_dataset(matrix, _read_frame(root, "obs"), names)
+        names = _feature_names(read_frame(root, f"{prefix}var"), reading)
+    has_raw = layer is None and raw_prefix is not None
+    return _build_dataset(matrix, read_frame(root, "obs"), names, has_raw)
 
 
 def _feature_names(var: pd.DataFrame, reading: Reading) -> np.ndarray:
@@ -116,7 +118,7 @@ def _checked_layer(reading: Reading, layers: list[str], has_x: bool, has_raw: bo
     return layer
 
 
-def _read_frame(root: Any, name: str) -> pd.DataFrame:
+def read_frame(root: Any, name: str) -> pd.DataFrame:
     """Read the stored AnnData table `name`, such as `obs` or `var`, as a data frame."""
     from anndata.io import read_elem
 
@@ -137,7 +139,7 @@ def _read_frame(root: Any, name: str) -> pd.DataFrame:
     return pd.DataFrame(columns).set_index(records.dtype.names[0]).rename_axis(None)
 
 
-def _build_dataset(matrix: Matrix, obs: pd.DataFrame, names: Names) -> Dataset:
+def _build_dataset(matrix: Matrix, obs: pd.DataFrame, names: Names, has_raw: bool) -> Dataset:
     """Return a dataset of `matrix` and its feature `names`, with ids and columns from `obs`."""
     ids = as_names(obs.index)
     return Dataset(
@@ -147,6 +149,7 @@ def _build_dataset(matrix: Matrix, obs: pd.DataFrame, names: Names) -> Dataset:
         numbered=is_row_numbering(ids) and ids[0] == "0",
         id_name=str(obs.index.name or ""),
         sample_columns={str(name): column.reset_index(drop=True) for name, column in obs.items()},
+        has_raw=has_raw,
     )
 
 
