@@ -15,8 +15,10 @@ from fkf_dask.formats.containers.zarr_arrays import locate, open_node
 from fkf_dask.formats.parts import in_natural_order
 from fkf_dask.formats.text.lines import first_text
 from fkf_dask.storage.digests import digest
-from fkf_dask.storage.failures import Absent, with_retries
+from fkf_dask.storage.failures import Absent
+from fkf_dask.storage.listings import is_folder_marker
 from fkf_dask.storage.locations import ZARR_HEADERS, Location, is_path
+from fkf_dask.storage.patterns import has_wildcard, matching_files
 
 _FIRST_BYTES = 1024
 _HIDDEN = re.compile(r"(^|/)(\.|_(?!_))")
@@ -25,8 +27,11 @@ _HDF5_OFFSETS = (0, 512)  # The signature may follow a user block, as in MATLAB'
 
 
 def is_visible(name: str) -> bool:
-    """Return whether a file in a folder may hold data, unlike `_SUCCESS` or a hidden file."""
-    return _HIDDEN.search(name) is None
+    """Return whether a file in a folder may hold data, unlike `_SUCCESS` or a hidden file.
+
+    Nor does a folder marker, which becomes a file when a bucket is copied to a disk.
+    """
+    return _HIDDEN.search(name) is None and not is_folder_marker(name)
 
 
 class Source(ExitStack):
@@ -80,22 +85,13 @@ class Source(ExitStack):
 
     @property
     def may_be_pattern(self) -> bool:
-        """Whether the path holds a glob wildcard. In a URL, `?` starts the query instead."""
-        wildcard = r"[*?\[]" if self.location.is_local else r"^[^?]*[*\[]"
-        return re.search(wildcard, self.location.path) is not None
+        """Whether the path holds a glob wildcard. It is a pattern only if nothing has its name."""
+        return has_wildcard(self.location)
 
     @cached_property
     def _matches(self) -> list[Location]:
         """The files that the path matches as a glob pattern; empty if it has no wildcard."""
-        location = self.location
-        if not self.may_be_pattern:
-            return []
-        entries = with_retries(lambda: location.fs.glob(location.path, detail=True), location)
-        return [
-            location.with_path(path)
-            for path, info in entries.items()
-            if info["type"] != "directory"
-        ]
+        return matching_files(self.location) if self.may_be_pattern else []
 
     @cached_property
     def parts(self) -> list[Location]:

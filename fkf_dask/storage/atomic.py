@@ -8,11 +8,12 @@ import ctypes
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
-from fkf_dask.base.errors import InputError
+from fkf_dask.base.errors import InputError, TransientError
 from fkf_dask.storage.drafts import Draft
 from fkf_dask.storage.failures import translate_errors, with_retries
+from fkf_dask.storage.listings import ROOT_MARKER
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.locks import output_lock, take_lock
 from fkf_dask.storage.scratch import Scratch
@@ -29,8 +30,6 @@ def check_target(target: Location, force: bool, folder: bool = False) -> None:
     `force` allows an existing output to be replaced. `folder` says that the output is a folder and
     not a file. Permission is tested by writing something temporary beside the target.
     """
-    if target.archive is not None or target.is_web:
-        raise InputError(f"{target} can only be read. Write to a disk or a bucket.")
     _check_free(target, force, folder)
     if target.is_local:
         with _scratch_beside(target) as scratch:
@@ -49,12 +48,21 @@ def check_no_overlap(outputs: list[Location], inputs: list[Location]) -> None:
                 raise InputError(f"The output {output} overlaps {other}. Write it somewhere else.")
 
 
+def _check_writable(target: Location) -> None:
+    """Raise `InputError` if `target` is in an archive, on the web, or one version of an object."""
+    if target.archive is not None or target.is_web:
+        raise InputError(f"{target} can only be read. Write to a disk or a bucket.")
+    if target.query:
+        raise InputError(f"{target} can only be read with its query string. Drop the `?` part.")
+
+
 def _check_free(target: Location, force: bool, folder: bool) -> None:
     """Raise `InputError` if something exists at `target` that the output may not replace.
 
     `folder` says whether the output is a folder. `force` lets a file replace a file, and a folder
     replace a store that this package wrote. An empty folder can be replaced without it.
     """
+    _check_writable(target)
     kind = target.kind()
     if kind is None:
         return
@@ -181,37 +189,39 @@ def _upload_folder(local_path: str, target: Location, force: bool, draft: Draft 
     """
     fs = target.fs
     upload_folder = _temporary_sibling(target)
-    names = sorted(Location.of(local_path).listing(), key=lambda name: name == MARKER)
+    lock = output_lock(target)
+    uploaded = sorted(Location.of(local_path).listing(), key=lambda name: name == MARKER)
+    names = uploaded
     sources = [(upload_folder / name).path for name in names]
-    temporary = sources  # What to remove in the end.
-    try:
+    with ExitStack() as undo:
+        undo.callback(_remove_if_possible, upload_folder, uploaded)
+        # Given two lists, `put` and `copy` take no path for a pattern.
         with_retries(
             lambda: fs.put([f"{local_path}/{name}" for name in names], sources), target, "write"
         )
         _check_free(target, force, folder=True)
-        lock = output_lock(target)
         take_lock(lock, _LOCK_SECONDS)
-        temporary = [*sources, lock.path]
+        undo.callback(_remove_if_possible, lock.parent, [lock.name])
         _check_free(target, force, folder=True)
         if draft is not None:
             draft.check_complete()
             names = [*draft.expected, *names]
             sources = [*((draft.root / "files" / name).path for name in draft.expected), *sources]
-    except BaseException:
-        with suppress(Exception):
-            fs.rm(temporary)
-        raise
-    old_paths = [(target / name).path for name in target.listing()]
+        undo.pop_all()  # From here on, a lock that stays shows that the target is half written.
+    old_names = target.objects().keys() - {ROOT_MARKER}
     new_paths = [(target / name).path for name in names]
     # The marker is removed first and copied last, so that a partial store never looks complete.
-    marker = new_paths[-1]
-    if marker in old_paths:
-        with_retries(lambda: fs.rm([marker]), target, "write")
-    other_old_paths = [path for path in old_paths if path != marker]
-    if other_old_paths:
-        with_retries(lambda: fs.rm(other_old_paths), target, "write")
+    target.remove(old_names & {MARKER})
+    target.remove(old_names - {MARKER})
     with_retries(lambda: fs.copy(sources[:-1], new_paths[:-1]), target, "write")
-    with_retries(lambda: fs.cp_file(sources[-1], marker), target, "write")
+    with_retries(lambda: fs.cp_file(sources[-1], new_paths[-1]), target, "write")
     if draft is not None:
         draft.discard()
-    fs.rm(temporary)
+    upload_folder.remove(uploaded)
+    lock.parent.remove([lock.name])
+
+
+def _remove_if_possible(folder: Location, names: list[str]) -> None:
+    """Delete these files from `folder` after a failure, which a further error must not hide."""
+    with suppress(InputError, TransientError):
+        folder.remove(names)

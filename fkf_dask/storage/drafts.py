@@ -212,9 +212,7 @@ def _remove_draft(root: Location, lock: Any) -> None:
         for folder in (root / "done", root / "files", root, root):
             shutil.rmtree(folder.path, ignore_errors=True)
         return
-    names = sorted(root.listing(), key=lambda name: name == "alive")  # That file goes last.
-    records = [(root / name).path for name in names if name.startswith("done/")]
-    others = [(root / name).path for name in names if not name.startswith("done/")]
-    for paths in (records, others):
-        if paths:
-            root.fs.rm(paths)
+    names = root.listing()
+    root.remove(name for name in names if name.startswith("done/"))
+    root.remove(name for name in names if not name.startswith("done/") and name != "alive")
+    root.remove(["alive"])  # Last, as a later run needs it to clear what is left.

@@ -1,13 +1,12 @@
 """`Location`: one way to reach a local path or a URL, and to tell one version of it from another.
 
-A file's *stamps* are its size, followed by whatever its storage changes when the file is rewritten:
-times, an ETag or a checksum. A *listing* gives the stamps of every file in a folder. A *chained*
-URL is fsspec's way to reach a file through an archive or a cache, as in `zip://x.csv::s3://b/a.zip`.
+A *chained* URL is fsspec's way to reach a file through an archive or a cache, as in
+`zip://x.csv::s3://b/a.zip`. `listings.py` says what stamps, listings and folder markers are.
 """
 
 import os
 import stat
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -20,19 +19,30 @@ from fkf_dask.base.errors import InputError, cause_of, conceal, redacted, requir
 from fkf_dask.base.options import RunOptions
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.failures import Absent, Denied, with_retries
-from fkf_dask.storage.urls import is_url, options_for, protocol_of, split_chain, unsigned
+from fkf_dask.storage.listings import (
+    ROOT_MARKER,
+    Listing,
+    local_stamps,
+    relative_name,
+    remote_stamps,
+    walk_local,
+    without_markers,
+)
+from fkf_dask.storage.overlapping import overlapped
+from fkf_dask.storage.urls import (
+    is_url,
+    is_web_url,
+    options_for,
+    printable_url,
+    protocol_of,
+    split_chain,
+    split_query,
+    unsigned,
+)
 
-Listing = dict[str, tuple[str, ...]]  # Each file's stamps, by its relative name.
 StorageOptions = Mapping[str, Any] | None
 #: The files that mark a Zarr store. They can be asked for by name where no folder can be listed.
 ZARR_HEADERS = ("zarr.json", ".zarray", ".zgroup")
-#: The keys of fsspec's `info` that give a remote file's stamps.
-_STAMP_KEYS = ("size", "mtime", "created", "ETag", "LastModified", "generation", "Last-Modified")
-#: The same for Azure, FTP, archives and the like. They count where the others give only a size.
-_FALLBACK_STAMP_KEYS = (
-    *("etag", "last_modified", "modify", "modificationTime"),
-    *("Content-MD5", "Digest", "CRC", "sha", "blob_id"),
-)
 #: Settings that choose among servers or objects, where the path does not. S3's endpoint is not
 #: among them, as an ETag there stands for the content.
 _ADDRESS_OPTIONS = ("host", "port", "account_name", "params")
@@ -40,6 +50,12 @@ _S3_CONNECTIONS = 100  # As many as aiohttp allows. botocore's 10 would hold bac
 _CACHE_PROTOCOLS = ("simplecache", "filecache", "blockcache", "cached")
 #: A chained file system is made anew in each run and on each worker, so no cache outlives its data.
 _NO_INSTANCE_CACHE: dict[str, Any] = {"skip_instance_cache": True}
+_REMOVALS_AHEAD = 31
+#: The protocol by which an archive or a cache reaches HTTP, so that its answers are checked too.
+_CHECKED_HTTP = "fkf-dask-http"
+fsspec.register_implementation(
+    _CHECKED_HTTP, "fkf_dask.storage.web_files.CheckedHTTPFileSystem", clobber=True
+)
 
 
 @dataclass(frozen=True)
@@ -49,7 +65,7 @@ class RemoteCache:
     A run is held to one version of its inputs, so it need not ask for them again.
     """
 
-    #: Each folder's listing from when the run began to watch it, by the folder's path.
+    #: Each folder's objects from when the run began to watch it, by the folder's path.
     listings: dict[str, Listing] = field(default_factory=dict)
     #: The Zarr headers in those folders that have been read so far, by path.
     headers: dict[str, Any] = field(default_factory=dict)
@@ -91,10 +107,12 @@ class Location:
         if not outer_links:
             return _locate_url(url, options_for(url, options))
         inner = cls.of(last_link, options)
-        settings = {
+        settings: dict[str, Any] = {
             protocol_of(link): options_for(link, options, plain=False) for link in outer_links
         }
-        if not inner.is_local:
+        if is_web_url(last_link):
+            settings |= {"protocol": _CHECKED_HTTP, _CHECKED_HTTP: options_for(last_link, options)}
+        elif not inner.is_local:
             settings[protocol_of(last_link)] = options_for(last_link, options)
         chain = "::".join([*outer_links, inner.path if inner.is_local else last_link])
         location = _locate_url(chain, settings | _NO_INSTANCE_CACHE)
@@ -122,7 +140,7 @@ class Location:
         return Location(self.fs, path, self.archive, self.seen)
 
     def __str__(self) -> str:
-        shown = self.path if self.is_local else redacted(self.url)
+        shown = self.path if self.is_local else printable_url(self.url)
         return f"{shown}::{self.archive}" if self.archive else shown
 
     __repr__ = __str__
@@ -151,14 +169,14 @@ class Location:
         """The URL's query string, after the `?`, or "" if there is none. It may hold a secret."""
         if self.is_local:
             return ""
-        return self.fs.storage_options.get("query") or self.path.partition("?")[2]
+        return self.fs.storage_options.get("query") or split_query(self.path).query
 
     @property
     def name(self) -> str:
         """The last component of the path, without any query string."""
         if self.is_local:
             return os.path.basename(self.path)
-        return self.path.partition("?")[0].rpartition("/")[2]
+        return split_query(self.path).address.rpartition("/")[2]
 
     @property
     def parent(self) -> "Location":
@@ -175,7 +193,7 @@ class Location:
         return self.with_path(folder + slash + name)
 
     def cached_listing(self) -> Listing:
-        """Return the listing of this file or folder from the run's cache, without any request.
+        """Return the `objects` of this file or folder from the run's cache, without any request.
 
         It is empty if the cache has nothing here. That does not prove that nothing exists, as a web
         server's index page may leave files out.
@@ -187,7 +205,7 @@ class Location:
                     return {"": files[relative]}
                 prefix = f"{relative}/" if relative else ""
                 return {
-                    name[len(prefix) :]: stamps
+                    name[len(prefix) :] or ROOT_MARKER: stamps
                     for name, stamps in files.items()
                     if name.startswith(prefix)
                 }
@@ -222,11 +240,29 @@ class Location:
         """Open the file for reading bytes, with retries, and return the file object."""
         return with_retries(lambda: self.fs.open(self.path, "rb"), self)
 
-    def listing(self, is_folder: bool = False) -> Listing:
+    def remove(self, names: Iterable[str]) -> None:
+        """Delete the files of exactly these relative names from this folder, if they exist."""
+
+        def remove_file(file: Location) -> None:
+            with suppress(Absent):  # fsspec's `rm` would take the path for a pattern.
+                with_retries(lambda: file.fs.rm_file(file.path), file, "remove")
+
+        files = (self / name for name in names)
+        for _ in overlapped(remove_file, files, _REMOVALS_AHEAD if self.is_distant else 0):
+            pass
+
+    def listing(self) -> Listing:
         """Return the size and time stamps of every file at or under here, by relative name.
 
         A single file is listed under the name "". The result is empty where a server does not allow
-        listing. `is_folder` says that this is known to be a folder, which saves a request.
+        listing.
+        """
+        return self.objects() if self.is_local else without_markers(self.objects())
+
+    def objects(self, is_folder: bool = False) -> Listing:
+        """Return the `listing`, together with any folder markers.
+
+        `is_folder` says that this is known to be a folder, which saves a request.
         """
         if self.is_local:
             return {
@@ -237,19 +273,18 @@ class Location:
         if files := self.cached_listing():
             return files
         if not is_folder and self.kind() == "file":
-            return {"": _remote_stamps(self._info())}
+            return {"": remote_stamps(self._info())}
         try:
             details = with_retries(lambda: self.fs.find(self.path, detail=True), self)
         except InputError:
             details = {}
         return {
-            path[len(self.path) :].lstrip("/"): _remote_stamps(info)
-            for path, info in details.items()
+            relative_name(path, self.path): remote_stamps(info) for path, info in details.items()
         }
 
     def walk(self) -> list[tuple[str, os.stat_result]]:
         """Return the relative name and `os.stat` of each local file and folder at or under here."""
-        return with_retries(lambda: list(_walk(self.path, "")), self)
+        return with_retries(lambda: list(walk_local(self.path)), self)
 
     def version(self) -> str:
         """Return a digest that identifies this file or folder in its present state.
@@ -263,8 +298,12 @@ class Location:
         address = [
             (name, redacted(options[name])) for name in _ADDRESS_OPTIONS if options.get(name)
         ]
-        query = [unsigned(f"://?{self.query}")] if self.query else []
-        return digest(str(self), sorted(self.listing().items()), *address, *query)
+        # Checkpoints are named by this digest, so it keeps the form that every release has had:
+        # folder markers count, and a remote path is split at its first `?`, query or not.
+        objects = sorted((name.lstrip("/"), stamps) for name, stamps in self.objects().items())
+        query = "" if self.is_local else self.path.partition("?")[2] or self.query
+        unsigned_query = [unsigned(f"://?{query}")] if query else []
+        return digest(redacted(self.url), objects, *address, *unsigned_query)
 
     def check_versioned(self) -> None:
         """Raise `InputError` if no file can be listed here, as a change would then go unnoticed."""
@@ -331,37 +370,6 @@ def _canonical_path(location: Location) -> str:
     if not location.is_local:
         return location.url
     return os.path.normcase(os.path.realpath(location.path)).replace(os.path.sep, "/")
-
-
-def _remote_stamps(info: Mapping[str, Any]) -> tuple[str, ...]:
-    """Return a remote file's size, then its times and tags, as text, from fsspec's `info`."""
-    stamps = [info.get(key) for key in _STAMP_KEYS]
-    if not any(stamps[1:]):
-        stamps += [info[key] for key in _FALLBACK_STAMP_KEYS if info.get(key)]
-    return tuple(map(str, stamps))
-
-
-def local_stamps(status: os.stat_result) -> tuple[str, ...]:
-    """Return a local file's size, modification time and change time, as text."""
-    return str(status.st_size), str(status.st_mtime_ns), str(status.st_ctime_ns)
-
-
-def _walk(path: str, name: str) -> Iterator[tuple[str, os.stat_result]]:
-    """Yield the relative name and `os.stat` of a local path and of everything under it.
-
-    `name` is the relative name of `path` itself.
-    """
-    status = os.stat(path)
-    yield name, status
-    if not stat.S_ISDIR(status.st_mode):
-        return
-    for entry in os.listdir(path):
-        try:
-            yield from _walk(f"{path}/{entry}", f"{name}/{entry}" if name else entry)
-        except FileNotFoundError:
-            # A broken link is an error. Anything else has just been removed.
-            if os.path.islink(f"{path}/{entry}"):
-                raise
 
 
 def fill(file: Any, target: np.ndarray) -> None:

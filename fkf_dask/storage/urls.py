@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import fsspec
+
+from fkf_dask.base.errors import redacted
 
 #: For each way to sign a URL: the query parameters by which it is recognised, and a pattern for
 #: all those that may change when the signature is renewed.
@@ -22,10 +24,43 @@ _SIGNATURES = (
         r"sig|s[vspetri]|srt|spr|sip|sdd|ses|scid|s[au]oid|sk[tesv]|sk[ot]id|sk?du[ot]id",
     ),
 )
+#: How the URL of an object in S3, Azure or GCS goes on to name one of its versions.
+_OBJECT_VERSION = re.compile(r"\?(versionId|versionid|generation)=")
+
+
+class SplitUrl(NamedTuple):
+    """A URL without its query string, and that string without its `?`."""
+
+    address: str
+    query: str
 
 
 def is_url(place: str) -> bool:
     return "://" in place
+
+
+def is_web_url(place: str) -> bool:
+    return place.startswith(("http://", "https://"))
+
+
+def split_query(url: str) -> SplitUrl:
+    """Split a URL, or a path in remote storage, where its query string begins.
+
+    In HTTP that is at the first `?`. Elsewhere a `?` is part of a name, unless it picks an object's
+    version, as in `s3://bucket/X.npy?versionId=3`.
+    """
+    mark = re.search(r"\?", url) if is_web_url(url) else _OBJECT_VERSION.search(url)
+    if mark is None:
+        return SplitUrl(url, "")
+    return SplitUrl(url[: mark.start()], url[mark.start() + 1 :])
+
+
+def printable_url(url: str) -> str:
+    """Return a URL without its credentials. A `?` in a name stays, unless a secret may follow."""
+    address, question_mark, rest = url.partition("?")
+    if re.search("https?://", address) or "=" in rest or "@" in rest:
+        return redacted(url)
+    return redacted(address) + question_mark + rest
 
 
 def unsigned(url: str) -> str:
@@ -46,7 +81,7 @@ def split_chain(url: str) -> list[str]:
 
     The outermost link comes first. An HTTP URL is one link, even with `::` in it.
     """
-    if re.match("https?://", url):
+    if is_web_url(url):
         return [url]
     return re.split(r"::(?![^/\[\]]*\])", url)  # But not within the brackets of an IPv6 address.
 
@@ -77,7 +112,7 @@ def options_for(link: str, options: Mapping[str, Any] | None, plain: bool = True
         elif plain:
             merged[name] = value
     url = link if is_url(link) else f"{link}://"
-    address = url.partition("?")[0] + "/"
+    address = split_query(url).address + "/"
     for prefix in sorted(by_prefix, key=len):
         if address.startswith(prefix if prefix.endswith("/") else f"{prefix}/"):
             merged |= by_prefix[prefix]

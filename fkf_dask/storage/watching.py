@@ -17,7 +17,8 @@ from typing import Any, NamedTuple
 
 from fkf_dask.base.errors import InputError, TransientError
 from fkf_dask.storage.failures import Absent
-from fkf_dask.storage.locations import ZARR_HEADERS, Location, RemoteCache, local_stamps
+from fkf_dask.storage.listings import Listing, local_stamps, without_markers
+from fkf_dask.storage.locations import ZARR_HEADERS, Location, RemoteCache
 
 #: The next check is due after this many times as long as the last one took. So periodic checks
 #: take at most a thirtieth of a run.
@@ -43,8 +44,8 @@ class _Snapshot(NamedTuple):
     files: dict[str, Any]  # Each file's size and time stamps, by name.
     folders: dict[str, _FolderTimes]  # Local ones only.
     links: list[tuple[str, ...]]  # The stamps of the symbolic links in the input's path.
-    #: Whether the input is a remote folder, and `files` is its listing.
-    is_remote_listing: bool = False
+    #: The files and folder markers of a remote folder; None for any other input.
+    remote_objects: Listing | None = None
 
     def is_unchanged_since(self, earlier: "_Snapshot", matters: Filter) -> bool:
         """Return whether no file, folder or link of the input has changed since `earlier`.
@@ -95,8 +96,9 @@ class Watch:
             start = time.monotonic()
             uncached = replace(place, seen=RemoteCache())
             first = _take_snapshot(uncached, matches)
+            is_folder = first.remote_objects is not None
             self._inputs[place] = _WatchedInput(
-                take_snapshot=partial(_take_snapshot, uncached, matches, first.is_remote_listing),
+                take_snapshot=partial(_take_snapshot, uncached, matches, is_folder),
                 first=first,
                 latest=first,
                 matters=lambda name: True,
@@ -104,8 +106,8 @@ class Watch:
             pause = _PAUSE_FACTOR * (time.monotonic() - start)
             self._next_check = max(self._next_check, start) + pause
         first = self._inputs[place].first
-        if place.is_distant and first.is_remote_listing:
-            place.seen.listings[place.path] = first.files
+        if place.is_distant and first.remote_objects is not None:
+            place.seen.listings[place.path] = first.remote_objects
 
     def narrow(self, folder: Location, counts: Filter) -> None:
         """Watch only those files in `folder` whose relative names pass the test `counts`.
@@ -174,11 +176,12 @@ def _take_snapshot(
     }
     links = _symlink_stamps(location)
     if not location.is_local:
-        listing = location.listing(is_folder)
-        files.update(listing)
+        objects = location.objects(is_folder)
+        files.update(without_markers(objects))
         if not files:  # It may be a Zarr store on a server that allows no listing.
             files.update({name: (location / name).listing() for name in ZARR_HEADERS})
-        return _Snapshot(files, {}, links, is_remote_listing=bool(listing) and "" not in listing)
+        is_listed_folder = bool(objects) and "" not in objects
+        return _Snapshot(files, {}, links, objects if is_listed_folder else None)
     folders = {}
     with suppress(Absent):
         for name, status in location.walk():

@@ -6,11 +6,11 @@ from typing import Any
 from urllib.parse import unquote
 
 import yarl
-from fsspec.implementations.http import HTTPFileSystem
+
+from fkf_dask.storage.web_files import CheckedHTTPFileSystem
 
 _MOST_REQUESTS_AT_ONCE = 100
 _MOST_FOLDER_DEPTH = 12  # A limit is needed, as a page may link to itself by another name.
-_STREAMED_BYTES = 2**20  # Read at once from a server that ignores ranges.
 _SNIFFED_BYTES = 256  # Read to tell an index page from data.
 _BLANKS_AND_BOM = b" \t\r\n\xef\xbb\xbf"
 _SERVER_FAULTS = (
@@ -22,14 +22,12 @@ _SERVER_FAULTS = (
 _LISTING_REFUSALS = (HTTPStatus.BAD_REQUEST, HTTPStatus.FORBIDDEN)
 
 
-class WebFileSystem(HTTPFileSystem):
+class WebFileSystem(CheckedHTTPFileSystem):
     """An HTTP file system that treats index pages as folders, and adds `query` to every request.
 
     The query string is not part of the paths. So names can be joined to them, and one signature
     serves a whole store.
     """
-
-    protocol = ("http", "https")  # Older releases of fsspec declare none.
 
     def __init__(self, query: str = "", **options: Any) -> None:
         super().__init__(**options)
@@ -43,37 +41,6 @@ class WebFileSystem(HTTPFileSystem):
         # A signature covers each byte, so a query that is already encoded must stay as it is.
         is_encoded = self.query.isascii() and " " not in self.query
         return yarl.URL(f"{plain}?{self.query}", encoded=is_encoded)
-
-    async def _cat_file(
-        self, url: str, start: int | None = None, end: int | None = None, **options: Any
-    ) -> bytes:
-        """Return a file's bytes from `start` up to `end`, even if the server ignores ranges.
-
-        fsspec would pass on such a server's whole answer.
-        """
-        if start == end:
-            return b"" if start is not None else await super()._cat_file(url, **options)
-        options = self.kwargs | options
-        byte_range = await self._process_limits(url, start, end)
-        options["headers"] = {**options.get("headers", {}), "Range": byte_range}
-        session = await self.set_session()
-        async with session.get(self.encode_url(url), **options) as response:
-            if response.status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
-                return b""  # The range begins past the end.
-            self._raise_not_found_for_status(response, url)
-            if response.status == HTTPStatus.PARTIAL_CONTENT:
-                return await response.read()
-            # The whole file is coming, so cut the range out of the stream.
-            first, _, last = byte_range.removeprefix("bytes=").partition("-")
-            parts = []
-            offset = 0
-            async for piece in response.content.iter_chunked(_STREAMED_BYTES):
-                stop = int(last) + 1 - offset if last else None
-                parts.append(piece[max(0, int(first or 0) - offset) : stop])
-                if last and (offset + len(piece)) > int(last):
-                    break
-                offset += len(piece)
-            return b"".join(parts)
 
     async def _info(self, url: str, **options: Any) -> dict[str, Any]:
         """Return a URL's type, size and time stamps. An HTML page counts as a directory."""

@@ -1,13 +1,10 @@
 """S3, against moto on loopback, behind a filter that can fail requests."""
 
 import json
-import logging
 import os
 import pickle
 import shutil
 import socket
-import threading
-import uuid
 
 import dask
 import fsspec
@@ -19,8 +16,6 @@ import s3fs
 import zarr
 from bed_reader import to_bed
 from deltalake import DeltaTable, write_deltalake
-from moto.server import DomainDispatcherApplication, create_backend_app
-from werkzeug.serving import make_server
 
 import fkf_dask as fkf
 from fkf_dask.operations import chunk_writing
@@ -30,42 +25,6 @@ from tests.support import command, forked, problem, summary
 
 X, Y = problem(100, 300)
 EXPECTED = fkf.screen(X, Y).scores
-
-
-class Faulty:
-    def __init__(self):
-        self.app, self.failures, self.answer = (
-            DomainDispatcherApplication(create_backend_app),
-            0,
-            "",
-        )
-
-    def __call__(self, request, respond):
-        if self.failures and request["REQUEST_METHOD"] == "GET" and "/c/0/" in request["PATH_INFO"]:
-            self.failures -= 1
-            status, code = self.answer.split()
-            respond(f"{status} {code}", [("Content-Type", "application/xml")])
-            return [f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()]
-        return self.app(request, respond)
-
-
-@pytest.fixture(scope="module")
-def server():
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    served = make_server("127.0.0.1", 0, faulty := Faulty(), threaded=True)
-    threading.Thread(target=served.serve_forever, daemon=True).start()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{served.server_port}")
-        patch.setenv("AWS_MAX_ATTEMPTS", "1")  # So that the retries under test are ours.
-        yield faulty
-    served.shutdown()
-
-
-@pytest.fixture
-def bucket(server):
-    server.failures = 0
-    fsspec.filesystem("s3").mkdir(name := f"b{uuid.uuid4().hex}")
-    return f"s3://{name}"
 
 
 @pytest.mark.long
@@ -99,21 +58,21 @@ def test_replacing_a_store_leaves_nothing_of_the_old_one(bucket):
 
 @pytest.mark.long
 @pytest.mark.parametrize("ours", [True, False])
-def test_errors_that_pass_and_errors_that_stay(bucket, server, ours, monkeypatch):
+def test_errors_that_pass_and_errors_that_stay(bucket, s3_server, ours, monkeypatch):
     monkeypatch.setattr(failures, "PAUSES", (0, 0, 0))
     monkeypatch.setattr("s3fs.S3FileSystem.retries", 1)
     if ours:
         fkf.convert(X, source := f"{bucket}/X.zarr")
     else:
         source = zarr.create_array(f"{bucket}/X.zarr", data=X, chunks=X.shape)
-    for server.answer in ("500 InternalError", "503 SlowDown"):
-        server.failures = 3
+    for s3_server.answer in ("500 InternalError", "503 SlowDown"):
+        s3_server.failures = 3
         np.testing.assert_array_equal(fkf.screen(source, Y).scores, EXPECTED)
-        assert server.failures == 0
-    server.failures = 999
+        assert s3_server.failures == 0
+    s3_server.failures = 999
     with pytest.raises(fkf.TransientError, match="try again"):
         fkf.screen(source, Y)
-    server.answer = "403 AccessDenied"
+    s3_server.answer = "403 AccessDenied"
     with pytest.raises(fkf.InputError, match="list the bucket"):
         fkf.screen(source, Y)
 

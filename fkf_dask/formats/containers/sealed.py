@@ -7,6 +7,7 @@ last, which *seals* the folder: one without it is incomplete.
 import math
 from collections.abc import Iterator, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ def create_array(path: str, name: str, shape: Any, dtype: Any, dims: Any, **opti
     rows = max(1, min(shape[0], _VALUES_IN_CHUNK // max(1, int(np.prod(shape[1:])))))
     options.setdefault("chunks", (rows, *(max(1, size) for size in shape[1:])))
     return zarr.create_array(
-        f"{path}/{name}",
+        Path(path, name),  # Zarr would take a string with `::` in it for a chained URL.
         shape=shape,
         dtype=str if is_text else dtype,
         compressors=[ZstdCodec(level=1), Crc32cCodec()] if is_text else [Crc32cCodec()],
@@ -70,7 +71,7 @@ def seal(path: str, kind: str, contents: Mapping[str, Any]) -> None:
         "written_by": __version__,
         "arrays": arrays,
     }
-    zarr.create_group(path, zarr_format=3, attributes={HEADER: header | dict(contents)})
+    zarr.create_group(Path(path), zarr_format=3, attributes={HEADER: header | dict(contents)})
 
 
 class Sealed:

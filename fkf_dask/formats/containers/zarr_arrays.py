@@ -4,7 +4,7 @@ import asyncio
 import base64
 import math
 import struct
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Iterable
 from contextlib import suppress
 from itertools import pairwise, product
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from fkf_dask.base.errors import conceal, counted
 from fkf_dask.base.messages import warn
 from fkf_dask.formats.containers.variables import Box, StoredVariable
 from fkf_dask.storage.failures import Denied, translate_errors, with_retries
+from fkf_dask.storage.listings import is_folder_marker
 from fkf_dask.storage.locations import ZARR_HEADERS, Location, single_request_options
 
 #: The names of the files in a Zarr store that are not chunks.
@@ -75,6 +76,15 @@ class _RemoteStore(FsspecStore):
                 cached_headers[file.path] = contents
             return contents
         return None
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        """Yield the names in the folder `prefix`, without the folder markers.
+
+        Zarr names the folder's own marker "", and would take the group for a member of itself.
+        """
+        async for name in super().list_dir(prefix):
+            if name and not is_folder_marker(name.rstrip("/")):
+                yield name
 
 
 def open_node(location: Location) -> Any:
