@@ -73,6 +73,16 @@ def test_a_folder_with_markers_reads_as_one_without(kind, bucket, tmp_path):
     assert screen(f"{bucket}/t/", checkpoint=tmp_path / "kept").run["blocks_scored"] == 0
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("marker", ["t/", "t/site=a/", "t/site=a_$folder$", "t/site=empty/"])
+def test_any_one_marker_among_parts(marker, bucket, tmp_path):
+    write_parts(tmp_path / "t", "parquet")
+    for part in tmp_path.glob("t/*/*"):
+        put(bucket, part.relative_to(tmp_path).as_posix(), part.read_bytes())
+    put(bucket, marker)
+    np.testing.assert_array_equal(screen(f"{bucket}/t").scores, screen(tmp_path / "t").scores)
+
+
 def test_a_marker_that_was_copied_to_a_disk_is_no_part(tmp_path):
     write_parts(tmp_path, "parquet")
     expected = screen(tmp_path).scores
