@@ -11,7 +11,7 @@ from fkf_dask.storage.locations import Location
 def overlay_columns(numbers: Matrix, others: Matrix, positions: np.ndarray) -> Matrix:
     """Return a view of `numbers` whose columns at `positions` are replaced by those of `others`.
 
-    The positions must be increasing, and `numbers` has only zeros there.
+    The positions must be increasing. The view has the version of `numbers`.
     """
     return _MixedMatrix(numbers, others, positions) if len(positions) else numbers
 
@@ -45,12 +45,16 @@ class _MixedMatrix(View):
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         first, last = self.positions.searchsorted([columns.start, columns.stop]).tolist()
-        has_others = first < last
-        block = self.base.read(rows, columns).astype(self.dtype, copy=has_others)
-        if has_others:
-            in_block = self.positions[first:last] - columns.start
-            block[:, in_block] = self.others.read(rows, slice(first, last))
+        block = self.base.read(rows, columns).astype(self.dtype, copy=first < last)
+        # A temporary copy reads whole columns, so take no more of those than the block could hold.
+        step = max(1, block.size // max(1, self.shape[0]))
+        for start in range(first, last, step):
+            group = slice(start, min(last, start + step))
+            block[:, self.positions[group] - columns.start] = self.others.read(rows, group)
         return block
+
+    def tiles(self, size: float) -> tuple[Edges, Edges]:
+        return self.base.tiles(size * self.base.dtype.itemsize / self.dtype.itemsize)
 
     def columns(self, positions: np.ndarray) -> np.ndarray:
         positions = np.asarray(positions)

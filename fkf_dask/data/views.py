@@ -1,10 +1,12 @@
-"""Lazy views of a matrix: without some of its columns, with only a few, or transposed."""
+"""Lazy views of a matrix: without some of its columns, with only a few, transposed, and so on."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
+from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.matrix import Edges, Matrix, chunk_sizes
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.locations import Location
@@ -125,6 +127,51 @@ def without_columns(matrix: Matrix, dropped: np.ndarray) -> Matrix:
     The positions must be increasing, with no repeats.
     """
     return matrix.without(dropped) or WithoutColumns(matrix, dropped)
+
+
+def with_revisions(matrix: Matrix, revisions: Mapping[int, str]) -> Matrix:
+    """Return `matrix` with a version that also says how some of its columns were read.
+
+    A version that is made from the source cannot tell two readings of that source apart.
+    `revisions` has a text for each such column, by position, which changes whenever its reading
+    does. A column that is later dropped, as a response is, leaves no trace in the version.
+    """
+    if not revisions or isinstance(matrix, ArrayMatrix):  # Its version is a hash of its values.
+        return matrix
+    return _Revised(matrix, revisions)
+
+
+class _Revised(View):
+    """A view that differs from the matrix `base` in its version alone. See `with_revisions`."""
+
+    def __init__(self, base: Matrix, revisions: Mapping[int, str]) -> None:
+        super().__init__(base)
+        self.revisions = dict(sorted(revisions.items()))
+        self.shape = base.shape
+        self.least_width = base.least_width
+
+    def without(self, dropped: np.ndarray) -> Matrix:
+        remaining = {
+            position - int(dropped.searchsorted(position)): revision
+            for position, revision in self.revisions.items()
+            if position not in dropped
+        }
+        return with_revisions(without_columns(self.base, dropped), remaining)
+
+    def read(self, rows: slice, columns: slice) -> Any:
+        return self.base.read(rows, columns)
+
+    def columns(self, positions: np.ndarray) -> np.ndarray:
+        return self.base.columns(positions)
+
+    def tiles(self, size: float) -> tuple[Edges, Edges]:
+        return self.base.tiles(size)
+
+    def to_dask(self, rows: Edges, columns: Edges, name: str, remote: bool) -> da.Array:
+        return self.base.to_dask(rows, columns, name, remote)
+
+    def version(self) -> str:
+        return digest(self.base.version(), self.revisions)
 
 
 class PickedColumns(View):

@@ -44,6 +44,7 @@ Recogniser = Callable[[Source], bool]
 
 # Sets of reading options that several formats take.
 _ORIENTATION = ("features_in_rows",)
+_TABLE_OPTIONS = (*_ORIENTATION, "categorical")
 _PARSING_OPTIONS = ("categorical", "na_values", "header", "delimiter", "decimal", "encoding")
 _TEXT_OPTIONS = (*_ORIENTATION, *_PARSING_OPTIONS)
 _NAMED_TEXT_OPTIONS = (*_TEXT_OPTIONS, "name_column")
@@ -173,6 +174,7 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
         delta.recognises,
         delta.read,
         needs=("deltalake", "delta"),
+        options=_TABLE_OPTIONS,
         parsed=True,
         reads_file=delta.reads_file,
     ),
@@ -184,8 +186,17 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
         "is a Hudi or Iceberg table, whose folder also holds rows that no longer count. "
         "Write it as Parquet, from the engine that made it.",
     ),
-    Format("Parquet", parquet.recognises, parquet.read, needs=_ARROW, parsed=True),
-    Format("Arrow", feather.recognises, feather.read, needs=_ARROW, parsed=True),
+    Format(
+        "Parquet",
+        parquet.recognises,
+        parquet.read,
+        needs=_ARROW,
+        options=_TABLE_OPTIONS,
+        parsed=True,
+    ),
+    Format(
+        "Arrow", feather.recognises, feather.read, needs=_ARROW, options=_TABLE_OPTIONS, parsed=True
+    ),
     Format(
         "PLINK",
         plink.recognises,
@@ -236,7 +247,14 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
         companions=matrix_market.companions,
         reads_file=matrix_market.reads_file,
     ),
-    Format("ARFF", arff.recognises, arff.read, needs=_SCIPY, options=("encoding",), parsed=True),
+    Format(
+        "ARFF",
+        arff.recognises,
+        arff.read,
+        needs=_SCIPY,
+        options=("categorical", "encoding"),
+        parsed=True,
+    ),
     Format("cls", cls.recognises, cls.read, options=("encoding",), parsed=True),
     Format(
         "libsvm",
@@ -263,8 +281,8 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
     ),
     # Objects in memory.
     Format("xarray", xarrays.recognises, xarrays.read, options=_CONTAINER_OPTIONS),
-    Format("data frame", frames.recognises, frames.read),
-    Format("data frame", dask_frames.recognises, dask_frames.read),
+    Format("data frame", frames.recognises, frames.read, options=_TABLE_OPTIONS),
+    Format("data frame", dask_frames.recognises, dask_frames.read, options=_TABLE_OPTIONS),
     Format("array", lambda source: True, in_memory.read),
 )
 FORMATS = [row for row in CATALOGUE if isinstance(row, Format)]

@@ -1,6 +1,6 @@
 """Read a table through Arrow, some columns at a time. Parquet, Feather and Delta share this."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -14,7 +14,9 @@ from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.limits import check_shape
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import as_names
+from fkf_dask.data.views import with_revisions
 from fkf_dask.formats.source import Source
+from fkf_dask.formats.tables.frame_columns import convertible_table
 from fkf_dask.formats.tables.frames import labelled_dataset, place_columns
 
 _MOST_COLUMNS_AT_ONCE = 2048
@@ -22,7 +24,7 @@ _BYTES_FOR_A_VALUE = 64  # The share of the memory budget for each value that is
 
 
 class LazyFeatures(NamedTuple):
-    """The features of a table that tasks read straight from its files, so the driver need not."""
+    """The features of a table that are in a matrix already, most often one that tasks read."""
 
     matrix: Matrix  # As wide as the table, with zeros for the other features.
     mask: np.ndarray  # True for each of these features.
@@ -47,11 +49,13 @@ def read_columns(
     reading: Reading,
     extra_columns: pd.DataFrame | None = None,
     lazy: LazyFeatures | None = None,
+    revised: Collection[str] = (),
 ) -> Dataset:
     """Read an Arrow-based table into a `Dataset`, as many columns at a time as the budget allows.
 
     `fetch` takes positions in `schema`, and returns those columns as an Arrow table.
-    `extra_columns` are put after the table's. The features in `lazy` are left for tasks to read.
+    `extra_columns` are put after the table's. The features in `lazy` are not fetched.
+    `revised` names the columns that an earlier release read otherwise, so that the version differs.
     """
     version = source.version() if lazy is None else ""  # A lazy matrix has its own.
     names = schema.names
@@ -89,9 +93,13 @@ def read_columns(
         [*(names[position] for position in features), *extra_columns.columns] if n_rows else []
     )
     if lazy is None:
-        return labelled_dataset(builder.matrix(version), builder.levels, all_names, index, reading)
-    matrix, levels = builder.overlay_on(lazy.matrix, np.flatnonzero(~lazy.mask))
-    return labelled_dataset(matrix, levels, all_names, index, reading)
+        matrix, levels = builder.matrix(version), builder.levels
+    else:
+        matrix, levels = builder.overlay_on(lazy.matrix, np.flatnonzero(~lazy.mask))
+    revisions: dict[int, str] = {}
+    for name in revised:
+        revisions |= dict.fromkeys(np.flatnonzero(all_names == name).tolist(), "revised")
+    return labelled_dataset(with_revisions(matrix, revisions), levels, all_names, index, reading)
 
 
 def _nested_columns_to_skip(schema: Any, source: Source, reading: Reading) -> set[int]:
@@ -141,8 +149,10 @@ def _to_pandas(table: Any) -> pd.DataFrame:
     nullable = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
     any_null = any(column.null_count for column in table.columns)
     numbered = table.rename_columns([str(position) for position in range(table.num_columns)])
-    frame = numbered.replace_schema_metadata().to_pandas(
-        types_mapper=nullable.get if any_null else None
+    frame = (
+        convertible_table(numbered)
+        .replace_schema_metadata()
+        .to_pandas(types_mapper=nullable.get if any_null else None)
     )
     return frame.set_axis(table.column_names, axis=1)
 

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkf_dask.base.errors import InputError
-from fkf_dask.base.messages import warn
 from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix
 from fkf_dask.data.building import TableBuilder, narrowest
 from fkf_dask.data.dataset import Dataset, Reading, sample_labels_from_index
@@ -18,10 +16,14 @@ from fkf_dask.data.levels import Levels, fits_float
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import as_names
 from fkf_dask.formats.source import Source
-from fkf_dask.slicing.response import MOST_CLASSES, numbers_in
+from fkf_dask.formats.tables.frame_columns import (
+    clean_column,
+    convertible_table,
+    label_names,
+    with_labels,
+)
 
 _NUMERIC_KINDS = "biuf"  # Of dtypes: boolean, signed, unsigned and float.
-_NUMBER_AS_TEXT = r"\s*[-+]?\d*[.,]?\d+([eE][-+]?\d+)?\s*"
 # Numeric columns of ids are sought among the first and the last columns only, by short names.
 _FIRST_COLUMNS = 1000
 _LAST_COLUMNS = 50
@@ -37,27 +39,38 @@ def recognises(source: Source) -> bool:
 def read(source: Source, reading: Reading) -> Dataset:
     """Convert a pandas or Polars data frame, or an Arrow table, to a `Dataset`."""
     frame = source.value
+    if source.package == "pyarrow" and hasattr(frame, "schema"):
+        import pyarrow
+
+        frame = convertible_table(pyarrow.table(frame))  # It may be a record batch.
     return from_frame(frame if isinstance(frame, pd.DataFrame) else frame.to_pandas(), reading)
 
 
 def from_frame(frame: pd.DataFrame, reading: Reading) -> Dataset:
     """Convert a pandas data frame to a `Dataset` in memory, encoding its non-numeric columns."""
+    names = as_names(frame.columns)
     dtypes = set(frame.dtypes)
+    is_sparse = bool(dtypes) and all(
+        isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in dtypes
+    )
     builder = TableBuilder(reading, in_memory=True)
     matrix: Matrix
     if len(dtypes) == 1 and all(
         isinstance(dtype, np.dtype) and dtype.kind in _NUMERIC_KINDS for dtype in dtypes
     ):
         matrix = ArrayMatrix(frame.to_numpy())
-    elif dtypes and all(
-        isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in dtypes
-    ):
+    elif is_sparse and not _has_label_features(frame, reading):
         matrix = SparseMatrix(frame.sparse.to_coo())
     else:
         place_columns(builder, frame, 0, reading)
         matrix = builder.matrix("")
-    names = as_names(frame.columns)
     return labelled_dataset(matrix, builder.levels, names, frame.index, reading, keep_index=True)
+
+
+def _has_label_features(frame: pd.DataFrame, reading: Reading) -> bool:
+    """Return whether the user wants a feature read as labels, which no sparse matrix can hold."""
+    names = frame.index if reading.options.features_in_rows else frame.columns
+    return not label_names(reading).isdisjoint(map(str, names))
 
 
 def labelled_dataset(
@@ -70,21 +83,20 @@ def labelled_dataset(
 ) -> Dataset:
     """Build a `Dataset` from a table's matrix, its column names and its row index.
 
-    Columns of ids are moved out of the features, and the table is transposed if its features are
-    in rows. `keep_index` says that the user has this index, and so may have a response that
-    shares it.
+    Columns of ids are moved out of the features, the table is transposed if its features are in
+    rows, and those that are named in `categorical` become labels. `keep_index` says that the user
+    has this index, and so may have a response that shares it.
     """
     labels: dict[str, Any] = {}
     if matrix.shape[1]:
         labels = sample_labels_from_index(index) | {"index": index if keep_index else None}
     dataset = Dataset(matrix, feature_names=names, levels=levels, **labels)
     dataset = with_identifiers(dataset, reading, _columns_named_like_ids(names))
-    if not reading.options.features_in_rows:
-        return dataset
-    dataset = dataset.transposed()
-    if matrix.is_in_memory and matrix.density is None:
-        return replace(dataset, matrix=ArrayMatrix(dataset.matrix.whole()))
-    return dataset
+    if reading.options.features_in_rows:
+        dataset = dataset.transposed()
+        if matrix.is_in_memory and matrix.density is None:
+            dataset = replace(dataset, matrix=ArrayMatrix(dataset.matrix.whole()))
+    return with_labels(dataset, reading)
 
 
 def _columns_named_like_ids(names: np.ndarray) -> list[int]:
@@ -101,52 +113,12 @@ def place_columns(builder: TableBuilder, frame: pd.DataFrame, start: int, readin
     if values.size:
         builder.place(0, start, values)
     for position in others:
-        builder.place_column(
-            start + position, convert_numeric_text(frame.iloc[:, position], reading)
-        )
+        builder.place_column(start + position, clean_column(frame.iloc[:, position], reading))
 
 
 def excluded_names(reading: Reading) -> set[str]:
     """Return the names of the columns that the user excludes, but for responses and covariates."""
     return set(reading.options.exclude) - set(reading.responses)
-
-
-def convert_numeric_text(column: pd.Series, reading: Reading) -> pd.Series:
-    """Convert a column of numbers held as text to numbers, and return any other column unchanged.
-
-    As text they would sort wrong, or pass for ids. Serial numbers, and a response with few
-    classes, stay text. A column that is mostly numbers but cannot be converted raises `InputError`
-    if it has fractions, and may otherwise draw a warning.
-    """
-    name = str(column.name)
-    is_response = reading.is_response(name)
-    unused = name == reading.options.id_column or (reading.only_response and not is_response)
-    if unused or pd.api.types.infer_dtype(column) != "string":
-        return column
-    words = column.dropna().astype(object)
-    is_numeric = words.str.fullmatch(_NUMBER_AS_TEXT).astype(bool)
-    if 2 * is_numeric.sum() <= len(words):
-        return column
-    all_whole = not words[is_numeric].str.contains(r"[.,]").any()
-    few_classes = words.nunique() <= MOST_CLASSES
-    numbers = numbers_in(column)
-    if numbers is not None:
-        present = numbers.dropna()
-        # Serial numbers all differ, and have one length or leave no gaps.
-        is_serial = (
-            all_whole
-            and words.is_unique
-            and (words.str.len().nunique() == 1 or present.max() - present.min() < len(present))
-        )
-        stays_text = few_classes if is_response else is_serial
-        return column if stays_text else numbers
-    stray = f", beside {words[~is_numeric].iloc[0]!r}" if not is_numeric.all() else ""
-    remedy = "Convert it to numbers, make it categorical, name it as id_column, or exclude it."
-    if not all_whole:
-        raise InputError(f"Column {name!r} holds numbers as text{stray}. {remedy}")
-    if stray and not (few_classes or is_response or is_id_name(name)):
-        warn(f"Column {name!r} holds numbers as text{stray}, so it counts as words. {remedy}")
-    return column
 
 
 def split_numbers(frame: pd.DataFrame, excluded: Collection[str]) -> tuple[np.ndarray, list[int]]:
