@@ -1,24 +1,35 @@
 """Make a temporary copy of a matrix that tasks cannot read as it is.
 
-Either its stored chunks span too many columns for the memory budget, or a cluster's workers cannot
-read its files.
+Its stored chunks may span too many columns for the memory budget, it may lie in so many files that
+no block can afford to open them all, or a cluster's workers may be unable to read its files.
 """
 
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkf_dask.base.errors import InputError, size_text
+from fkf_dask.base.errors import InputError, TransientError, size_text
 from fkf_dask.base.messages import note, progress, warn
 from fkf_dask.data.arrays import ArrayMatrix
-from fkf_dask.data.matrix import Matrix
+from fkf_dask.data.matrix import Edges, Matrix
 from fkf_dask.data.spill import SpillMatrix, Tile, write_tile
 from fkf_dask.execution.plan import BlockPlan, Workspace, fitting_concurrency, plan_blocks
 from fkf_dask.execution.runtime import Runtime, unique_name
 from fkf_dask.storage.scratch import Scratch
 
 _TILE_BYTES = 2**26
+#: Pieces may be this many times narrower than a matrix's `least_width` before a copy pays.
+_MOST_NARROWING = 4
+_LEAST_SAVING = 3  # A copy must open each file this many times less often than the pieces would.
+
+
+class _Tiling(NamedTuple):
+    """How a matrix is divided into tiles to be copied, and how many of those run at once."""
+
+    rows: Edges
+    columns: Edges
+    concurrency: int
 
 
 def plan_with_copy_if_needed(
@@ -26,14 +37,40 @@ def plan_with_copy_if_needed(
 ) -> tuple[Matrix, BlockPlan]:
     """Return a matrix that can be read in column blocks within the budget, and its block plan.
 
-    That is `matrix` itself, unless its chunks are too wide. Then it is a temporary column-chunked
-    copy in `scratch`, and with `advise` a warning suggests converting the data.
+    That is `matrix` itself, or a temporary column-chunked copy in `scratch`. The copy is made if
+    the chunks are too wide, when with `advise` a warning suggests converting the data; or if it
+    saves opening many files for each block.
     """
     plan = plan_blocks(matrix, workspace, runtime)
-    if not plan.needs_copy:
+    if plan.needs_copy:
+        copy = _column_copy(matrix, runtime, scratch, advise)
+    elif _copy_pays(matrix, plan, runtime, scratch):
+        note("The data is in many parts, so it is read once, into a temporary copy.")
+        copy = _column_copy(matrix, runtime, scratch, advise=False)
+    else:
         return matrix, plan
-    copy = _column_copy(matrix, runtime, scratch, advise)
     return copy, plan_blocks(copy, workspace, runtime)
+
+
+def _copy_pays(matrix: Matrix, plan: BlockPlan, runtime: Runtime, scratch: Scratch) -> bool:
+    """Return whether a matrix that is stored in bands of rows is faster to copy than to read.
+
+    Each piece of `plan` opens every band. More bands make the pieces narrower too, so that cost
+    grows as the square of their number. The run works without the copy, so the answer is no if the
+    budget or the disk lacks room for it, or if the workers do not share the temporary folder.
+    """
+    if _MOST_NARROWING * np.diff(plan.pieces).max() >= matrix.least_width:
+        return False
+    try:
+        tiling = _plan_tiles(matrix, runtime)
+        is_in_bands = len(tiling.rows) > 2
+        if not is_in_bands or len(plan.pieces) - 1 < _LEAST_SAVING * (len(tiling.columns) - 1):
+            return False
+        scratch.check_room(_total_bytes(matrix))
+        runtime.check_visible(scratch.path)
+    except (InputError, TransientError):
+        return False
+    return True
 
 
 def readable_by_workers(matrix: Matrix, runtime: Runtime, scratch: Scratch) -> Matrix:
@@ -56,19 +93,29 @@ def readable_by_workers(matrix: Matrix, runtime: Runtime, scratch: Scratch) -> M
     return _column_copy(matrix, Runtime.local(runtime.options), scratch, advise=False)
 
 
+def _total_bytes(matrix: Matrix) -> int:
+    """Return the size of a temporary copy of the matrix."""
+    return int(matrix.column_bytes * matrix.shape[1])
+
+
+def _plan_tiles(matrix: Matrix, runtime: Runtime) -> _Tiling:
+    """Divide a matrix into tiles that can be copied within the budget, or raise `InputError`."""
+    copies = matrix.read_copies + (1 if matrix.density is None else 3)  # Of a tile, in memory.
+    value_bytes = matrix.column_bytes / matrix.shape[0]
+    smallest_task = value_bytes * matrix.chunks[0] * matrix.chunks[1] * copies + matrix.chunk_bytes
+    concurrency = fitting_concurrency(smallest_task, matrix, runtime, "Reading one stored chunk")
+    tile_bytes = min(_TILE_BYTES, (runtime.memory // concurrency - matrix.chunk_bytes) / copies)
+    return _Tiling(*matrix.tiles(tile_bytes), concurrency)
+
+
 def _column_copy(matrix: Matrix, runtime: Runtime, scratch: Scratch, advise: bool) -> Matrix:
     """Copy `matrix` into temporary files that are cheap to read by columns, and return the copy.
 
     Each task copies one tile, a rectangle of whole chunks, so no chunk is read twice. With
     `advise`, warn of the copy.
     """
-    copies = matrix.read_copies + (1 if matrix.density is None else 3)  # Of a tile, in memory.
-    value_bytes = matrix.column_bytes / matrix.shape[0]
-    smallest_task = value_bytes * matrix.chunks[0] * matrix.chunks[1] * copies + matrix.chunk_bytes
-    concurrency = fitting_concurrency(smallest_task, matrix, runtime, "Reading one stored chunk")
-    tile_bytes = min(_TILE_BYTES, (runtime.memory // concurrency - matrix.chunk_bytes) / copies)
-    row_edges, column_edges = matrix.tiles(tile_bytes)
-    total_bytes = int(matrix.column_bytes * matrix.shape[1])
+    row_edges, column_edges, concurrency = _plan_tiles(matrix, runtime)
+    total_bytes = _total_bytes(matrix)
     scratch.check_room(total_bytes)
     if advise:
         warn(

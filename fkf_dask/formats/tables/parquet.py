@@ -5,19 +5,23 @@ text. A *part* is one file. A *leaf* is one of Parquet's physical columns: a nes
 several, so a column's leaf number may differ from its position.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import accumulate
-from typing import Any
+from itertools import accumulate, chain, pairwise, product
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fkf_dask.base.errors import InputError, listed
-from fkf_dask.data.building import check_width
+from fkf_dask.base.messages import progress
+from fkf_dask.data.building import TableBuilder, check_width, narrowest
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.limits import check_shape
-from fkf_dask.formats.parts import folder_keys, order_is_ours
+from fkf_dask.data.matrix import Matrix
+from fkf_dask.formats.parts import folder_keys, order_is_ours, revised_keys
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.tables.arrow_tables import LazyFeatures, feature_positions, read_columns
+from fkf_dask.formats.tables.frame_columns import label_names
 from fkf_dask.formats.tables.parquet_numbers import NOT_PLAIN, ParquetNumbers, dtype_ranks
 from fkf_dask.formats.tables.parquet_parts import Part
 from fkf_dask.storage.failures import translate_errors
@@ -25,6 +29,18 @@ from fkf_dask.storage.overlapping import overlapped
 
 MOST_READ_AT_ONCE = 2**20  # Values. So small a table costs less to read than to plan for.
 _FOOTERS_AHEAD = 15  # Remote parts that are fetched while an earlier one is awaited.
+_TILES_IN_BUDGET = 8  # Reading and narrowing a tile copies it a few times.
+#: Parsed footers may take this many bytes in each process, or half the budget if that is more.
+FOOTER_ALLOWANCE = 2**27
+
+
+class _Survey(NamedTuple):
+    """What the footers say of a Parquet table."""
+
+    parts: list[Part]
+    schema: Any  # The first part's.
+    leaves: list[np.ndarray]  # For each part, the physical column of each column of the schema.
+    ranks: np.ndarray  # For each column, a code for the narrowest dtype that holds it in all parts.
 
 
 def recognises(source: Source) -> bool:
@@ -44,20 +60,17 @@ def read(source: Source, reading: Reading) -> Dataset:
 
     files = source.parts or [source.location]
     ahead = _FOOTERS_AHEAD if source.location.is_distant else 0
-    parts = list(overlapped(Part, files, ahead))
-    schema = parts[0].schema()
+    features_in_rows = reading.options.features_in_rows
+    parts, schema, leaves, ranks = _survey_parts(overlapped(Part, files, ahead), source, reading)
     row_counts = [part.n_rows for part in parts]
     n_rows = sum(row_counts)
     n_values = n_rows * len(schema)
-    features_in_rows = reading.options.features_in_rows
     check_shape(n_rows, len(schema), source, features_in_rows)
-    check_width(len(schema), source)
     may_be_lazy = n_values > MOST_READ_AT_ONCE and not (
         features_in_rows
         or reading.only_response
         or (reading.holds(n_values) and reading.checkpoint_needs_values())
     )
-    leaves, ranks = _survey_parts(parts, schema, with_ranks=may_be_lazy)
 
     def fetch(positions: list[int]) -> Any:
         """Read the columns at `positions` from every part, as one Arrow table."""
@@ -71,20 +84,37 @@ def read(source: Source, reading: Reading) -> Dataset:
             same = all(table.schema == tables[0].schema for table in tables)
             return pyarrow.concat_tables(tables, promote_options="none" if same else "permissive")
 
-    keys = folder_keys(source.location, files, row_counts)
+    keys = folder_keys(source.location, files, row_counts, label_names(reading))
     keys = keys.drop(columns=keys.columns.intersection(schema.names))
+    revised = [name for name in revised_keys(source.location, files) if name in keys]
     lazy = None
-    if may_be_lazy and 2 * np.count_nonzero(ranks == NOT_PLAIN) < len(ranks):
-        features = feature_positions(schema)
+    features = feature_positions(schema)
+    is_lazy = may_be_lazy and 2 * np.count_nonzero(ranks == NOT_PLAIN) < len(ranks)
+    # A few columns at a time, the driver would open each part of a large table many times.
+    is_read_by_parts = len(parts) > 1 and not reading.holds(n_rows * len(features))
+    if is_lazy or (is_read_by_parts and (ranks[features] != NOT_PLAIN).any()):
         ranks = np.r_[ranks[features], np.full(keys.shape[1], NOT_PLAIN, np.int8)]
         # Parts that share one array of leaves go on sharing one.
         selected = {id(part_leaves): part_leaves[features] for part_leaves in leaves}
         feature_leaves = [selected[id(part_leaves)] for part_leaves in leaves]
         numbers = ParquetNumbers(parts, feature_leaves, ranks, source.version(), reading.memory)
         numbers.fits_driver = reading.holds(n_values)
-        lazy = LazyFeatures(numbers, ranks != NOT_PLAIN)
-    dataset = read_columns(schema, n_rows, fetch, source, reading, keys, lazy)
+        lazy = LazyFeatures(numbers if is_lazy else _copied(numbers, reading), ranks != NOT_PLAIN)
+    dataset = read_columns(schema, n_rows, fetch, source, reading, keys, lazy, revised)
     return replace(dataset, order_is_ours=order_is_ours(files))
+
+
+def _copied(numbers: ParquetNumbers, reading: Reading) -> Matrix:
+    """Read a table's numbers into temporary files on the driver, a few parts at a time."""
+    builder = TableBuilder(reading)
+    row_edges, column_edges = numbers.tiles(reading.memory // _TILES_IN_BUDGET)
+    tiles = list(product(pairwise(row_edges.tolist()), pairwise(column_edges.tolist())))
+    with progress("Reading", len(tiles), "tiles", reading.progress) as advance:
+        for (top, bottom), (left, right) in tiles:
+            values = numbers.read(slice(top, bottom), slice(left, right))
+            builder.place(top, left, narrowest(values))
+            advance(1)
+    return builder.matrix(numbers.version())
 
 
 def _unify_time_units(tables: list[Any]) -> list[Any]:
@@ -108,28 +138,31 @@ def _unify_time_units(tables: list[Any]) -> list[Any]:
     return tables
 
 
-def _survey_parts(
-    parts: list[Part], schema: Any, with_ranks: bool
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return where each Parquet file stores each column of `schema`, and each column's dtype rank.
+def _survey_parts(opened: Iterator[Part], source: Source, reading: Reading) -> _Survey:
+    """Go through the footers of a table's files as they are `opened`, and keep those that fit.
 
-    The first result has an array of leaf (physical column) numbers for each part. A rank stands
-    for the narrowest dtype that holds the column in all parts. Without `with_ranks`, all are zero.
+    Thousands of footers can outweigh the budget, so all that is needed of each is taken at once.
     """
-    ranks = np.zeros(len(schema), np.int8)
-    leaves = []
-    first_layout = _locate_columns(parts[0], schema, parts[0], schema)
-    for part in parts:
-        part_schema = schema if part is parts[0] else part.schema()
+    first = next(opened)
+    schema = first.schema()
+    check_width(len(schema), source)
+    first_layout = _locate_columns(first, schema, first, schema)
+    survey = _Survey([], schema, [], np.zeros(len(schema), np.int8))
+    room = max(FOOTER_ALLOWANCE, reading.memory // 2)
+    for part in chain([first], opened):
+        part_schema = schema if part is first else part.schema()
         if part_schema.equals(schema):
-            types, part_leaves = first_layout
+            types, leaves = first_layout
         else:
-            types, part_leaves = _locate_columns(part, part_schema, parts[0], schema)
-        leaves.append(part_leaves)
-        if with_ranks:
-            with translate_errors(part.location):
-                np.maximum(ranks, dtype_ranks(part, types, part_leaves), out=ranks)
-    return leaves, ranks
+            types, leaves = _locate_columns(part, part_schema, first, schema)
+        survey.parts.append(part)
+        survey.leaves.append(leaves)
+        with translate_errors(part.location):
+            np.maximum(survey.ranks, dtype_ranks(part, types, leaves), out=survey.ranks)
+        room -= part.footer_bytes
+        if room < 0 and part is not first:
+            part.forget_footer()
+    return survey
 
 
 def _locate_columns(

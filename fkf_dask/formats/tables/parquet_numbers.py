@@ -5,12 +5,13 @@ the first of those that does. A *leaf* is one of Parquet's physical columns.
 """
 
 import copy
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from fkf_dask.data.matrix import Matrix
+from fkf_dask.data.matrix import Edges, Matrix, edges_by_weight
 from fkf_dask.formats.tables.parquet_parts import Part
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.failures import with_retries
@@ -38,6 +39,13 @@ _INTEGER_RANKS = {
 _MOST_VALUES_AT_ONCE = 2**19
 _LEAST_ROWS = 512  # Arrow's objects for a column weigh as much as this many values.
 _PARTS_AHEAD = 3  # Remote parts that are fetched while an earlier one is awaited.
+# What reading one part costs, in microseconds.
+_TO_OPEN_A_PART = 100
+_TO_OPEN_A_COLUMN = 0.6  # For each column that the part has, whether it is read or not.
+_TO_PARSE_A_COLUMN = 4  # The same, if the footer must be parsed again.
+_TO_READ_A_COLUMN = 25
+_TO_READ_A_VALUE = 0.005
+_READING_OVER_OPENING = 10  # A read is wide enough if it takes this many times as long as opening.
 
 
 def dtype_ranks(part: Part, types: Sequence[Any], leaves: np.ndarray) -> np.ndarray:
@@ -111,8 +119,7 @@ class ParquetNumbers(Matrix):
         # Stored bytes, decoded values and their cast, each of about 8 bytes at most.
         tallest = max(part.n_rows for part in parts)
         self.chunk_bytes = (1 + self._parts_ahead) * 32 * max(self._values_at_once, tallest)
-        # Opening a part takes 0.6 µs for each of its columns; reading one, 25 µs and 5 ns a row.
-        self.least_width = int(6 * len(ranks) / (25 + n_rows / len(parts) / 200))
+        self.least_width = _least_width(parts, len(ranks))
         self._set_shape_and_dtype()
 
     def _set_shape_and_dtype(self) -> None:
@@ -143,12 +150,31 @@ class ParquetNumbers(Matrix):
     def sources(self) -> list[Location]:
         return []  # Its folder or pattern is already watched for changes.
 
+    def tiles(self, size: float) -> tuple[Edges, Edges]:
+        """Split the table into bands of whole parts, and by columns only if a part is too large."""
+        p = self.shape[1]
+        n_values = size / self.dtype.itemsize
+        part_edges = np.unique(self._row_edges)
+        rows = part_edges[edges_by_weight(part_edges, n_values / p)]
+        width = max(1, int(n_values // np.diff(rows).max()))
+        return rows, np.r_[0:p:width, p]
+
     def read(self, rows: slice, columns: slice) -> np.ndarray:
-        return self.columns(np.arange(columns.start, columns.stop))[rows]
+        first = bisect_right(self._row_edges, rows.start) - 1
+        stop = max(first, bisect_left(self._row_edges, rows.stop))
+        band = self._read_parts(range(first, stop), np.arange(columns.start, columns.stop))
+        top = self._row_edges[first]
+        return band[rows.start - top : rows.stop - top]
 
     def columns(self, positions: np.ndarray) -> np.ndarray:
+        return self._read_parts(range(len(self._parts)), positions)
+
+    def _read_parts(self, indices: range, positions: np.ndarray) -> np.ndarray:
+        """Read the columns at `positions` from a run of consecutive parts, and open no other."""
         wanted, inverse = np.unique(positions, return_inverse=True)
-        out = np.empty((len(wanted), self.shape[0]), self.dtype)  # A row for each column.
+        top = self._row_edges[indices.start]
+        height = self._row_edges[indices.stop] - top
+        out = np.empty((len(wanted), height), self.dtype)  # A row for each column.
         is_plain = self._ranks[wanted] != NOT_PLAIN
         out[~is_plain] = 0
         out_rows = np.flatnonzero(is_plain)
@@ -157,7 +183,7 @@ class ParquetNumbers(Matrix):
         def read_part(index: int) -> None:
             """Read the wanted columns of one file into its share of the output."""
             part = self._parts[index]
-            target = out[:, self._row_edges[index] : self._row_edges[index + 1]]
+            target = out[:, self._row_edges[index] - top : self._row_edges[index + 1] - top]
             if part.n_rows and len(out_rows):
                 leaves = self._leaves[index][features]
                 step = max(1, self._values_at_once // max(part.n_rows, _LEAST_ROWS))
@@ -165,8 +191,17 @@ class ParquetNumbers(Matrix):
                     lambda: _read_into(part, leaves, target, out_rows, step), part.location
                 )
 
-        list(overlapped(read_part, range(len(self._parts)), self._parts_ahead))
+        list(overlapped(read_part, indices, self._parts_ahead))
         return (out if np.array_equal(wanted, positions) else out[inverse]).T
+
+
+def _least_width(parts: list[Part], n_columns: int) -> int:
+    """Return how many columns a read must take for opening the table's parts to cost little."""
+    n_forgotten = sum(not part.keeps_footer for part in parts)
+    opening = len(parts) * (_TO_OPEN_A_PART + n_columns * _TO_OPEN_A_COLUMN)
+    parsing = n_forgotten * n_columns * _TO_PARSE_A_COLUMN
+    one_column = sum(_TO_READ_A_COLUMN + part.n_rows * _TO_READ_A_VALUE for part in parts)
+    return int(_READING_OVER_OPENING * (opening + parsing) / one_column)
 
 
 def _read_into(

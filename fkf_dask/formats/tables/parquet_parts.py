@@ -1,4 +1,4 @@
-"""Read one Parquet file. Each process parses its footer once, and then reads columns in groups."""
+"""Read one Parquet file. Each process keeps its parsed footer, if there is room for it."""
 
 import io
 import threading
@@ -16,6 +16,7 @@ _READER_OPTIONS = {
     "arrow_extensions_enabled": True,
 }
 _REQUESTS_AT_ONCE = 64
+_BYTES_FOR_A_CHUNK = 1800  # Of a parsed footer, for one column in one row group.
 #: The farthest time from 1970 that 64-bit nanoseconds reach, in microseconds.
 _NANOSECOND_RANGE = 2**63 // 1000
 
@@ -32,7 +33,11 @@ class Part:
         self._remote_size = location.size() if location.is_distant else None
         self._metadata: Any = None
         self._fingerprint: tuple[int, ...] | None = None
-        self.n_rows: int = self.metadata.num_rows
+        self.keeps_footer = True
+        footer = self.metadata
+        self.n_rows: int = footer.num_rows
+        #: About how much memory the parsed footer takes.
+        self.footer_bytes: int = _BYTES_FOR_A_CHUNK * footer.num_columns * footer.num_row_groups
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_metadata": None, "_lock": None}
@@ -40,25 +45,32 @@ class Part:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.Lock())
 
+    def forget_footer(self) -> None:
+        """Free the parsed footer. From now on, every process parses it again for each read."""
+        self.keeps_footer = False
+        self._metadata = None
+
     @property
     def metadata(self) -> Any:
-        """The file's parsed footer, which each process reads on first use.
+        """The file's parsed footer, which a process reads if it has not kept it.
 
-        Raises `Changed` if a worker sees a different footer from the one that the driver saw.
+        Raises `Changed` if it is a different footer from the one that the driver first saw.
         """
         with self._lock:
-            if self._metadata is None:
-                with self._open_reader(None) as reader:
-                    footer = reader.metadata
-                fingerprint = (footer.num_rows, footer.num_columns, footer.serialized_size)
-                if self._fingerprint not in (None, fingerprint):
-                    raise Changed(
-                        f"{self.location} is not the file that the driver opened. Check that the "
-                        "workers see the same one, and run again."
-                    )
+            if self._metadata is not None:
+                return self._metadata
+            with self._open_reader(None) as reader:
+                footer = reader.metadata
+            fingerprint = (footer.num_rows, footer.num_columns, footer.serialized_size)
+            if self._fingerprint not in (None, fingerprint):
+                raise Changed(
+                    f"{self.location} is not the file that the driver opened. Check that the "
+                    "workers see the same one, and run again."
+                )
+            self._fingerprint = fingerprint
+            if self.keeps_footer:
                 self._metadata = footer
-                self._fingerprint = fingerprint
-        return self._metadata
+            return footer
 
     @contextmanager
     def _open_reader(self, metadata: Any, **options: Any) -> Iterator[Any]:
@@ -90,7 +102,7 @@ class Part:
         return self.location.open()
 
     def reader(self, **options: Any) -> Any:
-        """Return a context manager that opens Arrow's `ParquetReader`, with the cached footer."""
+        """Return a context manager that opens Arrow's `ParquetReader`, with the parsed footer."""
         return self._open_reader(self.metadata, **options)
 
     def schema(self) -> Any:
