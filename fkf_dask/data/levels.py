@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask.base.errors import InputError
+from fkf_dask.slicing.numerals import must_stay_text
 from fkf_dask.slicing.response import numbers_in, plain_column
 
 _LARGEST_EXACT_INTEGER = 2**53  # float64 holds every integer up to this one.
@@ -23,7 +24,9 @@ class Levels:
     The values are of types that JSON can store, and `kind` says how to restore their real type.
     """
 
-    kind: str  # "text", "ordered", "number", "date" or "duration"
+    #: "text", "ordered", "number", "date" or "duration"; or "numerals", for text that spells
+    #: numbers and has yet to be judged as labels or as measurements.
+    kind: str
     values: list[Any]
 
     def decode(self, codes: np.ndarray) -> pd.Series:
@@ -58,6 +61,13 @@ class Levels:
         # Labels that look like numbers were declared to be labels, and must stay so.
         are_words = pd.api.types.infer_dtype(decoded) == "string" and numbers_in(decoded) is None
         return decoded if are_words else decoded.astype("category")
+
+
+class CategoryLevels(Levels):
+    """The levels of a column that its file declares to be discrete. It decodes as a category."""
+
+    def decode(self, codes: np.ndarray) -> pd.Series:
+        return super().decode(codes).astype("category")
 
 
 def fits_float(values: np.ndarray) -> bool:
@@ -111,7 +121,9 @@ def encode(column: pd.Series) -> tuple[np.ndarray, Levels | None]:
         floats[column.notna().to_numpy()] = values
         return floats, None
     if kind in ("string", "bytes"):
-        return _factorize(column, "text")
+        # As "text", these would come back as a category, as if they had been declared labels.
+        are_numerals = must_stay_text(column) and numbers_in(column) is not None
+        return _factorize(column, "numerals" if are_numerals else "text")
     if kind in ("time", "period", "interval"):
         return _factorize(column, "ordered")
     if kind.startswith("date"):

@@ -10,17 +10,16 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask.base.errors import InputError, listed
+from fkf_dask.base.messages import note
+from fkf_dask.slicing.numerals import MOST_CLASSES, Numerals, parse_numeral
 
 #: What pandas' `infer_dtype` calls a column of numbers.
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 # No leading zeros: 007 is a label.
 _NUMBER = r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?"
 _NUMBER_WITH_ANY_UNIT = rf"\s*{_NUMBER}\s*[^\d\s]*\s*"
-_INTEGER_LENGTH_LIMIT = 300  # Text of this many characters or more is parsed as a float.
 _EXACT_FLOAT_LIMIT = 2**53  # A float64 holds every whole number below this.
 _FIRST_TEXTS = 5  # These are tested first, so that a column of words is rejected cheaply.
-#: Up to this many distinct values may be classes, though they are numbers.
-MOST_CLASSES = 10
 
 
 @dataclass(frozen=True)
@@ -38,9 +37,10 @@ class Role:
     table_argument: str  # The Python argument that takes several columns' values.
     name_flag: str
     file_flag: str
-    #: Clauses that say how to have a word taken as missing, and numbers taken as classes.
+    #: Clauses that say how to have a word taken as missing, numbers as classes, and the reverse.
     missing_remedy: str
     classes_remedy: str
+    numbers_remedy: str
     #: Sentences that say what to do about a file with no columns but ids, or with too many.
     empty_file_remedy: str
     wide_file_remedy: str
@@ -62,6 +62,7 @@ RESPONSE = Role(
     file_flag="--response-file",
     missing_remedy="name a word for missing in na_values (--na-values)",
     classes_remedy="set response_type to 'categorical'",
+    numbers_remedy="set response_type to 'continuous'",
     empty_file_remedy="Name a response (--response).",
     wide_file_remedy="Name the responses.",
     may_need_transposing=True,
@@ -80,6 +81,7 @@ COVARIATE = Role(
         "name it in categorical (--categorical), or, if you pass its values, make them a pandas "
         "category"
     ),
+    numbers_remedy="give it as numbers, each written in one way",
     empty_file_remedy="Add the covariates to it, or drop covariate_file (--covariate-file).",
     wide_file_remedy="Put the covariates in a smaller covariate_file (--covariate-file).",
     may_need_transposing=False,
@@ -97,6 +99,10 @@ class Response:
     levels: list[Any] | None = None  # What the values stand for, if they are codes.
     ordered: bool = True  # Whether the order of the values means anything.
     was_text: bool = False  # Whether numbers came as text.
+    #: The labels that the numbers seem to be. They count unless the user asks for numbers.
+    as_labels: "Response | None" = None
+    #: What to tell the user if the choice between those labels and the numbers is left to us.
+    remark: str = ""
 
     def label(self, value: Any) -> Any:
         """Return the label or number that one of `values` stands for, in a type that JSON holds."""
@@ -108,26 +114,37 @@ class Response:
 
 
 def plain_column(column: pd.Series) -> pd.Series:
-    """Convert a column of Arrow's dictionary, list or struct type to its pandas counterpart.
+    """Return a column in a form whose values, and missing values, pandas sees for what they are.
 
-    Any other column is returned as it is.
+    Arrow's dictionaries, lists and structs become their pandas counterparts. Arrow's and pandas'
+    nullable floats become NumPy's, because NaN is not missing in them. A cell that is an array of
+    no dimensions becomes its value. Any other column is returned as it is.
     """
-    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "OV":
+    dtype = column.dtype
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "OV":
         converted = column.array.__arrow_array__().to_pandas()
         return converted.set_axis(column.index).rename(column.name)
+    if dtype.kind == "f" and hasattr(dtype, "numpy_dtype"):
+        floats = column.to_numpy(np.promote_types(dtype.numpy_dtype, np.float32), na_value=np.nan)
+        return pd.Series(floats, column.index, name=column.name)
+    if dtype == np.dtype(object) and any(
+        issubclass(cell_type, np.ndarray) for cell_type in set(map(type, column.to_numpy()))
+    ):
+        cells = list(map(_unwrap_scalar, column.to_numpy()))
+        return pd.Series(cells, column.index, dtype=object, name=column.name).infer_objects()
     return column
+
+
+def _unwrap_scalar(cell: Any) -> Any:
+    """Return the value in an array of no dimensions, or None if it is masked; else the cell."""
+    if not isinstance(cell, np.ndarray) or cell.ndim:
+        return cell
+    return None if np.ma.is_masked(cell) else cell[()]
 
 
 def _is_number(texts: pd.Series) -> pd.Series:
     """Return a mask of the texts that spell a number, with no unit and no leading zero."""
     return texts.astype(object).str.strip().str.fullmatch(_NUMBER).astype(bool)
-
-
-def _parse_number(text: str) -> int | float:
-    """Return the number that a text spells: an exact int if it is all digits, else a float."""
-    if len(text) < _INTEGER_LENGTH_LIMIT and text.strip(" +-").isdecimal():
-        return int(text)
-    return float(text)
 
 
 def numbers_in(column: pd.Series) -> pd.Series | None:
@@ -140,7 +157,7 @@ def numbers_in(column: pd.Series) -> pd.Series | None:
         return None
     if not (_is_number(texts[:_FIRST_TEXTS]).all() and _is_number(texts).all()):
         return None
-    numbers = [_parse_number(text) if isinstance(text, str) else None for text in column.tolist()]
+    numbers = [parse_numeral(text) if isinstance(text, str) else None for text in column.tolist()]
     return pd.Series(numbers, column.index, dtype=object, name=column.name)
 
 
@@ -202,22 +219,89 @@ def as_series(y: Any, role: Role = RESPONSE) -> pd.Series:
     series = pd.Series(values.reshape(-1).astype(native, copy=False))
     if np.ma.is_masked(y):
         series = series.astype(object).mask(np.ma.getmaskarray(y).reshape(-1))
-    return series
+    return plain_column(series)
 
 
 def as_response(y: Any, classes: bool = False, role: Role = RESPONSE) -> Response:
     """Convert a column of any kind to a `Response`: its numbers, or codes of its sorted labels.
 
     A pandas category keeps its own order. Text that spells numbers becomes those numbers, unless
-    `classes` says that text is a label whatever it looks like. Raise `InputError`, in `role`'s
-    words, if the values cannot be sorted, or are measurements with units or a stray word.
+    they seem to be labels, or `classes` says that text is a label whatever it looks like. Raise
+    `InputError`, in `role`'s words, if the values cannot be sorted, or are measurements with units
+    or a stray word.
     """
     series = as_series(y, role)
-    if not classes and pd.api.types.infer_dtype(series) == "string":
-        numbers = numbers_in(series)
-        if numbers is not None:
-            return replace(as_response(numbers, role=role), was_text=True)
+    if classes:
+        return _encode(series, role)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        response = _from_category(series, role)
+    elif pd.api.types.infer_dtype(series) == "string":
+        response = _from_text(series, role)
+    else:
+        return _encode(series, role)
+    # Options may yet ask for a response's numbers, but none can for a covariate's.
+    return response if role == RESPONSE else labels_if_likely(response)
+
+
+def labels_if_likely(response: Response) -> Response:
+    """Return the labels that a column's numbers seem to be, or else the column; and note why."""
+    if response.remark:
+        note(response.remark)
+    if response.as_labels is None:
+        return response
+    return replace(response.as_labels, missing=response.missing)
+
+
+def _from_category(series: pd.Series, role: Role) -> Response:
+    """Convert a pandas category. If it is unordered text that spells numbers, keep those too."""
+    labels = _encode(series, role)
+    numbers = None if labels.ordered else numbers_in(pd.Series(labels.levels, dtype=object))
+    if numbers is None:
+        return labels
+    by_level = _encode(numbers, role)
+    values = _expand_to_all_rows(by_level.values[labels.values[~labels.missing]], labels.missing)
+    return replace(by_level, values=values, missing=labels.missing, as_labels=labels)
+
+
+def _from_text(series: pd.Series, role: Role) -> Response:
+    """Convert a column of text to labels, or to numbers beside any labels that they seem to be."""
+    numerals = Numerals.of(series)
+    if numerals is not None and (numerals.synonyms_are_labels or numerals.are_class_numbers):
+        return _from_label_numerals(series, numerals, role)
+    numbers = numbers_in(series)
+    if numbers is None:
         _refuse_measurements_as_text(series.dropna(), role)
+        return _encode(series, role)
+    if numerals is None or not numerals.synonyms:
+        return replace(_encode(numbers, role), was_text=True)
+    first, second, *_ = numerals.synonyms[0]
+    remark = (
+        f"The {role.noun}'s {first!r} and {second!r} were taken as one number. If they are "
+        f"different labels, {role.classes_remedy}."
+    )
+    return replace(_encode(numbers, role), remark=remark)
+
+
+def _from_label_numerals(series: pd.Series, numerals: Numerals, role: Role) -> Response:
+    """Convert text that spells numbers but seems to be labels, keeping both readings."""
+    spelled = pd.Series(list(map(numerals.numbers.get, series.tolist())), dtype=object)
+    numbers = _encode(spelled, role)
+    # A few whole numbers are classes in any case, and are named by their values.
+    labels = _encode(series, role) if numerals.need_text else replace(numbers, ordered=False)
+    if numerals.synonyms:
+        evidence = f"both {numerals.synonyms[0][0]!r} and {numerals.synonyms[0][1]!r}"
+    else:
+        values = numerals.numbers.values()
+        evidence = f"the whole numbers {min(values)} to {max(values)} as text"
+    remark = (
+        f"The {role.noun} holds {evidence}, so it was taken as classes. If it is a measurement, "
+        f"{role.numbers_remedy}."
+    )
+    return replace(numbers, was_text=True, as_labels=labels, remark=remark)
+
+
+def _encode(series: pd.Series, role: Role) -> Response:
+    """Convert a column to its numbers, or to codes of its sorted labels. All text is labels."""
     missing = series.isna().to_numpy()
     if isinstance(series.dtype, pd.CategoricalDtype):
         levels = series.cat.categories.tolist()

@@ -4,18 +4,20 @@ import bisect
 import heapq
 import math
 import unicodedata
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fkf_dask.base.errors import InputError, clipped, counted, listed
 from fkf_dask.base.messages import warn
 from fkf_dask.base.options import Settings, SliceOptions
 from fkf_dask.kernels.layout import Layout
-from fkf_dask.slicing.response import MOST_CLASSES, Response, as_response
+from fkf_dask.slicing.numerals import MOST_CLASSES, Numerals
+from fkf_dask.slicing.response import Response, as_response, labels_if_likely
 
 MOST_ROWS = 50_000_000  # Products of two slice sizes stay exact in float64, with room to spare.
 SMALL_SLICE = 5
@@ -180,6 +182,8 @@ def make_slicing(
             f"The data has {len(response.values):,} rows, and the limit is {MOST_ROWS:,}. "
             "Screen a sample of the rows."
         )
+    if not _asks_for_numbers(response, options):
+        response = labels_if_likely(response)
     used = ~response.missing
     n_reported = 0 if already_reported is None else already_reported.sum()
     if n_lacking := int(response.missing.sum() - n_reported):
@@ -202,8 +206,13 @@ def make_slicing(
         cell_of_class = np.where(is_large, is_large.cumsum() - 1, -1)
         cells[used] = cell_of_class[np.searchsorted(ordered[runs[1:-1]], values, "right")]
         classes = tuple(map(response.label, ordered[runs[:-1]][is_large]))
-        _warn_of_lookalikes(classes)
-        slicing = Slicing(kind, (tuple(np.diff(runs)[is_large].tolist()),), None, classes, cells)
+        class_sizes = tuple(np.diff(runs)[is_large].tolist())
+        if pair := _find_lookalikes(classes) or _find_synonyms(classes, class_sizes):
+            warn(
+                f"{pair[0]!r} and {pair[1]!r} count as two classes. If they are one, spell them "
+                "alike."
+            )
+        slicing = Slicing(kind, (class_sizes,), None, classes, cells)
     else:
         schemes = _ordered_schemes(ordered, kind, options) if sliced else [runs[[0, -1]]]
         borders = np.unique(np.concatenate(schemes))[1:-1]
@@ -218,6 +227,13 @@ def make_slicing(
             "Use fewer slices, or raise min_slice_size."
         )
     return slicing
+
+
+def _asks_for_numbers(response: Response, options: SliceOptions) -> bool:
+    """Return whether the options treat a response as numbers, though it may seem to be labels."""
+    if options.response_type != "auto":
+        return options.response_type != "categorical"
+    return bool(options.cuts or (options.slices and response.was_text))
 
 
 def _response_type(response: Response, counts: np.ndarray, options: SliceOptions) -> str:
@@ -283,14 +299,26 @@ def _large_classes(
     return is_large
 
 
-def _warn_of_lookalikes(classes: tuple[Any, ...]) -> None:
-    """Warn if two classes differ only in letter case, Unicode form, or outer spaces and dots."""
+def _find_lookalikes(classes: tuple[Any, ...]) -> list[str]:
+    """Return two classes that differ only in letter case, Unicode form, or outer spaces and dots.
+
+    The list is empty if there are none.
+    """
     seen: dict[str, str] = {}
     for name in (name for name in classes if isinstance(name, str)):
         plain = unicodedata.normalize("NFKC", name).casefold().strip(" .")
         if (other := seen.setdefault(plain, name)) != name:
-            warn(f"{other!r} and {name!r} count as two classes. If they are one, spell them alike.")
-            return
+            return [other, name]
+    return []
+
+
+def _find_synonyms(classes: tuple[Any, ...], sizes: tuple[int, ...]) -> list[str]:
+    """Return classes that spell one number, as 2 and 2.0 do; or none if they are clearly labels."""
+    numerals = Numerals.of(pd.Series(classes, dtype=object))
+    if numerals is None:
+        return []
+    numerals = replace(numerals, counts=dict(zip(classes, sizes, strict=True)))
+    return numerals.synonyms[0] if numerals.synonyms and not numerals.synonyms_are_labels else []
 
 
 def _ordered_schemes(ordered: np.ndarray, kind: str, options: SliceOptions) -> list[np.ndarray]:
