@@ -80,9 +80,11 @@ def read(source: Source, reading: Reading) -> Dataset:
         warn(problem)
     rows = csv.reader((line.decode() for line in preamble[_FIXED_LINES:]), delimiter=delimiter)
     missing = ("na", "-666", *reading.options.na_values)
-    columns = {
-        row[0].strip(): infer_column(row[1 + n_feature_annotations :][:n], missing) for row in rows
-    }
+    columns = {}
+    for row in rows:
+        name = row[0].strip()
+        response_name = name if reading.is_response(name) else None
+        columns[name] = infer_column(row[1 + n_feature_annotations :][:n], missing, response_name)
     if short := [name for name, column in columns.items() if len(column) < n]:
         raise InputError(
             f"In {source}, the row {short[0]!r} lacks values. Give one for each sample."

@@ -101,7 +101,8 @@ def _sample_columns(notes: bytes, n_samples: int, reading: Reading) -> dict[str,
         elif reading.is_response(key) and key not in by_name:
             raise InputError(f"The column {key!r} is ambiguous: name one of {listed(by_name)}.")
         for name, values in by_name.items():
-            columns[name] = infer_column(values, reading.options.na_values)
+            response_name = name if reading.is_response(name) else None
+            columns[name] = infer_column(values, reading.options.na_values, response_name)
     return columns
 
 

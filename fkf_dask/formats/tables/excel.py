@@ -42,6 +42,7 @@ def read(source: Source, reading: Reading) -> Dataset:
     location = source.location
     _check_sizes(location)
     unsaved: dict[str, str] = {}  # The formulas that lack a value, and where each first is.
+    number_columns: set[int] = set()  # Those in which a cell holds a number, and not text.
 
     def csv_pieces() -> Generator[bytes, None, None]:
         """Yield the sheet as CSV text, in pieces."""
@@ -50,6 +51,9 @@ def read(source: Source, reading: Reading) -> Dataset:
             writer = csv.writer(text, lineterminator="\n")
             for row in _read_rows(location, reading.options.key, stack, unsaved):
                 writer.writerow(row)
+                number_columns.update(
+                    column for column, value in enumerate(row) if isinstance(value, int | float)
+                )
                 if text.tell() > _PIECE_BYTES:
                     yield text.getvalue().encode()
                     text.seek(0)
@@ -57,8 +61,9 @@ def read(source: Source, reading: Reading) -> Dataset:
             yield text.getvalue().encode()
 
     reading = replace(reading, options=replace(reading.options, delimiter=","))
+    hints = Hints(marks_as_text=lambda column: column not in number_columns)
     try:
-        dataset = read_table([TextPart(location, csv_pieces)], source, reading, Hints())
+        dataset = read_table([TextPart(location, csv_pieces)], source, reading, hints)
     except StrayField as stray:
         _refuse_formulas([stray.text], unsaved, location)
         raise

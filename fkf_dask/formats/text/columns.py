@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from fkf_dask.data.dataset import Reading
 from fkf_dask.data.dates import is_date
 from fkf_dask.data.identifiers import is_id_name
 from fkf_dask.formats.text.dialect import Dialect
-from fkf_dask.formats.text.fields import number_in
+from fkf_dask.formats.text.fields import DISCRETE, IDENTIFIER, NUMERIC, number_in
 from fkf_dask.formats.text.lines import Batch
 
 # The roles that a column can have. The first three are in the matrix.
@@ -35,6 +36,8 @@ _ANNOTATION_HEADER = re.compile(
     r"entrez.*|description|taxonomy|symbol|gene[ _.]?(id|name|symbol|type|biotype)s?",
     re.IGNORECASE,
 )
+_CHROMOSOME_HEADER = re.compile(r"#?chr(om(osome)?)?", re.IGNORECASE)
+_LOCUS_HEADER = re.compile(r"(chrom)?(start|end)|stop|pos(ition)?|strand", re.IGNORECASE)
 _FEATURE_HEADER = re.compile(r"gene|feature|probe|name|symbol|entrez|variable|(^|_)id", re.I)
 # Such as 12% or $1,200. These count as numbers, so that the parser reports them.
 _DECORATED_NUMBER = re.compile(r"\W*\d[\d.,'\s]*\W*")
@@ -54,6 +57,20 @@ class Hints:
     texts: tuple[str, ...] = ()
     #: With features in rows: the first column names them, and this many more describe them.
     annotations: int | None = None
+    #: Says whether the format marks a column's cells as text, once they have all been read.
+    marks_as_text: Callable[[int], bool] = lambda column: False
+
+
+@dataclass
+class Surprises:
+    """The columns that an earlier reading of a table showed to be other than its first rows did."""
+
+    #: They hold words.
+    strays: set[int] = field(default_factory=set)
+    #: They hold values, though they have no name and are empty at first.
+    filled: set[int] = field(default_factory=set)
+    #: They hold numbers that may be labels, so that their text is needed.
+    spelled: set[int] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
@@ -63,6 +80,10 @@ class Columns:
     roles: np.ndarray
     names: list[str] | None
     unseen: np.ndarray  # A mask of the columns without any value in the first rows.
+    #: The columns of numbers that are responses or covariates, and so may turn out to be labels.
+    watched: list[int] = field(default_factory=list)
+    #: Those whose text is needed to tell, and which are watched no longer.
+    spelled: frozenset[int] = frozenset()
 
     @cached_property
     def in_matrix(self) -> np.ndarray:
@@ -77,7 +98,12 @@ class Columns:
     @cached_property
     def texts(self) -> list[int]:
         """The positions in the file of the columns whose fields the parser returns as text."""
-        return np.flatnonzero(np.isin(self.roles, (LABEL, ID, EMPTY, TEXTS))).tolist()
+        as_text = np.flatnonzero(np.isin(self.roles, (LABEL, ID, EMPTY, TEXTS)))
+        return [*as_text.tolist(), *sorted(self.spelled)]
+
+    def feature(self, column: int) -> int:
+        """Return the position in the matrix of one of the file's columns."""
+        return int(np.searchsorted(self.in_matrix, column))
 
     def name(self, column: int) -> str:
         """Return a column's name in the header, or "x" and its position if there is no header."""
@@ -100,22 +126,40 @@ class _FirstRows(NamedTuple):
         return [row[column].strip() for row in self.rows]
 
 
-def assign_roles(dialect: Dialect, reading: Reading, hints: Hints, strays: set[int]) -> Columns:
-    """Decide from a table's first rows what each column holds: numbers, labels, ids and so on.
-
-    `strays` are columns that turned out to hold words, though their first rows showed none.
-    """
+def assign_roles(dialect: Dialect, reading: Reading, hints: Hints, surprises: Surprises) -> Columns:
+    """Decide from a table's first rows what each column holds: numbers, labels, ids and so on."""
     sample = _count_words_and_numbers(dialect, reading)
     roles = np.full(dialect.width, NUMBER, np.int8)
-    for column, name in enumerate(dialect.names or ()):
-        if not name and not any(sample.fields(column)):
-            roles[column] = EMPTY
+    roles[_find_empty(dialect, sample, surprises.filled)] = EMPTY
     columns = Columns(roles, dialect.names, unseen=sample.n_words + sample.n_numbers == 0)
     if reading.options.features_in_rows:
-        _assign_with_features_in_rows(columns, sample, dialect, reading, hints, strays)
-    else:
-        _assign_with_samples_in_rows(columns, sample, reading, hints, strays)
-    return columns
+        _assign_with_features_in_rows(columns, sample, dialect, reading, hints, surprises.strays)
+        return columns
+    types = dialect.types or {}
+    responses = _assign_with_samples_in_rows(
+        columns, sample, types, reading, hints, surprises.strays
+    )
+    watched = [
+        column
+        for column in responses
+        if roles[column] == NUMBER
+        and types.get(column) != NUMERIC
+        and column not in surprises.spelled
+    ]
+    return replace(columns, watched=watched, spelled=frozenset(surprises.spelled))
+
+
+def _find_empty(dialect: Dialect, sample: _FirstRows, filled: set[int]) -> list[int]:
+    """Return the columns that have neither a name nor, in the first rows, a field.
+
+    Without a header only the last columns count, which delimiters at the ends of the lines make.
+    Those known to be `filled` further down do not.
+    """
+    if dialect.names is not None:
+        unnamed = [column for column, name in enumerate(dialect.names) if not name]
+        return [column for column in unnamed if not any(sample.fields(column))]
+    last_first = range(dialect.width - 1, max(filled, default=0), -1)
+    return list(takewhile(lambda column: not any(sample.fields(column)), last_first))
 
 
 def _count_words_and_numbers(dialect: Dialect, reading: Reading) -> _FirstRows:
@@ -160,7 +204,11 @@ def _assign_with_features_in_rows(
         roles[[*strays, *_find_annotations(dialect, reading, n_words)]] = ANNOTATION
     else:
         roles[: 1 + hints.annotations] = ANNOTATION
-    if (
+    after_locus = _find_names_after_locus(columns, sample, first)
+    if after_locus is not None and hints.annotations is None:
+        roles[first:after_locus] = ANNOTATION
+        roles[after_locus] = ID
+    elif (
         (names and _names_features(names[first], sample.fields(first)))
         or 2 * n_words[first] > len(rows)
         or hints.annotations is not None
@@ -177,6 +225,23 @@ def _assign_with_features_in_rows(
         note(f"Skipped as notes on the features: {listed(skipped)}.")
 
 
+def _find_names_after_locus(columns: Columns, sample: _FirstRows, first: int) -> int | None:
+    """Return the column that names the features in a table that begins with their loci, or None.
+
+    Such a table's `first` column is the chromosome, as in a BED file: `#chr start end gene_id`.
+    """
+    names = columns.names
+    if names is None or not _CHROMOSOME_HEADER.fullmatch(names[first]):
+        return None
+    for column in range(first + 1, len(names)):
+        if not _LOCUS_HEADER.fullmatch(names[column]):
+            has_words = 2 * sample.n_words[column] > len(sample.rows)
+            is_note = has_words and columns.roles[column] == ANNOTATION
+            is_named_so = names[column] and _names_features(names[column], sample.fields(column))
+            return column if is_note or is_named_so else None
+    return None
+
+
 def _names_features(header: str, fields: list[str]) -> bool:
     """Return whether a first column's header is blank, or says that it names the features.
 
@@ -190,11 +255,17 @@ def _names_features(header: str, fields: list[str]) -> bool:
 
 
 def _assign_with_samples_in_rows(
-    columns: Columns, sample: _FirstRows, reading: Reading, hints: Hints, strays: set[int]
-) -> None:
+    columns: Columns,
+    sample: _FirstRows,
+    types: dict[int, str],
+    reading: Reading,
+    hints: Hints,
+    strays: set[int],
+) -> list[int]:
     """Mark in `columns.roles` the columns of labels, ids and kept text, and those to ignore.
 
-    This is for a table with a sample in each row, whose other columns are numbers.
+    This is for a table with a sample in each row, whose other columns are numbers. `types` are
+    those that the file declares. Return the columns that are responses or covariates.
     """
     options = reading.options
     if options.name_column:
@@ -208,16 +279,21 @@ def _assign_with_samples_in_rows(
     categorical = set(options.categorical)
     excluded = set(options.exclude)
     only_response = reading.only_response and reading.response is not None
+    responses = []
     for column in range(width):
         if roles[column] == EMPTY:
             continue
         name = columns.name(column)
+        is_discrete = types.get(column) == DISCRETE
         may_be_ids = width < _WIDE_TABLE or column < _EDGE_COLUMNS or width - column < _EDGE_COLUMNS
         if name in hints.texts:
             roles[column] = TEXTS
         elif reading.is_response(name):
-            if name in categorical:
+            responses.append(column)
+            if name in categorical or is_discrete:
                 roles[column] = LABEL
+        elif types.get(column) == IDENTIFIER:
+            roles[column] = TEXTS
         elif name == options.id_column or (column == first and not name):
             roles[column] = ID
         elif name in categorical and not only_response:
@@ -228,6 +304,9 @@ def _assign_with_samples_in_rows(
             roles[column] = TEXTS if column < _MOST_TEXTS else IGNORED
         elif name in excluded:
             roles[column] = IGNORED
+        elif is_discrete:
+            roles[column] = LABEL
+    return responses
 
 
 def _is_word(field: str) -> bool:

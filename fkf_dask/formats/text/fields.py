@@ -8,6 +8,7 @@ from typing import NamedTuple
 from fkf_dask.base.errors import InputError
 from fkf_dask.formats.text.lines import Batch
 
+EXACT_FLOAT_LIMIT = 2.0**53  # From here on, a float64 may round a whole number.
 NO_DELIMITER = "\x1f"  # For a file of one column.
 #: Missing in any column.
 MISSING = frozenset(["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "\\N"])
@@ -20,6 +21,12 @@ POINT_NUMBER = re.compile(r"[-+\u2212]?\d*\.\d+([eE][-+]?\d+)?")
 _WITH_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
 #: Exchanges commas and points, so that a number with a decimal comma reads as Python expects.
 SWAP_MARKS = str.maketrans(",.", ".,")
+_ZERO_PADDED = re.compile(r"0\d+")
+
+# The types that a file may declare for a column.
+IDENTIFIER = "identifier"
+DISCRETE = "discrete"
+NUMERIC = "numeric"
 
 
 class Record(NamedTuple):
@@ -85,3 +92,18 @@ def number_in(
         return float(field.replace("\u2212", "-"))
     except ValueError:
         return None
+
+
+def missing_numbers(missing: Iterable[str], decimal: str | None = ".") -> list[float]:
+    """Return the numbers among the spellings of `missing`, so that -9 also matches -9.0 and -9e0.
+
+    A code such as 007, or an integer that a float would round, matches only as it is written.
+    """
+    numbers = []
+    for word in missing:
+        number = number_in(word, decimal if "," in word else ".")
+        if number is None or number != number or _ZERO_PADDED.fullmatch(word):
+            continue
+        if not (word.lstrip("+-").isdecimal() and abs(number) >= EXACT_FLOAT_LIMIT):
+            numbers.append(number)
+    return numbers

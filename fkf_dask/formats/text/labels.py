@@ -4,7 +4,7 @@ Labels get provisional codes as they stream past, and final ones, in sorted orde
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
@@ -20,6 +20,7 @@ _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _NUMERIC = re.compile(
     rf"[\W_]*\d[\d\W]*(e[-+]?\d+)?|\d+\W{_MONTH}\W+\d+|{_MONTH}\W+\d+\W+\d+", re.IGNORECASE
 )
+_ZERO_FRACTION = re.compile(r"(?<=\d)[.,]0+$")
 
 
 class Vocabulary:
@@ -28,9 +29,12 @@ class Vocabulary:
     All columns share one vocabulary. Sorting it also sorts the labels within each column.
     """
 
-    def __init__(self, missing: Iterable[str]) -> None:
+    def __init__(self, missing: Collection[str]) -> None:
         self._codes: dict[str, float] = dict.fromkeys([*MISSING, *missing], np.nan)
+        self._missing_numbers = {_ZERO_FRACTION.sub("", word) for word in missing}
         self._words: list[str] = []
+        #: Whether a label was missing only as another spelling of a number, as -9.0 is of -9.
+        self.has_respelled_missing = False
         #: The labels seen so far that look like dates, and those that look like numbers.
         self.dates: set[str] = set()
         self.numeric: set[str] = set()
@@ -38,7 +42,12 @@ class Vocabulary:
     def encode(self, fields: list[str]) -> np.ndarray:
         """Return each field's provisional code, or NaN if it is missing, adding any new labels."""
         for word in dict.fromkeys(fields):
-            if word not in self._codes:
+            if word in self._codes:
+                continue
+            if self._missing_numbers and _ZERO_FRACTION.sub("", word) in self._missing_numbers:
+                self._codes[word] = np.nan
+                self.has_respelled_missing = True
+            else:
                 self._codes[word] = len(self._words)
                 self._words.append(word)
                 if is_date(word):

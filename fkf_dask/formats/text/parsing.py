@@ -9,12 +9,21 @@ import numpy as np
 
 from fkf_dask.base.errors import InputError
 from fkf_dask.data.dataset import Reading
-from fkf_dask.formats.text.columns import ID, NUMBER, Columns
-from fkf_dask.formats.text.dialect import Dialect, uneven_row_error
-from fkf_dask.formats.text.fields import MISSING, SWAP_MARKS, is_comment, number_in, split_records
+from fkf_dask.formats.text.columns import EMPTY, ID, NUMBER, Columns
+from fkf_dask.formats.text.dialect import Dialect
+from fkf_dask.formats.text.fields import (
+    EXACT_FLOAT_LIMIT,
+    MISSING,
+    SWAP_MARKS,
+    is_comment,
+    missing_numbers,
+    number_in,
+    split_records,
+)
+from fkf_dask.formats.text.header import uneven_row_error
 from fkf_dask.formats.text.lines import LINE_FEED, QUOTE, Batch
+from fkf_dask.formats.text.spellings import signatures_in, signatures_of
 
-_EXACT_FLOAT_LIMIT = 2.0**53  # From here on, a float64 may round a whole number.
 _MOST_DIGITS = 300  # A longer integer may overflow a float64.
 _SMALL_BATCH_BYTES = 2**16  # A batch no larger is parsed field by field.
 _TRIAL_STRINGS = 2000
@@ -38,6 +47,12 @@ class ParsedBatch:
     #: With features in rows: the fields of the rows that hold labels, by row.
     label_rows: dict[int, list[str]] = field(default_factory=dict)
     huge_integers: list[HugeInteger] = field(default_factory=list)
+    #: The signatures of the spellings in the watched columns, as (records, those columns).
+    signatures: np.ndarray = field(default_factory=lambda: np.empty((0, 0), np.uint16))
+    #: With features in rows: the fields of the responses and covariates that are numbers, by row.
+    response_rows: dict[int, list[str]] = field(default_factory=dict)
+    #: Whether a number was missing only as another spelling of one in `na_values`.
+    has_respelled_missing: bool = False
 
 
 class StrayField(InputError):
@@ -69,15 +84,26 @@ class Parser:
         self.text_columns = columns.texts
         self.number_columns = columns.numbers
         self.id_column = int(np.argmax(columns.roles == ID)) if ID in columns.roles else None
+        self.missing_numbers = missing_numbers(self.options.na_values, dialect.decimal)
+        #: With features in rows: the names of the responses, as `alike` compares them.
+        self.response_row_names: set[str] = set()
+        if self.options.features_in_rows and self.id_column is not None:
+            self.response_row_names = {name.strip().casefold() for name in reading.responses}
 
     def __call__(self, batch: Batch) -> ParsedBatch:
         """Parse a batch of rows: by the fast path if it can, and otherwise field by field."""
         has_categorical_rows = self.options.features_in_rows and self.options.categorical
+        parsed = None
         if self.has_arrow and len(batch.text) > _SMALL_BATCH_BYTES and not has_categorical_rows:
             parsed = self.parse_regular(batch)
-            if parsed is not None:
-                return parsed
-        return self.parse_by_field(batch)
+        if parsed is None:
+            parsed = self.parse_by_field(batch)
+        if self.missing_numbers:
+            is_missing = np.isin(parsed.numbers, self.missing_numbers)
+            is_missing[list(parsed.label_rows)] = False  # Their zeros only keep the place.
+            parsed.numbers[is_missing] = np.nan
+            parsed.has_respelled_missing = bool(is_missing.any())
+        return parsed
 
     def parse_regular(self, batch: Batch) -> ParsedBatch | None:
         """Parse a batch of well-formed rows quickly, or return None if anything is unusual.
@@ -125,17 +151,20 @@ class Parser:
         if (largest < 0).any():  # A row without any number, which may be an empty row.
             return None
         texts = {
-            column: [
-                _unquote(text[start:stop])
-                for start, stop in zip(
-                    starts[:, column].tolist(), stops[:, column].tolist(), strict=True
-                )
-            ]
+            column: _cut_fields(text, starts[:, column], stops[:, column])
             for column in self.text_columns
         }
         parsed = ParsedBatch(numbers, batch.line + np.arange(n_rows), texts)
-        for row in np.flatnonzero(largest >= _EXACT_FLOAT_LIMIT).tolist():
-            for index in np.flatnonzero(np.abs(numbers[row]) >= _EXACT_FLOAT_LIMIT).tolist():
+        watched = self.columns.watched
+        parsed.signatures = signatures_in(raw, starts[:, watched], stops[:, watched])
+        if self.response_row_names and self.id_column is not None:
+            parsed.response_rows = {
+                row: _cut_fields(text, starts[row, positions], stops[row, positions])
+                for row, name in enumerate(texts[self.id_column])
+                if name.casefold() in self.response_row_names
+            }
+        for row in np.flatnonzero(largest >= EXACT_FLOAT_LIMIT).tolist():
+            for index in np.flatnonzero(np.abs(numbers[row]) >= EXACT_FLOAT_LIMIT).tolist():
                 column = positions[index]
                 digits = _unquote(text[starts[row, column] : stops[row, column]])
                 _keep_if_huge(parsed, row, index, digits)
@@ -192,6 +221,7 @@ class Parser:
         parsed = ParsedBatch(np.empty(0), np.empty(0), {column: [] for column in self.text_columns})
         rows: list[np.ndarray] = []
         lines = []
+        watched_fields: list[str] = []
         for record in split_records(batch, self.dialect.delimiter, self.source):
             fields = record.fields
             # A full row that starts with # is data if its first field is text, as an id may be.
@@ -207,14 +237,20 @@ class Parser:
             number_fields = list(pick_numbers(fields))
             name = "" if self.id_column is None else fields[self.id_column].strip()
             values = self._parse_row(number_fields, name, record.line, len(rows), parsed)
-            for index in np.flatnonzero(np.abs(values) >= _EXACT_FLOAT_LIMIT).tolist():
+            for index in np.flatnonzero(np.abs(values) >= EXACT_FLOAT_LIMIT).tolist():
                 _keep_if_huge(parsed, len(rows), index, number_fields[index])
+            if name.casefold() in self.response_row_names and len(rows) not in parsed.label_rows:
+                parsed.response_rows[len(rows)] = [field.strip() for field in number_fields]
+            watched_fields += [fields[column] for column in self.columns.watched]
             rows.append(values)
             lines.append(record.line)
             for column, texts in parsed.texts.items():
                 texts.append(fields[column].strip())
         parsed.numbers = np.array(rows).reshape(len(rows), len(positions))
         parsed.lines = np.array(lines)
+        parsed.signatures = signatures_of(watched_fields).reshape(
+            len(rows), len(self.columns.watched)
+        )
         return parsed
 
     def _pad_short_row(self, fields: list[str], width: int) -> list[str] | None:
@@ -222,8 +258,11 @@ class Parser:
 
         This allows for a delimiter at the end of some rows only.
         """
-        names = self.columns.names or ["?"] * width
-        if len(fields) < width and not any(names[len(fields) :]):
+        if self.columns.names is None:
+            lacks_nothing = all(self.columns.roles[len(fields) :] == EMPTY)
+        else:
+            lacks_nothing = not any(self.columns.names[len(fields) :])
+        if len(fields) < width and lacks_nothing:
             return fields + [""] * (width - len(fields))
         return None
 
@@ -265,6 +304,12 @@ def _keep_if_huge(parsed: ParsedBatch, row: int, number_column: int, field: str)
     field = field.strip()
     if field.lstrip("+-").isdecimal() and len(field) < _MOST_DIGITS and int(field) != float(field):
         parsed.huge_integers.append(HugeInteger(row, number_column, int(field)))
+
+
+def _cut_fields(text: bytes, starts: np.ndarray, stops: np.ndarray) -> list[str]:
+    """Return the fields `text[start:stop]`, without their surrounding spaces and their quoting."""
+    spans = zip(starts.tolist(), stops.tolist(), strict=True)
+    return [_unquote(text[start:stop]) for start, stop in spans]
 
 
 def _unquote(field: bytes) -> str:

@@ -17,11 +17,20 @@ from fkf_dask.data.limits import BYTES_FOR_A_NAME, check_shape, memory_limit
 from fkf_dask.formats.parts import folder_keys, order_is_ours
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.text.assembly import BYTES_FOR_A_BYTE, TableAssembler
-from fkf_dask.formats.text.columns import NUMBER, Hints, assign_roles, columns_without_response
+from fkf_dask.formats.text.columns import (
+    EMPTY,
+    NUMBER,
+    Hints,
+    Surprises,
+    assign_roles,
+    columns_without_response,
+)
+from fkf_dask.formats.text.declared_types import with_declared_types, without_directives
 from fkf_dask.formats.text.dialect import Dialect, NoRows, check_decimal_is_clear, detect_dialect
 from fkf_dask.formats.text.fields import COMMA_NUMBER, is_grouped
 from fkf_dask.formats.text.lines import Batch, batches_of, read_pieces_with_limit
 from fkf_dask.formats.text.parsing import StrayField
+from fkf_dask.formats.text.spellings import TextNeeded
 from fkf_dask.slicing.schemes import MOST_ROWS
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.locations import Location
@@ -35,7 +44,6 @@ _PROGRESS_FROM_BYTES = 2**24
 #: A table's head is long enough once it reaches one of these pairs of rows and bytes.
 _HEAD_SIZES = ((200, 0), (12, 2**17), (3, 2**22))
 _PART_NAME = re.compile(r"\.(csv|tsv|txt|tab|part)(\.(gz|bz2|xz|zst|zip))?$", re.IGNORECASE)
-_QIIME_TYPES_LINE = re.compile(rb"(?m)^#q2:.*")
 
 
 class TextPart(NamedTuple):
@@ -92,7 +100,8 @@ def read_table(
     """Parse one or more streams of delimited text into a single `Dataset`.
 
     The decimal mark and the columns' types are judged by the first rows. Where those showed
-    nothing and a later field proves the guess wrong, the reading starts again.
+    nothing and a later field proves the guess wrong, the reading starts again. So it does if a
+    response's numbers turn out to need their text.
     """
     response_file = reading.options.response_file and unsigned(reading.options.response_file)
     version_fields = (
@@ -104,7 +113,8 @@ def read_table(
     )
     reading = replace(reading, options=replace(reading.options, **hints.options))
     features_in_rows = reading.options.features_in_rows
-    strays: dict[int, StrayField] = {}  # The columns that turned out to hold more than numbers.
+    surprises = Surprises()
+    stray_errors: dict[int, StrayField] = {}  # The first word in each of `surprises.strays`.
     while True:
         with (
             deferred_messages() as messages,
@@ -113,9 +123,9 @@ def read_table(
             first = next(open_parts)
             location, dialect, _ = first
             _check_line_fits_budget(dialect.width, reading.memory, location)
-            columns = assign_roles(dialect, reading, hints, set(strays))
+            columns = assign_roles(dialect, reading, hints, surprises)
             dialect.rows[1:] = []  # Free them. The first still gives the width.
-            assembler = TableAssembler(dialect, columns, reading, source)
+            assembler = TableAssembler(dialect, columns, reading, hints, source)
             row_counts = {}
             try:
                 for location, _, batches in chain([first], open_parts):
@@ -124,18 +134,23 @@ def read_table(
                 layout = (hints.texts, columns.annotation_names(), reading.options.name_column)
                 dataset = assembler.finish(digest(*version_fields, *filter(None, layout)))
                 break
+            except TextNeeded as needed:
+                surprises.spelled.update(needed.columns)
             except StrayField as stray:
                 if dialect.decimal is None and _has_decimal_comma(stray.text):
                     check_decimal_is_clear([(stray.line, stray.text)], location)
                     reading = replace(reading, options=replace(reading.options, decimal=","))
-                elif stray.column in strays:  # It has numbers too, so the word was the stray.
-                    raise strays[stray.column] from None
+                elif stray.column in stray_errors:  # It has numbers too, so the word was the stray.
+                    raise stray_errors[stray.column] from None
+                elif columns.roles[stray.column] == EMPTY and columns.names is None:
+                    surprises.filled.add(stray.column)
                 elif columns.roles[stray.column] == NUMBER and (
                     stray.column in columns_without_response(dialect, reading)
                     if features_in_rows
                     else columns.unseen[stray.column]
                 ):
-                    strays[stray.column] = stray  # Nothing showed that it holds numbers.
+                    surprises.strays.add(stray.column)  # Nothing showed that it holds numbers.
+                    stray_errors[stray.column] = stray
                 else:
                     raise
     messages.release()
@@ -175,10 +190,12 @@ def _open_parts(
     first: Dialect | None = None
     for number, (location, read_pieces) in enumerate(parts, 1):
         with closing(read_pieces()) as pieces:
-            head, rest = _split_off_head(hints.body(batches_of(pieces, location)))
-            head = Batch(_QIIME_TYPES_LINE.sub(b"", head.text), head.line)
+            whole_head, rest = _split_off_head(hints.body(batches_of(pieces, location)))
+            head = without_directives(whole_head)
             try:
                 dialect = detect_dialect(head, reading, location)
+                if not reading.options.features_in_rows:
+                    dialect = with_declared_types(dialect, whole_head, location)
             except NoRows:
                 if first is None and number == len(parts):
                     raise
