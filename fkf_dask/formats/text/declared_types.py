@@ -7,7 +7,7 @@ from fkf_dask.formats.text.dialect import Dialect, NoRows
 from fkf_dask.formats.text.fields import DISCRETE, IDENTIFIER, NUMERIC, number_in, split_records
 from fkf_dask.formats.text.lines import Batch
 
-_QIIME_DIRECTIVE = re.compile(rb'(?mi)^"?#q2:(\w*).*')
+_QIIME_DIRECTIVE = re.compile(rb'(?mi)^ *"?#q2:(\w*).*')
 _QIIME_TYPES = {"categorical": DISCRETE, "numeric": NUMERIC}
 # An id, a discrete covariate, a binary phenotype, a continuous covariate and a phenotype.
 _OXFORD_TYPES = {"0": IDENTIFIER, "D": DISCRETE, "B": DISCRETE, "C": NUMERIC, "P": NUMERIC}

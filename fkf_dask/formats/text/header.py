@@ -91,16 +91,20 @@ def split_header(
         commented_names = _commented_header(records, start, looks_like_data, reading)
         if commented_names:
             return commented_names, records[start:]
-    is_feature = (
-        reading.options.features_in_rows and looks_like_data and _is_named_alike(first, rest)
-    )
+    is_feature = reading.options.features_in_rows and _is_feature(first, rest, width)
     if header_option == "no" or (
         header_option == "auto" and (is_feature or _is_data(first, rest, width))
     ):
         for skipped in records[:start]:
             may_be_data = _has_number(skipped.fields) or 2 * len(skipped.fields) > width > 2
-            if may_be_data and not is_comment(skipped.fields):
+            if not may_be_data or is_comment(skipped.fields):
+                continue
+            if len(skipped.fields) != width:
                 raise uneven_row_error(skipped, width, source)
+            raise InputError(
+                f"{source}, line {skipped.line}: this row is mostly empty, so it may be a title or "
+                "data. Remove a title, or write NA for each missing value."
+            )
         return None, records[start:]
     if header_option == "auto" and looks_like_data and _has_values_for_names(first, reading):
         warn(
@@ -127,11 +131,14 @@ def _without_padding(record: Record, width: int) -> Record:
     return Record(record.line, record.fields[:width])
 
 
-def _is_named_alike(first: Record, rest: list[Record]) -> bool:
-    """Return whether the first row begins with a numbered name like most below, as rs7 is like rs8.
+def _is_feature(first: Record, rest: list[Record], width: int) -> bool:
+    """Return whether the first row of a table with features in rows is one, and so is no header.
 
-    With features in rows, it is then a feature. A header would begin with a word such as "gene".
+    It is if it holds numbers, and begins with a numbered name like most below, as rs7 is like rs8.
+    A header would begin with a word such as "gene".
     """
+    if len(first.fields) != width or not _has_number(first.fields):
+        return False
     name = first.fields[0].strip()
     if is_number(name) or not _DIGITS.search(name):
         return False

@@ -130,6 +130,11 @@ def test_features_in_rows_keep_their_names_and_first_row(text, names, tmp_path):
     assert dataset.matrix.whole().tolist() == [[0.5, 3], [2, 4]]
 
 
+def test_a_first_row_that_may_be_a_title_is_refused(tmp_path):
+    with pytest.raises(fkf.InputError, match="line 1: this row is mostly empty"):
+        read(tmp_path / "t.csv", "Dosages,,,\nrs1,0,1,2\nrs2,1,1,0\n", features_in_rows=True)
+
+
 def test_a_first_row_that_may_be_a_feature_draws_a_warning(tmp_path):
     with pytest.warns(fkf.ScreeningWarning, match="Line 1 .* was taken as the header"):
         read(tmp_path / "t.csv", "ACTB,0,1,0,1,0\nMYC,1,1,0,2,0\n", features_in_rows=True)
