@@ -4,7 +4,8 @@ A dataset's columns are *features*, which lie in its matrix, or *sample columns*
 samples and are not screened.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from operator import methodcaller
@@ -38,6 +39,8 @@ from fkf_dask.storage.watching import Watch
 
 #: With `top_only`, feature names stay in storage if there are more than this many.
 _MOST_NAMES_IN_MEMORY = 2**20
+#: Up to this many names are sought faster one by one, in NumPy, than together in Python.
+_MOST_NAMES_FOUND_SINGLY = 8
 _INT64_LIMIT = 2**63
 _BYTES_PER_VALUE = 8
 _TABLE_BUDGET_DIVISOR = 6  # A table in the driver's memory may take a sixth of the budget.
@@ -66,6 +69,7 @@ class Reading:
     other_responses: tuple[str, ...] = ()  # The names of the rest, if there are several.
     adjust: AdjustOptions = field(default_factory=AdjustOptions)
     role: Role = RESPONSE  # The part that the column named by `response` plays.
+    response_type: str = "auto"  # The user's option, which says whether a 0 may mean "unknown".
     progress: bool = False
     #: Whether the source is a response file, whose other columns may hold anything.
     only_response: bool = False
@@ -104,15 +108,20 @@ class Reading:
 
     def is_response(self, name: str) -> bool:
         """Return whether a column is a response or a covariate, ignoring case and outer spaces."""
-        return any(alike(name, response) for response in self.responses)
+        return folded(name) in self._folded_responses
+
+    @cached_property
+    def _folded_responses(self) -> frozenset[str]:
+        return frozenset(map(folded, self.responses))
 
     @property
     def responses(self) -> tuple[str, ...]:
         """The names of the responses sought in this source, and of any covariates.
 
-        Covariates are read as responses are. They are left out for a response file.
+        Covariates are read as responses are. A side table has its own among `other_responses`.
         """
-        names = () if self.response is None else (self.response, *self.other_responses)
+        first = () if self.response is None else (self.response,)
+        names = (*first, *self.other_responses)
         return names if self.only_response else (*names, *self.adjust.names)
 
 
@@ -162,6 +171,10 @@ class Dataset:
     default_response: str | None = None
     #: Whether this is an AnnData's X, beside which `layer="raw"` would find other values.
     has_raw: bool = False
+    #: Whether its columns are PLINK's phenotypes or covariates, with its codes for "unknown".
+    is_plink: bool = False
+    #: For each sample column from which PLINK's rule has taken the zeros, a mask of those rows.
+    unknown_zeros: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         n, p = self.matrix.shape
@@ -195,6 +208,18 @@ class Dataset:
                 self.feature_names, lambda band: [alike(name, other) for other in band]
             )
         return positions_where(self.feature_names, lambda band: band == name)
+
+    def find_each(self, names: Sequence[str], loosely: bool = False) -> dict[str, np.ndarray]:
+        """Return what `find` gives for each of the names, at a cost that hardly grows with them."""
+        if self.feature_names is None or len(names) <= _MOST_NAMES_FOUND_SINGLY:
+            return {name: self.find(name, loosely) for name in names}
+        spelling = folded if loosely else str
+        wanted = set(map(spelling, names))
+        positions = defaultdict(list)
+        for position, name in enumerate(map(spelling, self.feature_names)):
+            if name in wanted:
+                positions[name].append(position)
+        return {name: np.array(positions[spelling(name)], np.intp) for name in names}
 
     def has_column(self, name: str) -> bool:
         """Return whether a sample column or a feature has exactly this name."""
@@ -231,13 +256,13 @@ class Dataset:
         values = self.matrix.columns(positions)
         series = []
         for column, position in zip(values.T, np.asarray(positions).tolist(), strict=True):
-            column = column.astype(column.dtype.newbyteorder("="))
+            column = column.astype(column.dtype.newbyteorder("="), copy=False)
             if position in self.levels:
                 series.append(self.levels[position].decode(column))
             elif np.ma.is_masked(column):
                 series.append(pd.Series(pd.array(column.data)).mask(column.mask))
             else:
-                series.append(pd.Series(np.asarray(column)))
+                series.append(pd.Series(np.ascontiguousarray(column), copy=False))
         return series
 
     def without(self, positions: Iterable[int]) -> "Dataset":
@@ -278,9 +303,14 @@ class Dataset:
         )
 
 
+def folded(name: str) -> str:
+    """Return a name without its letter case and surrounding spaces, for comparing it loosely."""
+    return name.strip().casefold()
+
+
 def alike(first: str, second: str) -> bool:
     """Return whether two names are equal but for letter case and surrounding spaces."""
-    return first.strip().casefold() == second.strip().casefold()
+    return folded(first) == folded(second)
 
 
 def as_ids(values: Any) -> np.ndarray:

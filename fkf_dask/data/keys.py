@@ -4,6 +4,7 @@ Such a column, or index, is a *key*. The data and the response are the two *side
 """
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -109,16 +110,16 @@ class Side:
     """One of two datasets whose rows are to be paired, with the keys that may identify its rows.
 
     It is the data, or the response with whatever came along with it. `ids_chosen` says that the
-    user named the column of ids, so that no other is offered. The column `response_name` is never
+    user named the column of ids, so that no other is offered. The columns `value_names` are never
     taken for ids.
     """
 
     def __init__(
-        self, dataset: Dataset, ids_chosen: bool, response_name: str | None = None
+        self, dataset: Dataset, ids_chosen: bool, value_names: Collection[str] = ()
     ) -> None:
         self.dataset = dataset
         self.ids_chosen = ids_chosen
-        self._response_name = response_name
+        self._value_names = value_names
         self.n_rows = dataset.matrix.shape[0]
 
     @cached_property
@@ -136,7 +137,7 @@ class Side:
         if dataset.row_numbers is not None and not dataset.numbered:
             keys.append(Key("", dataset.row_numbers, numbers_rows=True))
         for name, column in dataset.sample_columns.items():
-            if name in (self._response_name, dataset.id_name):
+            if name in self._value_names or name == dataset.id_name:
                 continue
             if key := _as_key(name, column):
                 keys.append(key)
@@ -173,24 +174,23 @@ class Side:
             dataset.feature_names is None or dataset.matrix.density is not None
         ):
             return []
-        candidates = []
-        for other_key in other.keys:
-            candidates += dataset.find(other_key.name).tolist()
+        namesakes = dataset.find_each([key.name for key in other.keys])
+        candidates = [position for positions in namesakes.values() for position in positions]
         # Where many columns look like ids, as ranks do, their looks say nothing.
-        if len(self._id_like_features) <= _MOST_ID_LIKE_FEATURES:
-            candidates += self._id_like_features
+        if len(self.id_like_features) <= _MOST_ID_LIKE_FEATURES:
+            candidates += self.id_like_features
         positions = np.unique(candidates).astype(int)
         names = names_at(dataset.feature_names, positions)
         columns = dataset.features(positions)
         keys = []
         for position, name, column in zip(positions.tolist(), names, columns, strict=True):
-            key = None if name == self._response_name else _as_key(name, column)
+            key = None if name in self._value_names else _as_key(name, column)
             if key is not None:
                 keys.append(replace(key, declared=False, feature=position))
         return keys
 
     @cached_property
-    def _id_like_features(self) -> list[int]:
+    def id_like_features(self) -> list[int]:
         """The positions of the features whose first rows all differ, and are mostly whole numbers.
 
         They are cached, because finding them reads the whole table.
@@ -215,6 +215,27 @@ class Side:
         return positions
 
 
+def may_hold_ids(column: pd.Series) -> bool:
+    """Return whether a column's first rows could be ids: all different, and with no fractions.
+
+    This is cheap, and rules out most columns.
+    """
+    first_rows = column.iloc[:_FIRST_ROWS]
+    if column.dtype.kind not in "iufMOUT":
+        return False
+    if column.dtype.kind == "f":
+        numbers = first_rows.to_numpy(float, na_value=np.nan)
+        if (numbers > np.floor(numbers)).any():
+            return False
+    return not len(Key("", as_ids(first_rows)).duplicates)
+
+
+def holds_ids(column: pd.Series) -> bool:
+    """Return whether a column is known to hold ids by its values alone, as distinct words are."""
+    key = _as_key("", column)
+    return key is not None and key.declared
+
+
 def _as_key(name: str, column: pd.Series) -> Key | None:
     """Return a column as a `Key` if its values could be sample ids, and otherwise None.
 
@@ -222,9 +243,7 @@ def _as_key(name: str, column: pd.Series) -> Key | None:
     declared to hold ids if it is text that does not look like measurements, or whole numbers with
     leading zeros or under a name such as "id".
     """
-    if column.dtype.kind not in "iufMOUT":
-        return None
-    if len(Key(name, as_ids(column[:_FIRST_ROWS])).duplicates):  # This is cheap, and rejects most.
+    if not may_hold_ids(column):
         return None
     key = Key(name, as_ids(column))
     present = key.ids[key.ids != ""]

@@ -55,6 +55,7 @@ def new_reading(settings: Settings, client: Any = None) -> Reading:
         local_budget(run),
         Scratch(run.temp_dir),
         adjust=settings.adjust,
+        response_type=settings.slice.response_type,
         progress=run.progress,
         top_only=settings.select.top_only,
         storage_options=run.storage_options,

@@ -1,10 +1,13 @@
 """Open any input: find its row in the table of formats, check what that row needs, and read it."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from fkf_dask.base.errors import InputError, require
+from fkf_dask.base.option_types import Values
 from fkf_dask.base.options import ReadOptions
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.limits import check_shape
@@ -12,6 +15,9 @@ from fkf_dask.formats.catalogue import CATALOGUE, FORMATS, Format, Refusal
 from fkf_dask.formats.source import Source
 from fkf_dask.storage.locations import Location, is_path
 from fkf_dask.storage.watching import Watch
+
+#: The options that hold for the files of responses and covariates as well as for the data.
+SHARED_OPTIONS = ("categorical", "na_values", "encoding")
 
 
 def recognise(source: Source) -> Format:
@@ -94,13 +100,36 @@ def _matching_files(pattern: Location) -> list[Location]:
 def _options_to_check(reading: Reading) -> ReadOptions:
     """Return the reading options that the data's format must support.
 
-    A covariate may be declared categorical whatever it is read from. So `categorical` loses the
-    covariates' names, and is emptied if the covariates have a file of their own.
+    A covariate may be declared categorical whatever it is read from, so `categorical` loses the
+    covariates' names. An option that the covariate file takes need not suit the data.
     """
-    if reading.adjust.covariate_file:
-        return replace(reading.options, categorical=())
-    categorical = set(reading.options.categorical) - set(reading.adjust.names)
-    return replace(reading.options, categorical=tuple(categorical))
+    options = reading.options
+    adjust = reading.adjust
+    if adjust.covariate_file:
+        options = replace(options, categorical=())
+        if shared := set(options.changed()).intersection(SHARED_OPTIONS):
+            taken = shared.intersection(format_of(adjust.covariate_file, reading).options)
+            options = replace(options, **dict.fromkeys(taken))  # None stands for the default.
+        return options
+    names = adjust.names
+    if options.categorical and isinstance(adjust.adjust_for, Values):
+        names = _names_of_covariates(adjust.adjust_for.values, options.categorical)
+    return replace(options, categorical=tuple(set(options.categorical).difference(names)))
+
+
+def _names_of_covariates(values: Any, names: tuple[str, ...]) -> tuple[str, ...]:
+    """Return those of the `names` that belong to covariates which were passed as these values."""
+    if isinstance(values, Mapping):
+        labels = list(values)
+    elif hasattr(values, "columns"):
+        labels = list(getattr(values, "column_names", values.columns))  # Arrow's has both.
+    elif getattr(values, "name", None) is not None:
+        labels = [values.name]
+    else:
+        labels = list(getattr(getattr(values, "dtype", None), "names", None) or ())
+    if not labels:
+        return tuple(name for name in names if re.fullmatch(r"covariate(_\d+)?", name))
+    return tuple(set(names).intersection(map(str, labels)))
 
 
 def _check_options(input_format: Format, options: ReadOptions) -> None:

@@ -45,8 +45,12 @@ def pair_rows(
     # 1. What the user says wins. A side whose id column was named offers no other.
     if match == "position":
         return _pair_by_position(data, response, role, "Rows were paired by position, as asked.")
-    # 2. Two pandas objects with equal indexes pair row by row.
-    if match == "auto" and _have_same_index(data, response):
+    # 2. Two pandas objects with equal indexes pair row by row, unless ids overrule row numbers.
+    if (
+        match == "auto"
+        and _have_same_index(data, response)
+        and not _ids_overrule_index(data, response, role)
+    ):
         return _pair_by_index(data, response, role)
     # 3. Real ids on both sides are matched, in whichever columns they stand.
     # 4. Row numbers match only whole numbers, and only if one side's all lie among the other's.
@@ -57,6 +61,7 @@ def pair_rows(
     if match == "id" and not usable:
         usable = [m for m in matches if m.n_matched and m.both_declared]
     if usable:
+        usable = _with_index_first(usable, response)
         doubt = _doubt_about_best_match(usable, data, response) if match == "auto" else None
         return _pair_by_match(usable[0], doubt)
     if match == "id" or (data.ids and response.ids):
@@ -81,6 +86,45 @@ def _have_same_index(data: Side, response: Side) -> bool:
     if data_index is None or response_index is None or response.ids_chosen:
         return False
     return data_index.names == response_index.names and data_index.equals(response_index)
+
+
+def _ids_overrule_index(data: Side, response: Side, role: Role) -> bool:
+    """Return whether a frame's index only numbers its rows, and both sides have columns of ids.
+
+    A column that merely may hold ids counts if it matches known ids, or if the data has a column
+    of its name with the same values in another order.
+    """
+    keys = [key for key in response.keys if not key.numbers_rows]
+    if not keys or len(keys) == len(response.keys):
+        return False
+    if data.ids and response.ids:
+        return True
+    pairings = set()
+    for match in ranked_matches(data, response, role):
+        has_known_ids = match.data_key.declared or match.response_key.declared
+        if match.is_row_by_row:
+            is_evidence = has_known_ids and match.has_same_name
+        else:
+            is_evidence = has_known_ids or match.has_same_name
+        if match.can_pair_by_id and is_evidence:
+            pairings.add(match.rows.tobytes())
+    # Columns of ranks may each be the other side's in another order, but they disagree on which.
+    return len(pairings) == 1
+
+
+def _with_index_first(usable: list[KeyMatch], response: Side) -> list[KeyMatch]:
+    """Put first the match of a frame's index, if it pairs the rows as the best match does.
+
+    A covariate or response whose values all differ is then not mistaken for the ids.
+    """
+    best = usable[0]
+    if response.dataset.index is None or best.response_key.declared:
+        return usable
+    for match in usable:
+        is_real_id = match.both_declared and not match.has_row_numbers
+        if is_real_id and np.array_equal(match.rows, best.rows):
+            return [match, *(other for other in usable if other is not match)]
+    return usable
 
 
 def _pair_by_index(data: Side, response: Side, role: Role) -> Pairing:

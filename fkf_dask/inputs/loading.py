@@ -1,9 +1,9 @@
-"""Open the data and one response, pair their rows, and drop the columns that are no features."""
+"""Open the data and its responses, pair their rows, and drop the columns that are no features."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,15 @@ from fkf_dask.base.options import ReadOptions
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.keys import Side
 from fkf_dask.data.names import Names, names_at, positions_where
+from fkf_dask.formats.omics.plink_tables import without_unknown_zeros
 from fkf_dask.formats.opening import format_of, open_dataset
-from fkf_dask.inputs import response_files
-from fkf_dask.inputs.alignment import Pairing, pair_rows
-from fkf_dask.inputs.response_files import ExternalResponse, read_column
+from fkf_dask.inputs.alignment import Pairing
+from fkf_dask.inputs.copies import find_copies
+from fkf_dask.inputs.lookup import feature_positions, locate_columns, no_name_error, read_columns
+from fkf_dask.inputs.side_files import tables_in_file
+from fkf_dask.inputs.side_pairing import PairedColumns, pair_table
+from fkf_dask.inputs.side_tables import SideTable, Wanted, is_made_up
+from fkf_dask.inputs.side_values import check_distinct, tables_of_one_column
 
 BY_COLUMN = Pairing("column", "The response is a column of the data.")
 #: The totals of unassigned reads that HTSeq and STAR list beside the genes.
@@ -36,11 +41,22 @@ class Paired:
     response: pd.Series  # Named, and indexed by position.
     pairing: Pairing
     covariates: tuple[pd.Series, ...] = ()  # Each like the response.
+    #: The columns of the response's file that `adjust_for` names, for `with_covariates` to take.
+    covariates_beside: tuple[pd.Series, ...] = ()
+    #: A mask of the rows whose response is missing only by PLINK's rule for zeros; or None.
+    unknown_zeros: np.ndarray | None = None
 
     @property
     def unmatched(self) -> np.ndarray | None:
         """A mask of the data's rows whose id the response lacks; None if rows pair one by one."""
         return None if self.pairing.rows is None else self.pairing.rows < 0
+
+
+class Opened(NamedTuple):
+    """Each response paired with the data, and the names of the data's columns that held them."""
+
+    pairs: dict[Any, Paired]
+    response_columns: list[str]
 
 
 def open_features(source: Any, reading: Reading) -> Dataset:
@@ -56,27 +72,13 @@ def open_paired(source: Any, y: Any, reading: Reading, by_row_numbers: bool = Tr
     own response. Unless `by_row_numbers`, one side's row numbers are not matched with the other's
     ids.
     """
-    options = reading.options
-    source = reading.located(source)
     is_name = isinstance(y, str | int | np.integer) and not isinstance(y, bool)
-    name = str(y) if is_name else None
     as_values = y is not None and not is_name
-    check_response_options(options, as_values)
-    if options.response_file is not None:
-        reading = replace(reading, response=name)
-        location = reading.located(options.response_file)
-        candidates = response_files.candidates_from_file(location, reading)
-        return _open_with_external_response(source, candidates, reading, by_row_numbers)
-    if as_values:
-        candidates = iter([response_files.from_values(y, reading)])
-        return _open_with_external_response(source, candidates, reading, by_row_numbers)
-    dataset = data_side(open_dataset(source, replace(reading, response=name)), options).dataset
-    if 0 in dataset.matrix.shape and not dataset.sample_columns:
-        raise _empty_matrix_error(*dataset.matrix.shape)
-    name = name or dataset.default_response
-    response, positions = read_column(dataset, name, "The data", reading.role)
-    dataset = drop_non_features(dataset, options, positions, [response.name])
-    return Paired(dataset, response, BY_COLUMN)
+    check_response_options(reading.options, as_values)
+    wanted = Wanted((str(y),) if is_name else (), single=True)
+    tables = tables_of_one_column(y, reading) if as_values else None
+    (paired,) = open_with_responses(source, wanted, tables, reading, by_row_numbers).pairs.values()
+    return paired
 
 
 def check_response_options(options: ReadOptions, as_values: bool) -> None:
@@ -85,76 +87,83 @@ def check_response_options(options: ReadOptions, as_values: bool) -> None:
         raise InputError("The response is given twice, as values and as response_file. Give one.")
 
 
-def _open_with_external_response(
-    source: Any, candidates: Iterator[ExternalResponse], reading: Reading, by_row_numbers: bool
-) -> Paired:
-    """Open the data, and pair it with a response that was given as values or in a file.
-
-    `candidates` are the ways to read the response. The first that pairs with the data is used.
-    """
-    first = next(candidates)
-    data = open_data_side(source, first, reading)
-    external, pairing = pair_first_that_fits(
-        data, chain([first], candidates), reading, by_row_numbers
-    )
-    dataset = promote_id_feature(data.dataset, pairing)
-    response = in_data_order(external.values, pairing.rows)
-    copies = find_response_copies(dataset, response, external.from_file)
-    dataset = drop_non_features(dataset, reading.options, copies, [response.name])
-    return Paired(dataset, response, pairing)
-
-
-def open_data_side(source: Any, response: ExternalResponse, reading: Reading) -> Side:
-    """Open the data, and return it with its ids, ready to have its rows paired with `response`."""
-    dataset = _open_guided_by_response(source, response, reading)
-    return data_side(dataset, reading.options, response.side.ids_chosen)
-
-
-def pair_first_that_fits(
-    data: Side,
-    candidates: Iterator[ExternalResponse],
+def open_with_responses(
+    source: Any,
+    wanted: Wanted,
+    tables: Iterator[SideTable] | None,
     reading: Reading,
     by_row_numbers: bool = True,
-) -> tuple[ExternalResponse, Pairing]:
-    """Return the first candidate reading of a response that pairs with the data, and its pairing.
+) -> Opened:
+    """Open the data, pair it with the wanted responses, and drop the columns that are no features.
 
-    Only that candidate's messages are emitted. If none pairs, raise the first one's error.
+    The responses are in `tables` if they were passed as values, or else in the response file if
+    there is one, or else in the data.
     """
-    options = reading.options
-    errors = []
-    for response in candidates:
-        try:
-            if options.response_file is not None:
-                response = response_files.reinterpret_if_headerless(
-                    data, response, reading.located(options.response_file), reading
-                )
-            with deferred_messages() as pairing_messages:
-                pairing = pair_rows(
-                    data, response.side, options.match, reading.role, by_row_numbers
-                )
-            break
-        except InputError as error:
-            errors.append(error)
+    source = reading.located(source)
+    if reading.options.response_file is not None:
+        wanted = wanted._replace(covariates=_covariates_to_seek_beside_responses(reading))
+        tables = tables_in_file(wanted, reading)
+    if tables is None:
+        paired, positions = _open_with_responses_inside(source, wanted.names, reading)
     else:
-        raise errors[0]
-    response.messages.release()
-    pairing_messages.release()
-    return response, pairing
+        first = next(tables)
+        dataset = _open_guided_by_response(source, first, reading)
+        data = data_side(dataset, reading.options, first.ids_chosen)
+        paired = pair_table(data, chain([first], tables), wanted, reading, by_row_numbers)
+        positions = find_copies(paired.dataset, paired.columns.values(), reading.role)
+    response_columns = names_at(paired.dataset.feature_names, np.array(positions, np.intp))
+    dataset = drop_non_features(paired.dataset, reading.options, positions, list(paired.columns))
+    pairs = {
+        label: Paired(
+            dataset,
+            response,
+            paired.pairing,
+            covariates_beside=paired.covariates,
+            unknown_zeros=paired.unknown_zeros.get(str(response.name)),
+        )
+        for label, response in paired.columns.items()
+    }
+    return Opened(pairs, response_columns)
 
 
-def promote_id_feature(dataset: Dataset, pairing: Pairing) -> Dataset:
-    """Return the dataset with the feature by which rows were paired, if any, as its sample ids.
+def _covariates_to_seek_beside_responses(reading: Reading) -> tuple[str, ...]:
+    """Return the names in `adjust_for` that may be meant for columns of the response file.
 
-    That column stops being a feature.
+    A name such as x2 counts the columns of one file, which is the covariate file if there is one.
     """
-    if pairing.id_feature is None:
-        return dataset
-    positions = np.array([pairing.id_feature])
-    (name,) = names_at(dataset.feature_names, positions)
-    return dataset.set_aside(positions).identified_by(name)
+    names = reading.adjust.names
+    if reading.adjust.covariate_file in (None, reading.options.response_file):
+        return names
+    return tuple(name for name in names if not is_made_up(name))
 
 
-def _open_guided_by_response(source: Any, response: ExternalResponse, reading: Reading) -> Dataset:
+def _open_with_responses_inside(
+    source: Any, names: tuple[str, ...], reading: Reading
+) -> tuple[PairedColumns, list[int]]:
+    """Open the data, and return it with its named columns and their positions among the features.
+
+    Without `names`, take the response that the data's format marks as such.
+    """
+    data_reading = replace(reading, response=names[0] if names else None, other_responses=names[1:])
+    dataset = data_side(open_dataset(source, data_reading), reading.options).dataset
+    if 0 in dataset.matrix.shape and not dataset.sample_columns:
+        raise _empty_matrix_error(*dataset.matrix.shape)
+    if not names:
+        if dataset.default_response is None:
+            raise no_name_error(dataset, reading.role)
+        names = (dataset.default_response,)
+    located = locate_columns(dataset, names, "The data", reading.role)
+    check_distinct([column.name for column in located], reading.role)
+    responses = {}
+    unknown_zeros = {}
+    for (name, _), column in zip(located, read_columns(dataset, located), strict=True):
+        responses[name], zeros = without_unknown_zeros(dataset, column, reading)
+        if zeros is not None:
+            unknown_zeros[name] = zeros
+    return PairedColumns(dataset, responses, BY_COLUMN, unknown_zeros), feature_positions(located)
+
+
+def _open_guided_by_response(source: Any, response: SideTable, reading: Reading) -> Dataset:
     """Open the data, using the response's ids and length to tell which axis holds the samples."""
     accepted = format_of(source, reading, reading.options.key).options
     # An option that only the response file takes goes back to its default, or it would be refused.
@@ -167,7 +176,7 @@ def _open_guided_by_response(source: Any, response: ExternalResponse, reading: R
     reading = replace(reading, options=options, response=None, samples=response.samples())
     with deferred_messages() as messages:
         dataset = open_dataset(source, reading)
-    if options.features_in_rows or not _ids_are_column_names(dataset, response.side):
+    if options.features_in_rows or not _ids_are_column_names(dataset, response):
         messages.release()
         return dataset
     warn("The response's ids are the data's column names, so its rows were taken as features.")
@@ -175,11 +184,16 @@ def _open_guided_by_response(source: Any, response: ExternalResponse, reading: R
     return open_dataset(source, replace(reading, options=transposed))
 
 
-def _ids_are_column_names(dataset: Dataset, response: Side) -> bool:
-    """Return whether the response's text ids mostly name the data's columns, and not its rows."""
+def _ids_are_column_names(dataset: Dataset, response: SideTable) -> bool:
+    """Return whether the response's text ids mostly name the data's columns, and not its rows.
+
+    Responses in rows may be named after features, as proteins are after genes. So the answer is no
+    if the response's columns name the data's rows more fully.
+    """
     if dataset.feature_names is None:
         return False
-    for key in response.keys:
+    width = dataset.matrix.shape[1]
+    for key in response.side.keys:
         if not key.declared or key.is_whole:
             continue
         ids = set(key.ids.tolist())
@@ -187,9 +201,17 @@ def _ids_are_column_names(dataset: Dataset, response: Side) -> bool:
             return False
         # Whatever the letter case, so that an error about that compares the right names.
         shared = set(map(str.casefold, ids)).intersection(map(str.casefold, dataset.feature_names))
-        if 2 * len(shared) > min(len(ids), dataset.matrix.shape[1]):
-            return True
+        if 2 * len(shared) > min(len(ids), width):
+            return _share_of_rows_named(dataset, response) <= max(1 / 2, len(shared) / width)
     return False
+
+
+def _share_of_rows_named(dataset: Dataset, response: SideTable) -> float:
+    """Return the share of the data's rows whose id is the name of a column of the response."""
+    data = Side(dataset, ids_chosen=False)
+    names = list(response.dataset.column_names())
+    keys = [key for key in data.keys + data.feature_keys(response.side) if not key.numbers_rows]
+    return max((float(key.values.isin(names).mean()) for key in keys), default=0)
 
 
 def data_side(dataset: Dataset, options: ReadOptions, id_column_elsewhere: bool = False) -> Side:
@@ -212,21 +234,6 @@ def data_side(dataset: Dataset, options: ReadOptions, id_column_elsewhere: bool 
             raise InputError(f"{problem} {suggestion(id_column, dataset.column_names())}")
         warn(f"{problem} Check id_column.")
     return Side(dataset, ids_chosen=False)
-
-
-def in_data_order(values: pd.Series, rows: np.ndarray | None) -> pd.Series:
-    """Return a response's values in the order of the data's rows, named and indexed by position.
-
-    `rows` gives each row of the data its position in `values`, or -1 for a missing value. None
-    keeps the order.
-    """
-    name = "response" if values.name is None else str(values.name)
-    if rows is None:
-        return values.reset_index(drop=True).rename(name)
-    # NumPy's integers and booleans cannot be missing, so they become pandas' nullable types.
-    is_whole = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biu"
-    array = pd.array(values.to_numpy()) if is_whole and (rows < 0).any() else values.array
-    return pd.Series(array.take(rows, allow_fill=True), name=name)
 
 
 def drop_non_features(
@@ -285,21 +292,3 @@ def _empty_matrix_error(n: int, p: int) -> InputError:
         f"The matrix is empty: it has {counted(n, 'row')} and {counted(p, 'feature')}. "
         "Check the input, and what is excluded."
     )
-
-
-def find_response_copies(dataset: Dataset, response: pd.Series, from_file: bool) -> list[int]:
-    """Return the positions of the features that are the response itself, with a note if any are.
-
-    Such a feature has the response's name. Unless the response came from a file, its values must
-    also rank the rows as the response's do.
-    """
-    if dataset.feature_names is None:
-        return []
-    positions = dataset.find(str(response.name))
-    if not from_file and len(positions):
-        response_ranks = pd.factorize(response, sort=True)[0]
-        ranks = [pd.factorize(column, sort=True)[0] for column in dataset.features(positions)]
-        positions = positions[[np.array_equal(rank, response_ranks) for rank in ranks]]
-    if len(positions):
-        note(f"The data's column {response.name!r} is the response, so it is no feature.")
-    return positions.tolist()

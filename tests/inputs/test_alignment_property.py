@@ -10,6 +10,10 @@ import pandas as pd
 import pytest
 
 import fkf_dask as fkf
+from fkf_dask.base.messages import deferred_messages
+from fkf_dask.base.options import Settings
+from fkf_dask.execution.runtime import reading_for
+from fkf_dask.screening.pipeline import open_inputs
 from tests.warned import BY_POSITION, BY_ROW_NUMBER, DOUBTFUL_IDS, UNMATCHED_IDS, allows
 
 N = 40
@@ -105,3 +109,73 @@ def trial(seed, folder):
 def test_the_pairing_is_right_or_its_doubt_is_named(tmp_path):
     outcomes = Counter(trial(seed, tmp_path) for seed in range(300))
     assert outcomes["by id"] > 150 and min(outcomes["right"], outcomes["warned"]) > 20, outcomes
+
+
+def side_table(rng, values, names, ids, id_name, path):
+    """Write columns and their ids in some layout. Return that frame, and the names to expect."""
+    table = pd.DataFrame(values, columns=names)
+    layout = rng.choice(["columns", "columns", "headerless", "rows", "parquet"])
+    id_position = rng.randint(0, len(names))
+    table.insert(id_position, id_name, ids)
+    if rng.random() < 0.8:
+        table = table.iloc[rng.sample(range(N), N)].reset_index(drop=True)
+    if layout == "rows":
+        table = table.set_index(id_name).T.rename_axis(index="name", columns=None).reset_index()
+    if layout == "headerless":
+        table.columns = [f"x{position}" for position in range(table.shape[1])]
+        names = table.columns.delete(id_position).tolist()
+    if layout == "parquet":
+        table.to_parquet(path, index=False)
+    else:
+        table.to_csv(path, index=False, header=layout != "headerless", sep=rng.choice(",\t"))
+    return table, names
+
+
+def side_tables_trial(seed, folder):
+    """Return the data, its side tables as files and as frames, and the columns that they hold."""
+    rng, numbers = random.Random(seed), np.random.default_rng(seed)
+    ids, id_name = IDS[rng.choice(["text", "from 5000"])], rng.choice(NAMES)
+    features = pd.DataFrame(numbers.normal(size=(N, 5)).round(6)).add_prefix("g")
+    data = features.copy()
+    data.insert(rng.randint(0, 5), id_name, ids)
+    if rng.random() < 0.5:
+        data.to_csv(folder / "X.csv", index=False)
+        data = folder / "X.csv"
+    frames, expected = [], []
+    for file in ("responses", "covariates"):
+        # The data, the responses and the covariates share names, but no values.
+        names = rng.sample(["g0", "g1", "g2", "a", "b"], rng.randint(1, 4))
+        values = numbers.normal(size=(N, len(names))).round(6)
+        frame, names = side_table(rng, values, names, ids, id_name, folder / file)
+        frames.append(frame)
+        expected.append(dict(zip(names, values.T.tolist(), strict=True)))
+    files = {"response_file": folder / "responses", "covariate_file": folder / "covariates"}
+    return data, [files, {"Y": frames[0], "adjust_for": frames[1]}], features, expected
+
+
+@pytest.mark.parametrize("seeds", [range(12), pytest.param(range(12, 250), marks=pytest.mark.long)])
+def test_many_responses_and_covariates_pair_rightly_from_files_and_from_frames(seeds, tmp_path):
+    for seed in seeds:
+        data, forms, features, (responses, covariates) = side_tables_trial(seed, tmp_path)
+        for options in forms:
+            Y = options.pop("Y", None)
+            settings = Settings.of("screen_many", **options)
+            with deferred_messages(), reading_for(settings) as reading:
+                pairs = open_inputs(data, Y, settings, reading).pairs
+            assert {name: pair.response.tolist() for name, pair in pairs.items()} == responses, seed
+            for pair in pairs.values():
+                assert {column.name: column.tolist() for column in pair.covariates} == covariates, (
+                    seed
+                )
+                assert pair.dataset.feature_names.tolist() == list(features), seed
+                np.testing.assert_array_equal(pair.dataset.matrix.whole(), features)
+
+
+@allows(DOUBTFUL_IDS)
+@pytest.mark.long
+def test_a_file_and_the_same_table_as_a_frame_give_the_same_result(tmp_path):
+    for seed in range(30):
+        data, forms, _, _ = side_tables_trial(seed, tmp_path)
+        from_files, from_frames = (fkf.screen_many(data, kernel="numpy", **form) for form in forms)
+        pd.testing.assert_frame_equal(from_files.to_frame(all=True), from_frames.to_frame(all=True))
+        assert from_files.warnings == from_frames.warnings, seed

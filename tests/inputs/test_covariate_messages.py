@@ -91,10 +91,9 @@ def test_a_file_and_its_columns_keep_their_names(tmp_path):
     assert "the responses.csv has no column but its ids. Add the covariates" in message
 
 
-def test_a_wide_file_is_not_told_to_name_columns(tmp_path):
-    """Naming them does not lift the limit."""
+def test_a_wide_file_is_told_to_be_smaller(tmp_path):
     np.save(file := tmp_path / "wide.npy", np.zeros((N, 10_001), np.int8))
-    assert "in a smaller covariate_file" in refusal(covariate_file=file, adjust_for="x0")
+    assert "in a smaller covariate_file" in refusal(covariate_file=file)
 
 
 def test_unmatched_rows_lack_a_covariate_and_not_a_response():

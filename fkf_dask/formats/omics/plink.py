@@ -17,7 +17,7 @@ from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.loci import as_loci
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import LazyNames, Names, as_names, joined_names
-from fkf_dask.formats.omics.plink_tables import parse_sex, phenotype
+from fkf_dask.formats.omics.plink_tables import parse_sex, with_phenotype
 from fkf_dask.formats.source import Source
 from fkf_dask.kernels.genotypes import Packed
 from fkf_dask.storage.digests import digest
@@ -160,14 +160,15 @@ def read(source: Source, reading: Reading) -> Dataset:
                 f"{location} does not have the size of {len(ids):,} samples by {len(names):,} "
                 "variants, as its .fam and .bim say. Copy the three files again."
             )
-    return Dataset(
+    dataset = Dataset(
         matrix,
         feature_names=names,
         loci=LazyNames(len(names), lambda: _variant_loci(bim)),
         sample_ids=as_names(ids),
         id_name="IID",
-        sample_columns={"phenotype": phenotype(trait), "sex": parse_sex(sex), "family": family},
+        sample_columns={"phenotype": trait, "sex": parse_sex(sex), "family": family},
     )
+    return with_phenotype(dataset, "phenotype")
 
 
 def _variant_loci(bim: Location) -> Iterator[np.ndarray]:

@@ -1,0 +1,64 @@
+"""What it costs to take many responses from a file."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import fkf_dask as fkf
+from benchmarks.measure import side_by_side, table
+
+_MOST_FOR_TEN_TIMES = 13
+_MOST_OVER_FRAME = 2
+
+
+def responses(folder: Path, n: int = 500, fewest: int = 10) -> None:
+    """Print the time of `screen_many` as the responses grow tenfold, from a file and a frame.
+
+    The data has few columns, so that reading and pairing the responses is much of the work.
+    """
+    rng = np.random.default_rng(0)
+    ids = pd.Index([f"s{row}" for row in range(n)], name="sample")
+    data = pd.DataFrame(rng.normal(size=(n, 20)), ids).add_prefix("g")
+    screen = partial(fkf.screen_many, data, d=1, kernel="numpy")
+    counts = [fewest, 10 * fewest, 100 * fewest]
+    seconds = []
+    for count in counts:
+        values = rng.normal(size=(n, count)).round(4)
+        frame = pd.DataFrame(values, ids).add_prefix("t").iloc[rng.permutation(n)]
+        path = folder / f"responses-{count}.csv"
+        frame.to_csv(path)
+        calls = {"file": partial(screen, response_file=path), "frame": partial(screen, frame)}
+        seconds.append(side_by_side(calls, rounds=3))
+    table(
+        ["Responses", "From a file, s", "From a frame, s"],
+        (
+            [count, times["file"], times["frame"]]
+            for count, times in zip(counts, seconds, strict=True)
+        ),
+    )
+    few, more, most = (times["file"] for times in seconds)
+    table(
+        ["Time of", "Over that of", "Ratio", "At most"],
+        [
+            [
+                f"A file of {counts[1]:,}",
+                f"A file of {counts[0]:,}",
+                more / few,
+                _MOST_FOR_TEN_TIMES,
+            ],
+            [
+                f"A file of {counts[2]:,}",
+                f"A file of {counts[1]:,}",
+                most / more,
+                _MOST_FOR_TEN_TIMES,
+            ],
+            [
+                f"A file of {counts[2]:,}",
+                "The same frame",
+                most / seconds[2]["frame"],
+                _MOST_OVER_FRAME,
+            ],
+        ],
+    )
