@@ -93,6 +93,11 @@ class Key:
         return count >= _FEWEST_SERIAL and np.ptp(self._numbers) < _WIDEST_SERIAL_RANGE * count
 
     @property
+    def may_be_ranks(self) -> bool:
+        """Whether the ids are whole numbers, none of them greater than the number of rows."""
+        return self.is_whole and bool((self._numbers <= len(self.ids)).all())
+
+    @property
     def is_filtered(self) -> bool:
         """Whether the ids look like the row numbers that remain once some rows are dropped.
 

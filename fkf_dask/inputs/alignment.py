@@ -89,25 +89,14 @@ def _have_same_index(data: Side, response: Side) -> bool:
 
 
 def _ids_overrule_index(data: Side, response: Side, role: Role) -> bool:
-    """Return whether a frame's index only numbers its rows, and both sides have columns of ids.
-
-    A column that merely may hold ids counts if it matches known ids, or if the data has a column
-    of its name with the same values in another order.
-    """
+    """Return whether a frame's index only numbers its rows, and both sides have columns of ids."""
     keys = [key for key in response.keys if not key.numbers_rows]
     if not keys or len(keys) == len(response.keys):
         return False
     if data.ids and response.ids:
         return True
-    pairings = set()
-    for match in ranked_matches(data, response, role):
-        has_known_ids = match.data_key.declared or match.response_key.declared
-        if match.is_row_by_row:
-            is_evidence = has_known_ids and match.has_same_name
-        else:
-            is_evidence = has_known_ids or match.has_same_name
-        if match.can_pair_by_id and is_evidence:
-            pairings.add(match.rows.tobytes())
+    matches = ranked_matches(data, response, role)
+    pairings = {match.rows.tobytes() for match in matches if match.outweighs_equal_indexes}
     # Columns of ranks may each be the other side's in another order, but they disagree on which.
     return len(pairings) == 1
 

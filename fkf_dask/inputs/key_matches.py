@@ -94,6 +94,21 @@ class KeyMatch:
         )
 
     @property
+    def outweighs_equal_indexes(self) -> bool:
+        """Whether the keys are surely ids, though both sides' rows have the same default numbers.
+
+        Keys that agree row by row may be one measurement, cut twice from one frame. Keys that hold
+        the same values in different orders are ids, unless they could be ranks.
+        """
+        if not self.can_pair_by_id:
+            return False
+        has_known_ids = self.data_key.declared or self.response_key.declared
+        if self.is_row_by_row:
+            return has_known_ids and self.has_same_name
+        same_values = self.n_matched == max(self.sizes) and not self.data_key.may_be_ranks
+        return has_known_ids or self.has_same_name or same_values
+
+    @property
     def fits_row_numbers(self) -> bool:
         """Whether one key is row numbers, the other whole numbers, and the shorter all match."""
         one_is_numbering = self.data_key.numbers_rows != self.response_key.numbers_rows

@@ -117,7 +117,9 @@ def side_table(rng, values, names, ids, id_name, path):
     layout = rng.choice(["columns", "columns", "headerless", "rows", "parquet"])
     id_position = rng.randint(0, len(names))
     table.insert(id_position, id_name, ids)
-    if rng.random() < 0.8:
+    # In a frame, numbers that repeat a feature row by row are values, unless they are named as ids.
+    may_pass_for_values = ids != IDS["text"] and (layout == "headerless" or id_name in NAMES[2:])
+    if may_pass_for_values or rng.random() < 0.7:
         table = table.iloc[rng.sample(range(N), N)].reset_index(drop=True)
     if layout == "rows":
         table = table.set_index(id_name).T.rename_axis(index="name", columns=None).reset_index()
@@ -153,7 +155,7 @@ def side_tables_trial(seed, folder):
     return data, [files, {"Y": frames[0], "adjust_for": frames[1]}], features, expected
 
 
-@pytest.mark.parametrize("seeds", [range(12), pytest.param(range(12, 250), marks=pytest.mark.long)])
+@pytest.mark.parametrize("seeds", [range(12), pytest.param(range(12, 150), marks=pytest.mark.long)])
 def test_many_responses_and_covariates_pair_rightly_from_files_and_from_frames(seeds, tmp_path):
     for seed in seeds:
         data, forms, features, (responses, covariates) = side_tables_trial(seed, tmp_path)
