@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import fkf_dask as fkf
-from benchmarks.measure import side_by_side, table
+from benchmarks.measure import command, side_by_side, table
 
 _MOST_FOR_TEN_TIMES = 13
 _MOST_OVER_FRAME = 2
@@ -61,4 +61,18 @@ def responses(folder: Path, n: int = 500, fewest: int = 10) -> None:
                 _MOST_OVER_FRAME,
             ],
         ],
+    )
+
+
+def peak(folder: Path, n: int = 100_000, count: int = 300) -> None:
+    """Print the command's time and peak for many tall responses, under a budget of 256 MiB."""
+    rng = np.random.default_rng(0)
+    np.save(folder / "X.npy", rng.standard_normal((n, 50), np.float32))
+    values = rng.standard_normal((n, count), np.float32)
+    pd.DataFrame(values).add_prefix("t").to_parquet(folder / "Y.parquet")
+    files = (folder / "X.npy", "--response-file", folder / "Y.parquet")
+    run = command("screen-many", *files, "-d", 5, "--memory", "256MiB")
+    table(
+        ["Responses", "Rows", "Their size, MB", "Seconds", "Peak, MB"],
+        [[count, n, values.nbytes / 1e6, run.seconds, run.peak_mb]],
     )

@@ -109,7 +109,7 @@ def _options_to_check(reading: Reading) -> ReadOptions:
         options = replace(options, categorical=())
         if shared := set(options.changed()).intersection(SHARED_OPTIONS):
             taken = shared.intersection(format_of(adjust.covariate_file, reading).options)
-            options = replace(options, **dict.fromkeys(taken))  # None stands for the default.
+            options = replace(options, **{name: getattr(ReadOptions(), name) for name in taken})
         return options
     names = adjust.names
     if options.categorical and isinstance(adjust.adjust_for, Values):

@@ -19,7 +19,8 @@ from fkf_dask.data.matrix import CompressedColumns, Matrix
 from fkf_dask.data.names import load_names
 from fkf_dask.formats.containers.sealed import HEADER, Sealed, create_array, seal, write_array
 from fkf_dask.formats.source import Source
-from fkf_dask.slicing.response import MOST_CLASSES, numbers_in
+from fkf_dask.slicing.numerals import MOST_CLASSES, must_stay_text
+from fkf_dask.slicing.response import numbers_in
 from fkf_dask.storage.failures import translate_errors, with_retries
 from fkf_dask.storage.locations import fill, single_request_options
 
@@ -102,9 +103,9 @@ def finish_store(path: str, dataset: Dataset, **extra_fields: Any) -> None:
         write_array(path, "locus", load_names(dataset.loci), ("feature",))
     columns = []
     for index, (name, column) in enumerate(dataset.sample_columns.items()):
-        # Stored as labels, numbers held as text would come back as so many classes.
+        # Stored as labels, measurements held as text would come back as so many classes.
         too_many_classes = column.dtype != "category" and column.nunique() > MOST_CLASSES
-        numbers = numbers_in(column) if too_many_classes else None
+        numbers = numbers_in(column) if too_many_classes and not must_stay_text(column) else None
         values, levels = encode((column if numbers is None else numbers).rename(name))
         write_array(path, f"column_{index}", values, ("sample",), attributes={"long_name": name})
         columns.append({"name": name, "levels": levels and vars(levels)})

@@ -1,7 +1,7 @@
 """Read a file of responses or covariates as a `SideTable`, with all its columns together."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -43,7 +43,7 @@ def tables_in_file(wanted: Wanted, reading: Reading) -> Iterator[SideTable]:
     location = reading.located(reading.options.response_file)
     file = _SideFile(location, format_of(location, reading), wanted, reading)
     attempts = _text_options_to_try(wanted, reading.options) if file.is_text else [{}]
-    readers = [partial(file.read, **attempt) for attempt in attempts]
+    readers: list[Callable[[], SideTable]] = [partial(file.read, **attempt) for attempt in attempts]
     blamed = len(attempts) - 1 if attempts[-1].get("header") == "no" else 0
     if file.may_be_in_rows:
         if file.bed_name_column is not None:

@@ -55,7 +55,7 @@ def pair_table(
     emitted. If none pairs, raise the first error. Unless `by_row_numbers`, one side's row numbers
     are not matched with the other's ids.
     """
-    errors = []
+    errors: list[InputError] = []
     for table in tables:
         if table.in_rows and not _shares_ids(table, data):
             continue

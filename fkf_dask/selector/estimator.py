@@ -377,7 +377,12 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         if names is None or fitted is None:
             response: Any = dataset.find(self._response_name) if self._response_name else []
             positions = np.delete(np.arange(dataset.matrix.shape[1]), response)
-            return positions[self._selected_among(len(positions))].tolist()
+            columns: list[int | str] = [*positions.tolist()]
+            # Release 0.2.0 made features of the empty fields after a line's last value.
+            empty = [name for name, column in dataset.sample_columns.items() if column.isna().all()]
+            if len(columns) + len(empty) == self.n_features_in_:
+                columns += empty
+            return [columns[place] for place in self._selected_among(len(columns))]
         places: dict[str, list[int | str]] = defaultdict(list)
         for position, name in enumerate(names):
             places[name].append(position)

@@ -28,7 +28,7 @@ def test_one_row_adds_a_format(tmp_path, monkeypatch):
     for result in (fkf.screen(path, y), fkf.screen(tmp_path / "s.zarr")):
         np.testing.assert_array_equal(result.scores, fkf.screen(X, y).scores)
     assert inspect(str(path), Settings.of())["format"] == "Toy"
-    with pytest.raises(fkf.InputError, match="layer applies to loom or AnnData"):
+    with pytest.raises(fkf.InputError, match="layer applies to loom, AnnData or MuData"):
         fkf.screen(path, y, layer="counts")
     monkeypatch.setitem(sys.modules, "wave", None)
     with pytest.raises(fkf.InputError, match=r"Reading Toy needs wave.*fkf-dask\[toy\]"):

@@ -1,7 +1,12 @@
 """Any labels, in any container that can keep them, come back as the same partition of the rows."""
 
+import shutil
+from urllib.parse import quote
+
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import fkf_dask as fkf
@@ -63,6 +68,15 @@ def in_anndata_file(X, y, folder):
     return folder / "t.h5ad", "y", {}
 
 
+def in_folders(X, y, folder):
+    """Write a part for each row, so that the rows keep their order."""
+    shutil.rmtree(folder / "parts", ignore_errors=True)
+    for row, label in enumerate(y):
+        (part := folder / "parts" / str(row) / f"y={quote(label, safe='')}").mkdir(parents=True)
+        X[row : row + 1].to_csv(part / "part.csv")
+    return folder / "parts", "y", {}
+
+
 def in_store(place):
     def convert(X, y, folder):
         data, response, options = place(X, y, folder)
@@ -81,6 +95,9 @@ CONTAINERS = {
     "parquet": in_table("parquet", pd.DataFrame.to_parquet),
     "feather": in_table("feather", pd.DataFrame.to_feather),
     "frame": lambda X, y, folder: (X.assign(y=y), "y", {}),
+    "folders": in_folders,
+    "dask frame": lambda X, y, folder: (dd.from_pandas(X.assign(y=y), 3, sort=False), "y", {}),
+    "arrow table": lambda X, y, folder: (pa.table(X.assign(y=y)), "y", {}),
     "category": lambda X, y, folder: (X.assign(y=y.astype("category")), "y", {}),
     "series": lambda X, y, folder: (X, y.astype("string[pyarrow]"), {}),
     "list": lambda X, y, folder: (X.to_numpy(), y.tolist(), {}),
@@ -91,9 +108,7 @@ CONTAINERS = {
 CONTAINERS["store of a csv"] = in_store(CONTAINERS["csv"])
 CONTAINERS["store of a list"] = in_store(CONTAINERS["list"])
 #: These cannot say that plain numbers are text.
-UNTYPED = ("csv", "tsv", "response file", "row of a csv", "store of a csv")
-#: Their readers still convert a response of more than ten numerals, whatever they are.
-PENDING = ("parquet", "feather", "frame", "store of a csv", "store of a list")
+UNTYPED = ("csv", "tsv", "response file", "row of a csv", "folders", "store of a csv")
 
 
 def partition(labels):
@@ -103,9 +118,7 @@ def partition(labels):
 @allows("count as two classes")
 @pytest.mark.parametrize("seeds", [[0], pytest.param(range(1, 9), marks=pytest.mark.long)])
 @pytest.mark.parametrize("container", CONTAINERS)
-def test_labels_come_back_as_the_same_partition(container, seeds, tmp_path, request):
-    if container in PENDING:
-        request.applymarker(pytest.mark.xfail(strict=True))
+def test_labels_come_back_as_the_same_partition(container, seeds, tmp_path):
     for seed in seeds:
         for kind in KINDS:
             rng = np.random.default_rng(seed)

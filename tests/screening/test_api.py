@@ -145,7 +145,7 @@ def test_unknown_chunk_sizes_are_found_on_a_copy():
         (lambda X, y: {"memory": "lots"}, "memory must be"),
         (lambda X, y: {"kernel": "gpu"}, "kernel must be one of"),
         (lambda X, y: {"exlude": "x1"}, "Did you mean 'exclude'"),
-        (lambda X, y: {"layer": "counts"}, "AnnData input only"),
+        (lambda X, y: {"layer": "counts"}, "AnnData or MuData input only"),
         (lambda X, y: {"client": "somewhere"}, "distributed.Client"),
     ],
 )

@@ -85,7 +85,7 @@ def test_any_ties_on_any_path_agree_with_a_count_of_paths(sizes, client):
     np.testing.assert_array_equal(pvalues(X, y * 1.0, **twice), found)
 
 
-@allows(RESPONSE_AS_FEATURE)
+@allows(RESPONSE_AS_FEATURE, "Neighbouring rows are alike")  # The first column is the row's number.
 def test_the_last_level_is_never_zero():
     y = np.arange(2000) < 1000
     found = pvalues(np.c_[np.arange(2000), y, 0 * y], y)

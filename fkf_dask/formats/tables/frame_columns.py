@@ -16,7 +16,8 @@ from fkf_dask.data.identifiers import is_id_name
 from fkf_dask.data.levels import Levels
 from fkf_dask.data.mixed import overlay_columns
 from fkf_dask.data.views import with_revisions
-from fkf_dask.slicing.response import MOST_CLASSES, numbers_in, plain_column
+from fkf_dask.slicing.numerals import MOST_CLASSES, Numerals, must_stay_text
+from fkf_dask.slicing.response import numbers_in, plain_column
 
 _NUMBER_AS_TEXT = r"\s*[-+]?\d*[.,]?\d+([eE][-+]?\d+)?\s*"
 
@@ -102,10 +103,10 @@ def _convert_numeric_text(column: pd.Series, reading: Reading) -> pd.Series:
             and words.is_unique
             and (words.str.len().nunique() == 1 or present.max() - present.min() < len(present))
         )
-        stays_text = few_classes if is_response else is_serial
+        stays_text = (few_classes or must_stay_text(column)) if is_response else is_serial
         loses_labels = is_declared and present.nunique() < words.nunique()  # As 1.1 and 1.10.
         return column if stays_text or loses_labels else numbers
-    if is_declared:
+    if is_declared or (is_response and Numerals.of(column) is not None):
         return column
     stray = f", beside {words[~is_numeric].iloc[0]!r}" if not is_numeric.all() else ""
     remedy = "Convert it to numbers, make it categorical, name it as id_column, or exclude it."

@@ -247,7 +247,7 @@ class TableAssembler:
         Raises `TextNeeded` if others may be, whose text was not.
         """
         columns = self.columns
-        signatures = np.concatenate(self.signatures).T if self.signatures else []
+        signatures = np.concatenate(self.signatures).T if self.signatures else np.empty((0, 0))
         self.signatures.clear()
         needed = []
         watched = self._stored_features(list(map(columns.feature, columns.watched)))
