@@ -1,4 +1,4 @@
-"""Let a worker's tasks reuse the memory that they free.
+"""Manage freed memory: let a worker's tasks reuse theirs, and give back that of readers.
 
 Dask starts workers with glibc told to return freed memory to the system at once. Each read, and
 each temporary array of a kernel, then costs fresh page faults. So that setting is suspended while
@@ -7,6 +7,7 @@ a task works on a block.
 
 import ctypes
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -60,3 +61,9 @@ def reusing_memory() -> Iterator[None]:
             if not _working_threads:
                 for parameter, value in original.items():
                     mallopt(parameter, value)
+
+
+def release_arrow_memory() -> None:
+    """Return to the system the freed memory that Arrow keeps for reuse, if Arrow was used."""
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()

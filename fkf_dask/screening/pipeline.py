@@ -12,6 +12,7 @@ from fkf_dask.base.messages import recorded
 from fkf_dask.base.options import Settings
 from fkf_dask.data.dataset import Reading
 from fkf_dask.data.names import load_names
+from fkf_dask.execution.heap import release_arrow_memory
 from fkf_dask.execution.runtime import reading_for
 from fkf_dask.inputs.columns import Responses, open_responses
 from fkf_dask.inputs.covariates import with_covariates
@@ -70,6 +71,7 @@ def open_inputs(
         paired = open_paired(source, response, reading, by_row_numbers)
         inputs = Responses({paired.response.name: paired}, [])
     pairs = with_covariates(list(inputs.pairs.values()), reading)
+    release_arrow_memory()  # A table of responses may have left as much again as it holds.
     dataset = pairs[0].dataset
     check_loci(dataset, settings)
     if dataset.feature_names is not None and not settings.select.top_only:  # Once, for all results.

@@ -335,6 +335,8 @@ def _encode(series: pd.Series, role: Role) -> Response:
 
 def _expand_to_all_rows(present: np.ndarray, missing: np.ndarray) -> np.ndarray:
     """Return a value for every row: 0 where `missing` is true, and elsewhere `present` in order."""
+    if not missing.any():
+        return present
     values = np.zeros(len(missing), present.dtype)
     values[~missing] = present
     return values

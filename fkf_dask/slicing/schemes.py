@@ -216,6 +216,8 @@ def make_slicing(
     else:
         schemes = _ordered_schemes(ordered, kind, options) if sliced else [runs[[0, -1]]]
         borders = np.unique(np.concatenate(schemes))[1:-1]
+        # Narrow, since hundreds of tall responses may each keep theirs.
+        cells = cells.astype(np.min_scalar_type(-len(borders) - 2))
         cells[used] = np.searchsorted(ordered[borders], values, "right")
         sizes = tuple(tuple(np.diff(scheme).tolist()) for scheme in schemes)
         cuts = tuple(tuple(map(response.label, ordered[scheme[1:-1]])) for scheme in schemes)
