@@ -1,13 +1,14 @@
 """The statistics, computed slowly and obviously. The plain one is SciPy on every pair of slices."""
 
 from fractions import Fraction
-from functools import partial
 from itertools import combinations
 
 import numpy as np
 from scipy.stats import ks_2samp, norm, rankdata
 
 import fkf_dask as fkf
+from fkf_dask.slicing.basis import Basis, Covariate
+from fkf_dask.slicing.covariates import extended_basis
 
 
 def ranks_of(column):
@@ -60,13 +61,22 @@ def normal_scores(values):
     return norm.ppf(rankdata(values) / (len(values) + 1))
 
 
-def literal_basis(covariates):
+def literal_basis(covariates, terms=()):
+    """The cubics and dummies, and the hinges and steps among a slicing's extra `terms`."""
     basis = [np.ones(len(covariates))]
     for _, column in covariates.items():
         if column.dtype.kind in "if":
             basis += [normal_scores(column) ** power for power in (1, 2, 3)]
         else:
             basis += [column == level for level in column.unique()]
+    for kind, place, number in terms:
+        if kind != "index":
+            z = normal_scores(covariates.iloc[:, place])
+        if kind == "step":
+            basis.append(rankdata(z, "max") <= number)
+        if kind == "hinges":
+            knots = np.linspace(*np.sort(z)[[3, -4]].clip(-3.2, 3.2), number + 2)[1:-1]
+            basis += [np.maximum(z - knot, 0) for knot in knots]
     return np.array(basis, float).T
 
 
@@ -75,17 +85,25 @@ def literal_residuals(values, basis):
 
 
 def literal_marks(y, covariates, ordered):
-    """Each scheme's, by row and slice, straight from the definition."""
-    residuals = partial(literal_residuals, basis=literal_basis(covariates))
+    """Each scheme's, by row and slice, straight from the definition with no extra terms."""
     if ordered:
-        slicing = fkf.slice_response(
-            residuals(normal_scores(y)).round(10), response_type="continuous"
-        )
-        schemes = [slicing.labels(at) for at in range(len(slicing.sizes))]
-    else:
-        schemes = [y]
+        residuals = literal_residuals(normal_scores(y), literal_basis(covariates))
+        y = residuals.round(10)
+    slicing = fkf.slice_response(y, response_type="continuous" if ordered else "categorical")
+    return marks_of_slicing(slicing, covariates)
+
+
+def marks_of_slicing(slicing, covariates):
+    """The same for a result's slices and terms. Only an index's columns are the product's own."""
+    basis = literal_basis(covariates, slicing.extra_terms)
+    if any(kind == "index" for kind, _, _ in slicing.extra_terms):
+        given = [
+            Covariate(n, x.to_numpy(), x.dtype.kind not in "if") for n, x in covariates.items()
+        ]
+        basis = np.c_[basis, extended_basis(Basis(given, slicing.used), slicing).blocks[-1].T]
+    schemes = map(slicing.labels, range(len(slicing.sizes)))
     dummies = [(labels[:, None] == np.unique(labels)) * 1.0 for labels in schemes]
-    return [residuals(own) / own.sum(axis=0) for own in dummies]
+    return [literal_residuals(each, basis) / each.sum(axis=0) for each in dummies]
 
 
 def literal_sums(x, marks):

@@ -20,7 +20,8 @@ from fkf_dask.inputs.side_files import comma_hint, tables_in_file
 from fkf_dask.inputs.side_pairing import pair_table
 from fkf_dask.inputs.side_tables import SideTable, Wanted
 from fkf_dask.inputs.side_values import tables_of_columns, tables_of_one_column
-from fkf_dask.slicing.covariates import CompleteRows, Covariate
+from fkf_dask.slicing.basis import Covariate
+from fkf_dask.slicing.covariates import CompleteRows
 from fkf_dask.slicing.response import COVARIATE, Response, as_response
 from fkf_dask.slicing.schemes import are_codes
 

@@ -99,6 +99,8 @@ class Marks:
 
     def only(self, mask: np.ndarray) -> "Marks":
         """Return the marks of the rows where `mask` is true. The other rows' marks must be 0."""
+        if mask.all():
+            return self
         return replace(self, by_slice=self.by_slice[:, np.r_[mask, True]])
 
     def expand_rows(self, mask: np.ndarray) -> "Marks":
@@ -106,15 +108,6 @@ class Marks:
         table = np.zeros((len(self.by_slice), len(mask) + 1))
         table[:, np.r_[mask, True]] = self.by_slice
         return replace(self, by_slice=table)
-
-    def spreads(self) -> np.ndarray:
-        """Return each scheme's largest Euclidean distance between two slices' unscaled marks."""
-        squared_distances = []
-        for scheme in self.schemes:
-            products = np.pad(self.by_slice[scheme] @ self.by_slice[scheme].T, (1, 0))
-            squares = products.diagonal()
-            squared_distances.append((squares + squares[:, None] - 2 * products).max())
-        return np.sqrt(squared_distances) / self.scale
 
 
 def as_scores(gaps: np.ndarray, scale: Any) -> np.ndarray:

@@ -6,6 +6,7 @@ block, and rows that agree in it and in the chosen columns still tie.
 """
 
 import math
+from functools import lru_cache
 from statistics import NormalDist
 from typing import Any
 
@@ -18,14 +19,21 @@ CACHED_VALUES = 2**14
 _COLLINEAR = 1e-4  # Directions with a singular value no greater than this are dropped.
 
 
+@lru_cache(maxsize=1)
+def _known_quantiles(n: int) -> np.ndarray:
+    """Return the lower tail's quantiles by doubled rank, for `normal_quantiles` to fill in."""
+    return np.full(n + 2, np.nan)
+
+
 def normal_quantiles(ranks: np.ndarray, n: int) -> np.ndarray:
     """Return the standard normal quantiles of `ranks / (n + 1)`, for whole or half ranks.
 
     Each quantile is computed once, for both tails.
     """
     doubled = (2 * np.minimum(ranks, n + 1 - ranks)).astype(np.intp)
-    table = np.zeros(n + 2)
+    table = _known_quantiles(n)
     needed = np.flatnonzero(np.bincount(doubled.reshape(-1)))
+    needed = needed[np.isnan(table[needed])]
     table[needed] = np.fromiter(map(NormalDist().inv_cdf, (needed / (2 * n + 2)).tolist()), float)
     return np.copysign(table[doubled], 2 * ranks - n - 1)
 

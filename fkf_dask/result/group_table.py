@@ -10,8 +10,9 @@ from fkf_dask.formats.containers.sealed import Sealed, write_array
 from fkf_dask.kernels.qvalues import discoveries, qvalues_of
 from fkf_dask.kernels.ranking import top
 from fkf_dask.result.single import ExtraColumns, ScreeningResult, TopOnly
-from fkf_dask.result.stored import DETAILS, read_slicing, slicing_header
+from fkf_dask.result.stored import DETAILS, read_slicing, read_terms, slicing_header
 from fkf_dask.scorers.groups import DESCRIPTIONS
+from fkf_dask.slicing.extra_terms import Term
 from fkf_dask.slicing.groups import Grouping
 from fkf_dask.slicing.schemes import Slicing
 
@@ -42,6 +43,8 @@ class GroupTable:
         are those of the features `valued`, for plots.
     details : dict
         The record of the run, which every group's result shares.
+    extra_terms : tuple
+        With covariates, the `extra_terms` of each group's slicing.
     """
 
     __module__ = "fkf_dask._pickles"
@@ -51,6 +54,7 @@ class GroupTable:
     n_features: int
     arrays: dict[str, np.ndarray]
     details: dict[str, Any]
+    extra_terms: tuple[tuple[Term, ...], ...] = ()
 
     def __len__(self) -> int:
         return len(self.arrays["classes"])
@@ -60,7 +64,9 @@ class GroupTable:
 
     @cached_property
     def _grouping(self) -> Grouping:
-        return Grouping(self.slicing, self.arrays["classes"], self.reference)
+        return Grouping(
+            self.slicing, self.arrays["classes"], self.reference, extra_terms=self.extra_terms
+        )
 
     @property
     def _is_top_only(self) -> bool:
@@ -141,7 +147,8 @@ class GroupTable:
         for name, values in {"cells": self.slicing.cells, **self.arrays}.items():
             write_array(path, name, values, None)
         needs_version_4 = self._named("more_") or self._named("run_") or self._is_encoded
-        return {
+        optional = {"extra_terms": self.extra_terms} if any(self.extra_terms) else {}
+        return optional | {
             "version": 4 if needs_version_4 else 3,
             "slicing": slicing_header(self.slicing),
             "reference": self.reference,
@@ -155,4 +162,5 @@ class GroupTable:
         arrays = {name: store.read(name) for name in store.arrays}
         slicing = read_slicing(header["slicing"], arrays.pop("cells"))
         details = {key: header[key] for key in DETAILS}
-        return cls(slicing, header["reference"], header["features"], arrays, details)
+        terms = tuple(map(read_terms, header.get("extra_terms", ())))
+        return cls(slicing, header["reference"], header["features"], arrays, details, terms)

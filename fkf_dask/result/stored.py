@@ -1,9 +1,11 @@
 """What every saved result holds, whatever its kind: the record of its run, and its slicing."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from fkf_dask.slicing.extra_terms import Term
 from fkf_dask.slicing.schemes import Slicing
 
 #: The attributes of a result that record its run. They are keys of a saved result's header.
@@ -12,7 +14,14 @@ DETAILS = ("options", "versions", "run", "warnings", "notes")
 
 def slicing_header(slicing: Slicing) -> dict[str, Any]:
     """Return what a store's header keeps of a slicing. Its `cells` are stored as an array."""
-    return {key: getattr(slicing, key) for key in ("response_type", "sizes", "cuts", "classes")}
+    header = {key: getattr(slicing, key) for key in ("response_type", "sizes", "cuts", "classes")}
+    optional = {"sliced_as_is": slicing.sliced_as_is, "extra_terms": slicing.extra_terms}
+    return header | {key: value for key, value in optional.items() if value}
+
+
+def read_terms(stored: Sequence[Sequence[Any]]) -> tuple[Term, ...]:
+    """Return a slicing's `extra_terms` from the lists that a header holds."""
+    return tuple((kind, place, number) for kind, place, number in stored)
 
 
 def read_slicing(header: dict[str, Any], cells: np.ndarray) -> Slicing:
@@ -23,6 +32,8 @@ def read_slicing(header: dict[str, Any], cells: np.ndarray) -> Slicing:
         cuts=header["cuts"] and tuple(map(tuple, header["cuts"])),
         classes=header["classes"] and tuple(header["classes"]),
         cells=cells,
+        sliced_as_is=header.get("sliced_as_is", False),
+        extra_terms=read_terms(header.get("extra_terms", ())),
     )
     if len(slicing.cells) and not _sizes_match_cells(slicing):
         raise ValueError("its slices do not fit its rows")

@@ -1,5 +1,6 @@
 """Scorers in which sums of marks take the place of the slices' distribution functions."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,23 @@ from fkf_dask.scorers.groups import GroupScorer
 from fkf_dask.slicing.groups import Grouping
 
 _PANEL_VALUES = 2**18
+_COPYING = 0.25  # The share of their memory that marks take again while they are arranged.
+
+
+def marks_bytes(n: int, sizes: Sequence[Sequence[Sequence[int]]]) -> int:
+    """Return the least memory in which `n` rows can be scored by marks, before any are made.
+
+    `sizes` has the sizes of the slices, for each target and scheme.
+    """
+    each = [
+        _resident_bytes(n, sum(map(len, schemes)) - len(schemes), len(schemes)) for schemes in sizes
+    ]
+    return int(sum(each) + _COPYING * max(each))
+
+
+def _resident_bytes(n: int, n_slices: int, n_schemes: int) -> int:
+    """Return the memory of one target's marks, by slice and again as a kernel arranges them."""
+    return 8 * (n + 1) * (2 * n_slices + n_schemes)
 
 
 class MarksScorer(BlockScorer):
@@ -40,7 +58,7 @@ class MarksScorer(BlockScorer):
         self.kernel = kernel
         self.alternative = alternative
         self.refusal = MISSING_REFUSED if options.missing == "raise" else None
-        self.resident_bytes = 2 * marks.by_slice.nbytes + 8 * marks.n * len(marks.schemes)
+        self.resident_bytes = _resident_bytes(marks.n, len(marks.by_slice), len(marks.schemes))
 
     def identity(self) -> tuple[Any, ...]:
         two_sided = ("marks", self.options.missing, self.marks.by_slice, self.marks.firsts)
@@ -51,7 +69,8 @@ class MarksScorer(BlockScorer):
 
     def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
         per_column = 112 * (stored_rows + 5) + 160 * len(self.marks.by_slice)
-        return int(width * per_column + 1.25 * self.resident_bytes) + 32 * self.n_rows + 2**23
+        marks = (1 + _COPYING) * self.resident_bytes
+        return int(width * per_column + marks) + 32 * self.n_rows + 2**23
 
     def score(self, panel: Any, records: np.ndarray) -> None:
         records["missing"] = missing_counts(panel)

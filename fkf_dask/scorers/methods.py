@@ -5,9 +5,10 @@ from collections.abc import Callable
 from fkf_dask.base.options import METHODS, ScoreOptions
 from fkf_dask.scorers import rivals
 from fkf_dask.scorers.base import BlockScorer
-from fkf_dask.scorers.groups import OneGroupScorer
+from fkf_dask.scorers.groups import GroupScorer, OneGroupScorer
 from fkf_dask.scorers.kolmogorov import KolmogorovScorer
-from fkf_dask.scorers.marked import MarksScorer
+from fkf_dask.scorers.marked import AdjustedGroupScorer, MarksScorer
+from fkf_dask.slicing.groups import Grouping
 from fkf_dask.slicing.target import Target
 
 #: Makes the scorer of one target, given the options and the kernel that was chosen.
@@ -23,6 +24,12 @@ def _filter_scorer(target: Target, options: ScoreOptions, kernel: str) -> BlockS
     if slicing.alternative != "both":
         return OneGroupScorer(slicing, options, kernel)
     return KolmogorovScorer(slicing.layout, slicing.used, options, kernel)
+
+
+def filter_group_scorer(grouping: Grouping, options: ScoreOptions, kernel: str) -> GroupScorer:
+    """Return the filter's scorer for all groups at once."""
+    kind = AdjustedGroupScorer if grouping.covariates else GroupScorer
+    return kind(grouping, options, kernel)
 
 
 def _rival_scorer(target: Target, options: ScoreOptions, kernel: str) -> BlockScorer:

@@ -20,7 +20,7 @@ from fkf_dask.data.names import names_at
 from fkf_dask.kernels.arrays import as_numbers
 from fkf_dask.screening.run import Ranking, Step
 from fkf_dask.screening.target_encoding import text_features
-from fkf_dask.slicing.covariates import Basis
+from fkf_dask.slicing.basis import Basis
 from fkf_dask.slicing.target import Target
 
 #: The sample is a few stretches of neighbouring columns, so that it touches few chunks.

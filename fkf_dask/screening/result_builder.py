@@ -131,7 +131,9 @@ def _groups_result(
         "direction": grouping.direction,
         "keep_top": n_plotted,
     }
-    table = GroupTable(grouping.slicing, grouping.reference, run.scores.p, arrays, details)
+    table = GroupTable(
+        grouping.slicing, grouping.reference, run.scores.p, arrays, details, grouping.extra_terms
+    )
     return ScreeningResults(tuple(targets.keys), table, **details)
 
 

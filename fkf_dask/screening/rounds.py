@@ -17,10 +17,11 @@ from fkf_dask.execution.collectors import Selection, TopScores
 from fkf_dask.execution.engine import check_budget
 from fkf_dask.kernels.arrays import as_numbers, order_keys
 from fkf_dask.kernels.residuals import NormalScoreFit
-from fkf_dask.scorers.marked import MarksScorer
+from fkf_dask.scorers.marked import MarksScorer, marks_bytes
 from fkf_dask.scorers.residual import Adjustment, ResidualScorer
 from fkf_dask.screening.run import Ranking, Run, Step
-from fkf_dask.slicing.covariates import Covariate, residual_variance
+from fkf_dask.slicing.basis import Covariate
+from fkf_dask.slicing.covariates import residual_variance
 
 CHOSEN_EACH_ROUND = 3
 #: The last round's greatest share of the places after the chosen columns. The first round keeps
@@ -121,6 +122,8 @@ class Rounds(Step):
         self._n = run.dataset.matrix.shape[0]
         # Try the costliest target now, so that too small a budget is refused before any round.
         indexes = range(len(run.targets))
+        sizes = [run.targets.sizes(index) for index in indexes]
+        run.targets.check_memory(marks_bytes(self._n, sizes), "A later round")
         costliest = max(indexes, key=lambda index: sum(map(len, run.targets.sizes(index))))
         trial = None
         with suppress(InputError):
@@ -189,9 +192,12 @@ class Rounds(Step):
         """Adjust a target for the `chosen` columns, and return that with the share they explain."""
         targets = self.run.targets
         before = targets[index]
-        more = [Covariate(name, x, False) for name, x in zip(names, chosen.T, strict=True)]
+        more = [
+            Covariate(name, x, categorical=False, flexible=False)
+            for name, x in zip(names, chosen.T, strict=True)
+        ]
         with deferred_messages():  # The first round has said it all.
-            after = before.adjusted_further(more, targets.slice_options)
+            after = before.adjusted_further(more, targets.slice_options, targets.memory)
         assert after.marks is not None
         slicing = after.slicing
         variance_before = residual_variance(before.response, before.covariates, slicing)

@@ -1,31 +1,33 @@
 """The targets of a run, and the scorer that serves them all: one response, many, or groups."""
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from dask.system import CPU_COUNT
 
-from fkf_dask.base.errors import InputError, listed
-from fkf_dask.base.messages import Messages
+from fkf_dask.base.errors import InputError, listed, size_text
+from fkf_dask.base.messages import Messages, deferred_messages
 from fkf_dask.base.options import ScoreOptions, Settings, SliceOptions
 from fkf_dask.base.refusals import refusal_of
 from fkf_dask.data.limits import check_fits_in_memory
 from fkf_dask.data.matrix import Matrix
+from fkf_dask.execution.runtime import local_budget
 from fkf_dask.inputs.columns import Responses
 from fkf_dask.inputs.covariates import drop_incomplete_rows
 from fkf_dask.inputs.loading import Paired
 from fkf_dask.kernels.backend import choose_for_groups, choose_kernel
 from fkf_dask.scorers.base import BlockScorer
-from fkf_dask.scorers.groups import GroupScorer, RescoredGroupScorer
-from fkf_dask.scorers.marked import AdjustedGroupScorer
-from fkf_dask.scorers.methods import scorer_for
+from fkf_dask.scorers.groups import RescoredGroupScorer
+from fkf_dask.scorers.marked import marks_bytes
+from fkf_dask.scorers.methods import filter_group_scorer, scorer_for
 from fkf_dask.scorers.multi_response import ManyScorer
 from fkf_dask.screening.messages import PerTargetMessages
 from fkf_dask.significance.nulls import null_for
 from fkf_dask.slicing.groups import Grouping, make_grouping
 from fkf_dask.slicing.response import as_response
+from fkf_dask.slicing.schemes import make_slicing
 from fkf_dask.slicing.target import Target, make_target, response_from_slices
 
 
@@ -47,6 +49,8 @@ class Targets(ABC):
     scorer : BlockScorer
         Gives the records of all the targets, from one reading of a block.
     messages : PerTargetMessages
+    memory : int
+        The driver's budget, in bytes.
 
     Raises
     ------
@@ -64,10 +68,20 @@ class Targets(ABC):
         self.pairs = list(inputs.pairs.values())
         self.settings = settings
         self.matrix = self.pairs[0].dataset.matrix
+        self.memory = local_budget(settings.run)
         self._prepare(list(inputs.pairs), earlier)
         # Whether a refusal depends on missing values is known only once the columns are read.
         if refusal := self._refusal_of_missing():
             self.scorer.refusal = f"has missing values. {refusal}"
+
+    def check_memory(self, needed: int, what: str) -> None:
+        """Raise an `InputError` that begins with `what`, if the budget is under `needed` bytes."""
+        if needed > self.memory:
+            raise InputError(
+                f"{what} needs at least {size_text(needed)}, but the memory budget is "
+                f"{size_text(self.memory)}. Raise memory (--memory), or use fewer slices, groups "
+                "or responses."
+            )
 
     def _refusal_of_missing(self) -> str | None:
         return refusal_of(self.settings.for_refusals(has_missing_values=True))
@@ -119,8 +133,22 @@ class OneResponse(Targets):
     def _prepare(self, names: list[Any], earlier: Messages) -> None:
         self.keys = names
         self.messages = PerTargetMessages(names, earlier)
+        self._check_marks_fit()
         self._prepared = [self._prepare_response(0)]
         self.scorer = self.scorer_of(0)
+
+    def _check_marks_fit(self) -> None:
+        """Refuse covariates whose marks would exceed the budget, judging by the plain slices."""
+        if not self.pairs[0].covariates:
+            return
+        options = self.settings.slice
+        sizes = []
+        for paired in self.pairs:
+            with deferred_messages(), suppress(InputError):  # Slicing it in earnest will say all.
+                response = as_response(paired.response, options.response_type == "categorical")
+                sizes.append(make_slicing(response, options).sizes)
+        if sizes:
+            self.check_memory(marks_bytes(self.matrix.shape[0], sizes), "Adjusting for covariates")
 
     def _prepare_response(self, index: int) -> tuple[Target, BlockScorer]:
         """Slice one response, and return its target and that target's scorer."""
@@ -128,7 +156,8 @@ class OneResponse(Targets):
         paired = self.pairs[index]
         response = as_response(paired.response, settings.slice.response_type == "categorical")
         rows = drop_incomplete_rows(paired, response, settings.read)
-        target = make_target(self.keys[index], rows, settings.slice, settings.score.method == "fkf")
+        is_sliced = settings.score.method == "fkf"
+        target = make_target(self.keys[index], rows, settings.slice, is_sliced, self.memory)
         kernel = kernel_for(target, self.matrix, settings, len(self.keys))
         if settings.select.needs_pvalues:
             null = null_for(target, settings.select)
@@ -156,6 +185,7 @@ class ManyResponses(OneResponse):
     def _prepare(self, names: list[Any], earlier: Messages) -> None:
         self.keys = names
         self.messages = PerTargetMessages(names, earlier)
+        self._check_marks_fit()
         self._prepared = []
         errors = {}
         for index, name in enumerate(names):
@@ -184,6 +214,11 @@ class Groups(Targets):
         rows = drop_incomplete_rows(paired, response, settings.read)
         self.grouping = make_grouping(rows, settings.slice, settings.groups)
         self.keys = self.grouping.keys
+        if rows.covariates:
+            bytes_per_mark = 8 + 16 * settings.select.needs_pvalues
+            needed = bytes_per_mark * self.matrix.shape[0] * len(self.keys)
+            self.check_memory(needed, "Adjusting this many groups")
+            self.grouping = self.grouping.adjusted(rows.covariates, self.memory)
         self.messages = PerTargetMessages(self.keys, earlier)
         values = self.matrix.stored_rows * self.matrix.shape[1] / CPU_COUNT
         self._kernel = choose_for_groups(settings.score.kernel, values)
@@ -191,21 +226,16 @@ class Groups(Targets):
 
     def _scorer_for(self, grouping: Grouping, with_pvalues: bool = False) -> BlockScorer:
         options = self.score_options
-        bytes_by_row_and_group = 8 * self.matrix.shape[0] * len(grouping.classes)
-        if grouping.covariates:
-            check_fits_in_memory(bytes_by_row_and_group, "Adjusting this many groups")
-            return AdjustedGroupScorer(grouping, options, self._kernel)
         if options.method != "fkf":
-            check_fits_in_memory(
-                bytes_by_row_and_group, f"Method {options.method!r} for all groups"
-            )
+            needed = 8 * self.matrix.shape[0] * len(grouping.classes)
+            check_fits_in_memory(needed, f"Method {options.method!r} for all groups")
             targets = map(grouping.target, range(len(grouping.classes)))
             scorers = [scorer_for(target, options, self._kernel) for target in targets]
             return RescoredGroupScorer(grouping, options, self._kernel, scorers)
         if with_pvalues:
             null = null_for(grouping.target(0), self.settings.select)
             return null.group_scorer(grouping, options, self._kernel)
-        return GroupScorer(grouping, options, self._kernel)
+        return filter_group_scorer(grouping, options, self._kernel)
 
     @property
     def slice_options(self) -> SliceOptions:
@@ -231,8 +261,7 @@ class Groups(Targets):
         return self.pairs[0]
 
     def scorer_of(self, index: int) -> BlockScorer:
-        classes: np.ndarray = self.grouping.classes[[index]]
-        return self._scorer_for(replace(self.grouping, classes=classes))
+        return self._scorer_for(self.grouping.only(index))
 
 
 def make_targets(inputs: Responses, settings: Settings, earlier: Messages) -> Targets:

@@ -9,11 +9,12 @@ import numpy as np
 from fkf_dask.base.options import ScoreOptions, SelectOptions
 from fkf_dask.scorers.base import BlockScorer
 from fkf_dask.scorers.groups import GroupScorer
-from fkf_dask.scorers.methods import scorer_for
+from fkf_dask.scorers.methods import filter_group_scorer, scorer_for
 from fkf_dask.significance import permutations, tails
+from fkf_dask.significance.adjusted.scorers import AdjustedGroupPValueScorer, MarksPValueScorer
 from fkf_dask.significance.draws import SharedDraws
-from fkf_dask.significance.limits import bridge_pvalues
 from fkf_dask.significance.scorers import GroupPValueScorer, PatternScorer, TwoSampleScorer
+from fkf_dask.slicing.groups import Grouping
 from fkf_dask.slicing.target import Target
 
 _USUAL_LEVEL = 0.05
@@ -38,12 +39,10 @@ class Null(ABC):
         They give the level at which p-values must be accurate, and any count of permutations.
     """
 
-    #: The scorer of groups that records what `pvalues` needs.
-    group_scorer: type[GroupScorer] = GroupScorer
-
     def __init__(self, options: SelectOptions) -> None:
         self.level = options.fdr or _USUAL_LEVEL
         self.count = options.permutations or 0
+        self.seed = options.seed
 
     def check(self, p: int) -> None:  # noqa: B027
         """Warn or raise, before any scoring, if this null cannot serve `p` columns."""
@@ -51,6 +50,10 @@ class Null(ABC):
     def scorer_for(self, target: Target, options: ScoreOptions, kernel: str) -> BlockScorer:
         """Return a scorer for one target that also records what `pvalues` needs."""
         return scorer_for(target, options, kernel)
+
+    def group_scorer(self, grouping: Grouping, options: ScoreOptions, kernel: str) -> GroupScorer:
+        """Return a scorer for all groups that also records what `pvalues` needs."""
+        return filter_group_scorer(grouping, options, kernel)
 
     @abstractmethod
     def pvalues(self, fields: Fields, target: Target, draws: SharedDraws) -> PValues:
@@ -85,7 +88,8 @@ class PlainPermutations(Null):
 class TwoSamples(Null):
     """The two-sample KS test, ties included. The workers find each p-value as they score."""
 
-    group_scorer = GroupPValueScorer
+    def group_scorer(self, grouping: Grouping, options: ScoreOptions, kernel: str) -> GroupScorer:
+        return GroupPValueScorer(grouping, options, kernel)
 
     def scorer_for(self, target: Target, options: ScoreOptions, kernel: str) -> BlockScorer:
         return TwoSampleScorer(target.slicing.layout, target.slicing.used, options, kernel)
@@ -108,40 +112,23 @@ class SampledTails(Null):
         return PValues(values, "importance sampling", count)
 
 
-class BrownianBridge(Null):
-    """For the marks of two slices: the law that their sums in random order tend to."""
+class AdjustedSums(Null):
+    """For marks: the law of their sums at a few thresholds. The workers find each p-value."""
+
+    def scorer_for(self, target: Target, options: ScoreOptions, kernel: str) -> BlockScorer:
+        return MarksPValueScorer(target, options, kernel, self.seed)
+
+    def group_scorer(self, grouping: Grouping, options: ScoreOptions, kernel: str) -> GroupScorer:
+        return AdjustedGroupPValueScorer(grouping, options, kernel, self.seed)
 
     def pvalues(self, fields: Fields, target: Target, draws: SharedDraws) -> PValues:
-        assert target.marks is not None
-        statistics = fields["score"] / len(target.slicing.sizes)  # Each scheme makes the same cut.
-        two_sided = target.slicing.alternative == "both"
-        values = bridge_pvalues(statistics, target.marks, target.marks.n, two_sided)
-        return PValues(values, "asymptotic")
-
-
-class PermutedMarks(Null):
-    """For the marks of three slices or more: their permutations, and a sampled tail past those."""
-
-    def pvalues(self, fields: Fields, target: Target, draws: SharedDraws) -> PValues:
-        assert target.marks is not None
-        shared = draws.of(target.slicing)
-        values, count = tails.estimate_adjusted_pvalues(
-            fields["score"], target.marks, shared, self.level
-        )
-        return PValues(values, "importance sampling", count)
-
-
-#: By whether the target has marks, and whether it has only two slices.
-_NULLS: dict[tuple[bool, bool], type[Null]] = {
-    (False, True): TwoSamples,
-    (False, False): SampledTails,
-    (True, True): BrownianBridge,
-    (True, False): PermutedMarks,
-}
+        return PValues(fields["pvalue"], "asymptotic")
 
 
 def null_for(target: Target, options: SelectOptions) -> Null:
     """Return the null distribution that suits a target, unless the user asked for permutations."""
     if options.permutations:
         return PlainPermutations(options)
-    return _NULLS[target.marks is not None, target.slicing.layout.n_cells == 2](options)
+    if target.marks is not None:
+        return AdjustedSums(options)
+    return TwoSamples(options) if target.slicing.layout.n_cells == 2 else SampledTails(options)

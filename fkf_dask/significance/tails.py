@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fkf_dask.kernels.marks import Marks
 from fkf_dask.significance.draws import Draws, Ladder
 from fkf_dask.significance.patterns import GRIDS, Pattern, patterns_of
 from fkf_dask.significance.permutations import pvalues_of
@@ -71,29 +70,6 @@ def _safety_factor(pvalues: np.ndarray, n_ladders: int, share: float) -> np.ndar
     """
     errors = np.sqrt(np.abs(np.log(pvalues)) / (_ORDERS * n_ladders))
     return np.exp(np.maximum(1.7 * share**0.5 * errors, 4.7 * errors - math.log(2)))
-
-
-def estimate_adjusted_pvalues(
-    scores: np.ndarray, marks: Marks, draws: Draws, level: float
-) -> tuple[np.ndarray, int]:
-    """Estimate the p-values of covariate-adjusted scores, by permuting the rows' marks.
-
-    Return them, and how many permutations were drawn. Past the permutations, the tail is given the
-    shape of the unadjusted score's. `level` is the false discovery rate that they must serve.
-    """
-    count = _permutation_count(marks.n, len(scores), level, 1 / 4)
-    null = draws.permutations(count, quick=True, marks=marks)
-    anchor = null[-_ENOUGH_PERMUTATIONS:][:1]
-    pvalues = pvalues_of(np.minimum(scores, anchor), null)
-    rare = np.flatnonzero(scores > anchor)
-    if len(rare):
-        unadjusted_spread = sum(
-            (1 / np.sort(sizes[:, 0])[:2]).sum() ** 0.5 for sizes in draws.layout.sizes
-        )
-        rescaled = np.r_[anchor, scores[rare]] * (unadjusted_spread / marks.spreads().sum())
-        tails = _tail_probabilities(draws.samples(_untied_ladders(draws)), rescaled)
-        pvalues[rare] *= tails[1:] / tails[0]
-    return np.maximum(pvalues, SMALLEST, out=pvalues), count
 
 
 def _permutation_count(n: int, p: int, level: float, share: float) -> int:

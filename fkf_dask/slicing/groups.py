@@ -1,5 +1,8 @@
 """Which classes of a response are scored as groups, and which rows each is compared with."""
 
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +13,10 @@ from fkf_dask.base.errors import InputError, counted, listed, suggestion
 from fkf_dask.base.messages import warn
 from fkf_dask.base.options import GroupOptions, SliceOptions
 from fkf_dask.kernels.marks import Marks
-from fkf_dask.slicing.covariates import Basis, CompleteRows, Covariate
+from fkf_dask.slicing.basis import Basis, Covariate
+from fkf_dask.slicing.covariates import CompleteRows, extended_basis, indicators_of, marks_of
+from fkf_dask.slicing.extra_terms import Term, choose_terms, extend
+from fkf_dask.slicing.lack_of_fit import warn_of_lack_of_fit
 from fkf_dask.slicing.schemes import SMALL_SLICE, Slicing, make_slicing
 from fkf_dask.slicing.target import Target, response_from_slices
 
@@ -24,6 +30,9 @@ class Grouping:
     reference: int | None  # The slice of the class that groups are compared with, if not the rest.
     direction: str = "both"
     covariates: tuple[Covariate, ...] = ()
+    #: With covariates: each group's terms beside the cubics, and the bytes that a fit may take.
+    extra_terms: tuple[tuple[Term, ...], ...] = ()
+    memory: float = math.inf
 
     @cached_property
     def keys(self) -> list[Any]:
@@ -66,26 +75,54 @@ class Grouping:
         cells = np.where(every_class == self.classes[group], 1, compared.astype(np.int32) - 1)
         labels = ("rest" if self.reference is None else self.reference_label, self.keys[group])
         adjusted_for = tuple(covariate.name for covariate in self.covariates)
-        return Slicing(
-            "categorical", (self.sizes(group),), None, labels, cells, adjusted_for, self.direction
-        )
+        plain = Slicing("categorical", (self.sizes(group),), None, labels, cells, adjusted_for)
+        terms = self.extra_terms[group] if self.extra_terms else ()
+        return replace(plain, alternative=self.direction, extra_terms=terms)
+
+    def bases(self) -> Iterator[tuple[list[int], Basis]]:
+        """Yield each basis of the groups' marks, with the groups that share it.
+
+        It is fitted on a group's rows and those that it is compared with.
+        """
+        sharing = defaultdict(list)
+        for group, terms in enumerate(self.extra_terms):
+            has_index = any(kind == "index" for kind, _, _ in terms)
+            is_alone = has_index or self.reference is not None
+            sharing[group if is_alone else terms].append(group)
+        cubic = None
+        for groups in sharing.values():
+            slicing = self.slicing_of(groups[0])
+            if cubic is None or self.reference is not None:  # Else all groups use the same rows.
+                cubic = Basis(self.covariates, slicing.used, self.memory)
+            yield groups, extended_basis(cubic, slicing)
 
     @cached_property
     def marks(self) -> list[Marks]:
-        """Each group's marks, for every row of the data; an empty list without covariates.
+        """Each group's marks, for every row of the data; an empty list without covariates."""
+        by_group = {}
+        for groups, basis in self.bases():
+            for group in groups:
+                marks = marks_of(self.slicing_of(group), basis, f"the group {self.keys[group]!r}")
+                by_group[group] = marks.expand_rows(basis.used)
+        return [by_group[group] for group in sorted(by_group)]
 
-        They are fitted on the group's rows and those that it is compared with.
-        """
-        if not self.covariates:
-            return []
-        marks = []
-        basis = None
-        for group, key in enumerate(self.keys):
+    def only(self, group: int) -> "Grouping":
+        """Return the grouping in which one group alone is scored."""
+        terms = self.extra_terms[group : group + 1]
+        return replace(self, classes=self.classes[[group]], extra_terms=terms)
+
+    def adjusted(self, covariates: Sequence[Covariate], memory: float) -> "Grouping":
+        """Return these groups with covariates, whose fits may take `memory` bytes."""
+        cubic = Basis(covariates, self.slicing.used, memory)
+        indicators = indicators_of(self.slicing)
+        warn_of_lack_of_fit(extend(cubic, choose_terms(cubic, indicators), indicators), indicators)
+        terms = []
+        for group in range(len(self.classes)):
             slicing = self.slicing_of(group)
-            if basis is None or self.reference is not None:  # Else all groups use the same rows.
-                basis = Basis(self.covariates, slicing.used)
-            marks.append(basis.marks(slicing, f"the group {key!r}").expand_rows(slicing.used))
-        return marks
+            if self.reference is not None:
+                cubic = Basis(covariates, slicing.used, memory)
+            terms.append(choose_terms(cubic, indicators_of(slicing)))
+        return replace(self, covariates=tuple(covariates), extra_terms=tuple(terms), memory=memory)
 
     def target(self, group: int) -> Target:
         """Return what one group's ranking is scored against."""
@@ -97,7 +134,7 @@ class Grouping:
 
 
 def make_grouping(rows: CompleteRows, options: SliceOptions, groups: GroupOptions) -> Grouping:
-    """Take a response's classes as groups.
+    """Take a response's classes as groups, as yet without their covariates.
 
     A class under `min_slice_size` is not scored, but its rows are still among the rest.
     """
@@ -121,7 +158,7 @@ def make_grouping(rows: CompleteRows, options: SliceOptions, groups: GroupOption
     if len(noisy := np.flatnonzero((sizes < SMALL_SLICE) & ~too_small)):
         names = listed(labels[index] for index in noisy)
         warn(f"With fewer than {SMALL_SLICE} rows, scores will be noisy for {names}.")
-    return Grouping(slicing, scored, reference, groups.direction, tuple(rows.covariates))
+    return Grouping(slicing, scored, reference, groups.direction)
 
 
 def _too_few_rows(which: str, least: int) -> InputError:

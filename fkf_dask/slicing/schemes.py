@@ -37,9 +37,14 @@ class Slicing:
     classes : tuple, or None
         The class of each slice, for a categorical response.
     adjusted_for : tuple of str
-        The covariates that were taken out. An ordered response's `cuts` are then its residual's.
+        The covariates that were taken out. An ordered response's `cuts` are then its residual's,
+        unless it was `sliced_as_is`.
     alternative : "both", "up" or "down"
         For a group, the side on which its values were looked for.
+    sliced_as_is : bool
+        Whether an ordered response with covariates was too heavily tied to slice its residual.
+    extra_terms : tuple of (str, int, int)
+        The hinges, steps and indexes that the covariates got beside their cubics.
     """
 
     __module__ = "fkf_dask"
@@ -52,6 +57,8 @@ class Slicing:
     cells: np.ndarray = field(repr=False)
     adjusted_for: tuple[str, ...] = field(default=(), repr=False)
     alternative: str = field(default="both", repr=False)
+    sliced_as_is: bool = field(default=False, repr=False)
+    extra_terms: tuple[tuple[str, int, int], ...] = field(default=(), repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """Return what a pickle holds: all but the cached `layout`, which is made again."""
@@ -114,7 +121,7 @@ def slice_name(slicing: Slicing, scheme: int, label: int) -> str:
     if slicing.classes is not None or slicing.cuts is None:
         return str((slicing.classes or ())[label])
     cuts = [f"{cut:.6g}" if isinstance(cut, float) else str(cut) for cut in slicing.cuts[scheme]]
-    sliced = "residual" if slicing.adjusted_for else "y"
+    sliced = "residual" if slicing.adjusted_for and not slicing.sliced_as_is else "y"
     if label == 0:
         return f"{sliced} < {cuts[0]}"
     if label == len(cuts):

@@ -1,5 +1,6 @@
 """Targets: what the features are scored against. A run has one for each ranking that it makes."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from fkf_dask.base.options import SliceOptions
 from fkf_dask.kernels.marks import Marks
-from fkf_dask.slicing.covariates import Basis, CompleteRows, Covariate, adjusted_slicing
+from fkf_dask.slicing.basis import Basis, Covariate
+from fkf_dask.slicing.covariates import CompleteRows, adjusted_slicing, extended_basis, marks_of
 from fkf_dask.slicing.response import Response
 from fkf_dask.slicing.schemes import Slicing, make_slicing
 
@@ -37,26 +39,32 @@ class Target:
     marks: Marks | None = None
     covariates: Sequence[Covariate] = ()
 
-    def adjusted_further(self, more: Sequence[Covariate], options: SliceOptions) -> "Target":
+    def adjusted_further(
+        self, more: Sequence[Covariate], options: SliceOptions, memory: float
+    ) -> "Target":
         """Return this target with `more` covariates taken out, beside those that it has."""
         rows = CompleteRows(self.response, [*self.covariates, *more], self.response.missing)
-        target = make_target(self.key, rows, options)
+        target = make_target(self.key, rows, options, memory=memory)
         one_sided = replace(target.slicing, alternative=self.slicing.alternative)
         return replace(target, slicing=one_sided)
 
 
 def make_target(
-    key: Hashable, rows: CompleteRows, options: SliceOptions, sliced: bool = True
+    key: Hashable,
+    rows: CompleteRows,
+    options: SliceOptions,
+    sliced: bool = True,
+    memory: float = math.inf,
 ) -> Target:
     """Slice a response, and take out its covariates if it has any.
 
     A method that is not `sliced` needs only the response's type and rows, so an ordered response
-    then stays in one slice.
+    then stays in one slice. The fit of the covariates may take `memory` bytes.
     """
     response, covariates, already_reported = rows
     if not covariates:
         return Target(key, response, make_slicing(response, options, already_reported, sliced))
-    slicing, marks = adjusted_slicing(response, covariates, options, already_reported)
+    slicing, marks = adjusted_slicing(rows, options, memory)
     return Target(key, response, slicing, marks, covariates)
 
 
@@ -74,5 +82,7 @@ def rebuild_target(
     """
     if response is None or slicing.classes is not None:
         response = response_from_slices(slicing)
-    marks = Basis(covariates, slicing.used).marks(slicing) if covariates else None
+    marks = None
+    if covariates:
+        marks = marks_of(slicing, extended_basis(Basis(covariates, slicing.used), slicing))
     return Target(None, response, slicing, marks, covariates)

@@ -6,7 +6,7 @@ import pytest
 import fkf_dask as fkf
 from fkf_dask.slicing.schemes import slice_name
 from tests.pages import SELECTED, written_report
-from tests.reference import literal_marks
+from tests.reference import marks_of_slicing
 from tests.support import confounded, forked, problem
 from tests.warned import MISSING_VALUES, RESPONSE_AS_FEATURE, allows
 
@@ -70,7 +70,7 @@ def test_with_covariates_the_named_slices_have_the_widest_adjusted_gap(ordered):
     X, y, Z = confounded()
     X, y = X[:, 12:], y if ordered else np.digitize(y, [1.5, 3])
     result = fkf.screen(X, y, 8, adjust_for=Z, directions=True, per_scheme=True)
-    marks = literal_marks(y, Z, ordered)
+    marks = marks_of_slicing(result.slicing, Z)
     for row in result.to_frame().itertuples():
         scheme = result.scheme_scores[row.index].argmax()
         sums = (X[:, row.index] <= row.threshold) @ marks[scheme]

@@ -11,13 +11,19 @@ from scipy import sparse
 from sklearn.base import clone
 
 import fkf_dask as fkf
+from fkf_dask.base.options import SliceOptions
 from fkf_dask.kernels.residuals import NormalScoreFit
+from fkf_dask.slicing.basis import Covariate
+from fkf_dask.slicing.covariates import CompleteRows
+from fkf_dask.slicing.response import as_response
+from fkf_dask.slicing.target import make_target
 from tests.pages import POSITIONS, RANKS, SELECTED, SET_UP, TITLE, checked_report
 from tests.reference import (
     literal_basis,
     literal_marks,
     literal_residuals,
     literal_scores,
+    marks_of_slicing,
     normal_scores,
 )
 from tests.support import confounded, counting, forked, problem, summary
@@ -51,7 +57,18 @@ def literal_round(X, y, chosen, Z):
         (literal_residuals(values, basis) ** 2).sum() / (len(y) - np.linalg.matrix_rank(basis))
         for basis in map(literal_basis, (Z, both))
     )
-    return np.array(literal_scores(left, literal_marks(y, both, ordered))), 1 - after / before
+    if Z.shape[1]:  # The covariates may get extra terms, and the chosen columns get none.
+        given = [
+            Covariate(name, x.to_numpy(), x.dtype.kind not in "if", flexible=name in Z)
+            for name, x in both.items()
+        ]
+        rows = CompleteRows(as_response(y), given, np.zeros(len(y), bool))
+        slicing = make_target(None, rows, SliceOptions()).slicing
+        assert all(place < Z.shape[1] for kind, place, _ in slicing.extra_terms if kind != "index")
+        marks = marks_of_slicing(slicing, both)
+    else:
+        marks = literal_marks(y, both, ordered)
+    return np.array(literal_scores(left, marks)), 1 - after / before
 
 
 @allows(MISSING_VALUES)

@@ -1,14 +1,14 @@
-"""Adjusting for covariates: the scores and their p-values."""
+"""Adjusting for covariates: the scores."""
 
 import itertools
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse, stats
+from scipy import sparse
 
 import fkf_dask as fkf
-from tests.reference import literal_marks, literal_scores, literal_sums
+from tests.reference import literal_marks, literal_scores, literal_sums, marks_of_slicing
 from tests.support import confounded, long_except, problem
 from tests.warned import (
     FEW_PERMUTATIONS,
@@ -32,7 +32,12 @@ RESPONSES = {
 def test_scores_match_the_definition_on_every_path(response, covariates):
     (X, y, Z), (change, ordered) = confounded(), RESPONSES[response]
     y, Z = change(y), Z[covariates]
-    marks = literal_marks(y, Z, ordered)
+    slicing = fkf.screen(X, y, adjust_for=Z).slicing
+    assert slicing.sliced_as_is == (response == "tied")
+    if slicing.sliced_as_is:
+        np.testing.assert_array_equal(slicing.cells, fkf.slice_response(y).cells)
+    is_cubic = not (slicing.extra_terms or slicing.sliced_as_is)
+    marks = literal_marks(y, Z, ordered) if is_cubic else marks_of_slicing(slicing, Z)
     few = np.where(X > 2, np.nan, np.digitize(X, [0, 1]))
     close = 1 + np.nan_to_num(X) * 1e-15 + (np.arange(len(X)) == 0)[:, None]
     for values in (X, X.astype(np.float32), few, close, np.abs(X).round() > 0):
@@ -55,7 +60,8 @@ def test_tall_columns_and_a_rare_value_among_few():
     for values in (X, few):
         found = [fkf.screen(values, y, adjust_for=Z, kernel=k).scores for k in ("numpy", "numba")]
         np.testing.assert_array_equal(*found)
-        expected = literal_scores(values[:, 4:8], literal_marks(y, Z, True))
+        marks = marks_of_slicing(fkf.screen(values, y, adjust_for=Z).slicing, Z)
+        expected = literal_scores(values[:, 4:8], marks)
         np.testing.assert_allclose(found[0][4:8], expected, atol=1e-9, rtol=0)
 
 
@@ -66,8 +72,9 @@ def test_bands_and_strips_of_tall_columns_hide_no_gap(seed, monkeypatch):
     X, y, Z = confounded(700 + 333 * seed, 40, seed)
     X[:, 12:20], X[:, 20] = X[:, 12:20].round(1 + seed % 2), y
     y = np.digitize(y, np.linspace(1, 4, 6)).astype(str) if seed % 3 == 2 else y
-    found = fkf.screen(X, y, adjust_for=Z, kernel="numpy").scores
-    expected = literal_scores(X[:, 16:21], literal_marks(y, Z, y.dtype == float))
+    result = fkf.screen(X, y, adjust_for=Z, kernel="numpy")
+    found = result.scores
+    expected = literal_scores(X[:, 16:21], marks_of_slicing(result.slicing, Z))
     np.testing.assert_allclose(found[16:21], expected, atol=1e-9, rtol=0)
     for values, kernel in ((sparse.csc_array(X), "numpy"), (X, "numba")):
         np.testing.assert_array_equal(
@@ -127,18 +134,13 @@ def test_in_any_blocks_on_a_cluster_and_after_a_resume(top_only, store, client, 
 @pytest.mark.parametrize(
     "response", long_except(["continuous", "two classes", "three classes"], "two classes")
 )
-def test_pvalues_are_those_of_the_marks_in_random_order(response):
+def test_permutations_are_those_of_the_marks_in_random_order(response):
     _, y, Z = confounded(200)
-    y, rng = RESPONSES[response][0](y), np.random.default_rng(1)
-    X = np.c_[y + Z["age"] * 1e-6, rng.normal(size=(200, 20_000))]
-    result = fkf.screen(X, y, adjust_for=Z, pvalues=True)
-    own = 1 - np.searchsorted(np.sort(result.scores), result.scores) / X.shape[1]
-    ratios, two = (result.pvalues / own)[own > 3e-3], response == "two classes"
-    assert result.run["pvalue_method"] == ("asymptotic" if two else "importance sampling")
-    assert ratios.min() > 0.7 and ratios.max() < (2.5 if two else 1.4)
-    assert 0 < result.pvalues[0] < 1e-9
-    plain = fkf.screen(X[:, :500], y, adjust_for=Z, pvalues=True, permutations=5000)
-    np.testing.assert_allclose(plain.pvalues, own[:500], atol=0.03)
+    y, X = RESPONSES[response][0](y), np.random.default_rng(1).normal(size=(200, 20_000))
+    scores = fkf.screen(X, y, adjust_for=Z).scores
+    shares_above = 1 - np.searchsorted(np.sort(scores), scores) / X.shape[1]
+    permuted = fkf.screen(X[:, :500], y, adjust_for=Z, pvalues=True, permutations=5000)
+    np.testing.assert_allclose(permuted.pvalues, shares_above[:500], atol=0.03)
 
 
 @allows(MISSING_VALUES)
@@ -170,8 +172,8 @@ def test_each_group_is_adjusted_as_it_would_be_alone(reference):
 @pytest.mark.parametrize("direction", ["up", "down", "both"])
 def test_a_groups_direction_and_threshold_are_those_of_its_marks(direction):
     X, y, Z = confounded()
-    (marks,) = literal_marks(y > 2, Z, False)
-    result = fkf.screen_groups(X, y > 2, adjust_for=Z, direction=direction, pvalues=True)[True]
+    result = fkf.screen_groups(X, y > 2, adjust_for=Z, direction=direction)[True]
+    (marks,) = marks_of_slicing(result.slicing, Z)
     leads = marks[:, 0] - marks[:, 1]
     for row in result.to_frame(all=True).itertuples():
         sums = literal_sums(x := X[:, row.index], leads)
@@ -179,9 +181,6 @@ def test_a_groups_direction_and_threshold_are_those_of_its_marks(direction):
         assert row.score == pytest.approx(expected, abs=1e-9)
         lead = leads[np.isnan(x) | (x <= row.threshold)].sum() if row.score else 0
         assert lead == pytest.approx(row.direction * row.score, abs=1e-9)
-        height = row.score / np.sqrt((leads**2).sum() * 150 / 149)
-        limit = stats.kstwobign.sf(height) if direction == "both" else np.exp(-2 * height**2)
-        assert row.pvalue == pytest.approx(limit, rel=1e-6)
 
 
 @allows(FEW_PERMUTATIONS, MISSING_RESPONSE, MISSING_VALUES)

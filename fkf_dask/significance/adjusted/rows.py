@@ -1,0 +1,73 @@
+"""What the null knows of a target's rows: how much their marks vary, and how lopsidedly."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fkf_dask.kernels.marks import Marks
+from fkf_dask.significance.adjusted.range_law import RangeLaw, law_of
+from fkf_dask.slicing.basis import Basis
+from fkf_dask.slicing.schemes import Slicing
+
+
+class RowModel(NamedTuple):
+    """The distribution of each row's marks, given its covariates.
+
+    It is kept for a few *probes*. With two slices, the one probe is the marks themselves. With
+    classes, each class's marks are a probe. For an ordered response, a probe adds up the marks of
+    the slices that one value of the response is in.
+    """
+
+    variances: np.ndarray  # (probes, n), float32, as a share of the `unit`'s square.
+    third_moments: np.ndarray  # Likewise.
+    steps: np.ndarray  # (probes,): the most that one row can change a probe's sum by, in units.
+    unit: float
+    #: The variance of the widest gap's leading direction, over that of the two largest probes.
+    variance_ratio: float
+    law: RangeLaw
+
+
+def row_model(slicing: Slicing, marks: Marks, basis: Basis, seed: int) -> RowModel:
+    """Fit the model of a target's rows. `seed` is for any draws that its law needs."""
+    by_cell = _probe_weights(slicing)
+    unit = float(np.abs(by_cell).max())
+    variances = np.empty((len(by_cell), basis.n), np.float32)
+    third_moments = np.empty_like(variances)
+    totals = np.empty(len(by_cell))
+    for probe, of_cells in enumerate(by_cell / unit):
+        weights = of_cells[slicing.layout.cells]
+        residuals = basis.residuals(weights[None])
+        totals[probe] = (residuals**2).sum()
+        variances[probe] = basis.row_variances(residuals)
+        # This is exact for weights of two values, as a class has.
+        low, high = of_cells.min(), of_cells.max()
+        means = np.clip(weights - residuals[0], low, high)
+        third_moments[probe] = variances[probe] * (high + low - 2 * means)
+    law, leading_variance = law_of(slicing, marks, seed)
+    ratio = leading_variance / (unit**2 * np.sort(totals)[-2:].sum())
+    return RowModel(variances, third_moments, np.ptp(by_cell, axis=1) / unit, unit, ratio, law)
+
+
+def n_probes(sizes: tuple[tuple[int, ...], ...]) -> int:
+    """Return the most probes that slices of these sizes have."""
+    most = max(map(len, sizes))
+    return 1 if most == 2 else most
+
+
+def _probe_weights(slicing: Slicing) -> np.ndarray:
+    """Return what a row of each cell adds to each probe before any fit, as (probes, cells)."""
+    layout = slicing.layout
+    cells = np.arange(layout.n_cells)
+    slices = [np.searchsorted(edges, cells, "right") - 1 for edges in layout.edges]
+    sizes = [np.array(scheme) for scheme in slicing.sizes]
+    if layout.n_cells == 2:
+        return len(sizes) * np.array([[-1, 1]]) / sizes[0]
+    # The smallest slice's noise counts most, so its scheme lends the probes.
+    scheme = min(range(len(sizes)), key=lambda index: (sizes[index].min(), -len(sizes[index])))
+    edges = np.array(layout.edges[scheme])
+    chosen = (edges[:-1] + edges[1:] - 1) // 2
+    chosen[[0, -1]] = cells[[0, -1]]
+    weights = np.zeros((len(chosen), len(cells)))
+    for slice_of, size_of in zip(slices, sizes, strict=True):
+        weights += (slice_of == slice_of[chosen, None]) / size_of[slice_of]
+    return weights
