@@ -1,7 +1,7 @@
 """The law of the summed gaps at one threshold, where the slices' sums of marks are Gaussian.
 
-For two slices that is the normal law. For more it is tabulated by subset simulation (Au and Beck
-2001): keep the draws with the widest gaps, let them wander without falling back, and repeat.
+For two slices that is the normal law. For more it is tabulated by subset simulation: keep the
+draws with the widest gaps, let them wander without falling back, and repeat.
 """
 
 import math

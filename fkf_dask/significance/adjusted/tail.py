@@ -87,7 +87,7 @@ def _chance_at_any(chances: np.ndarray, correlations: np.ndarray, law: RangeLaw)
     """Return the chance that at least one threshold reaches the gap, given each one's chance.
 
     Each threshold is taken to depend on the one before it alone. Two reach it together with the
-    chance of the rarer, times that of the other given the rarer (Mendell and Elston 1974).
+    chance of the rarer, times that of the other given the rarer.
     """
     log_chances = np.log(np.maximum(chances, SMALLEST))
     quantiles = quantile(log_chances)
