@@ -93,14 +93,20 @@ def literal_marks(y, covariates, ordered):
     return marks_of_slicing(slicing, covariates)
 
 
-def marks_of_slicing(slicing, covariates):
-    """The same for a result's slices and terms. Only an index's columns are the product's own."""
+def whole_basis(slicing, covariates):
+    """The basis with all a slicing's terms. Only an index's columns are the product's own."""
     basis = literal_basis(covariates, slicing.extra_terms)
     if any(kind == "index" for kind, _, _ in slicing.extra_terms):
         given = [
             Covariate(n, x.to_numpy(), x.dtype.kind not in "if") for n, x in covariates.items()
         ]
         basis = np.c_[basis, extended_basis(Basis(given, slicing.used), slicing).blocks[-1].T]
+    return basis
+
+
+def marks_of_slicing(slicing, covariates):
+    """The marks of a result's slices and terms."""
+    basis = whole_basis(slicing, covariates)
     schemes = map(slicing.labels, range(len(slicing.sizes)))
     dummies = [(labels[:, None] == np.unique(labels)) * 1.0 for labels in schemes]
     return [literal_residuals(each, basis) / each.sum(axis=0) for each in dummies]

@@ -27,6 +27,7 @@ def experiments(table: int, models: list[str]) -> Iterator[tuple[str, Experiment
     if table == 1:
         for model in models:
             yield f"{model} kolmogorov", partial(simulations.kolmogorov, model), 500
+            yield f"{model} smooth", partial(simulations.smooth, model), 100
             yield f"{model} rivals", partial(simulations.rivals, model), 100
             yield f"{model} quantiles", partial(simulations.quantiles, model), 20
             yield f"{model} linear nis", partial(simulations.linear_nis, model), 100
@@ -73,8 +74,9 @@ def table_1(figures: Figures, models: list[str]) -> str:
     tables = []
     for group in filter(None, ([m for m in models if m[0] in s] for s in ("1", "2", "345", "67"))):
         rows = [["Method", *(f"{m}: {side}" for m in group for side in ("ours", "paper"))]]
-        for method in (name + end for name in published.TABLE_1 for end in ("", ", linear")):
-            paper = published.TABLE_1[method.split(",")[0]]
+        names = (*published.TABLE_1, "Smooth")  # The last is ours, and not in the paper.
+        for method in (name + end for name in names for end in ("", ", linear")):
+            paper = published.TABLE_1.get(method.split(",")[0], {})
             cells = [(figures.get(f"{m} {method}"), paper.get(m, "")) for m in group]
             if any(ours for ours, _ in cells):
                 pairs = [

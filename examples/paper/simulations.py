@@ -27,6 +27,13 @@ def kolmogorov(model: str, seed: int) -> dict[str, float]:
     }
 
 
+def smooth(model: str, seed: int) -> dict[str, float]:
+    X, y, active = fkf.simulate(model, seed=seed)
+    kind = RESPONSE_TYPES.get(model, "continuous")
+    scores = fkf.screen(X, y, method="smooth", response_type=kind).scores
+    return {f"{model} Smooth": needed(scores, active)}
+
+
 def rivals(model: str, seed: int) -> dict[str, float]:
     X, y, active = fkf.simulate(model, seed=seed)
     methods = {"6": "sis dcs els", "7": "sis dcs"}.get(model, "sis dcs rcs nis els")

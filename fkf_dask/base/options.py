@@ -32,6 +32,7 @@ from fkf_dask.base.refusals import check_combinations
 #: Each value of `method`, and what a report calls it. `scorers.methods` has their scorers.
 METHODS = {
     "fkf": "the fused Kolmogorov filter",
+    "smooth": "the smooth rank statistic",
     "sis": "sure independence screening",
     "rcs": "rank correlation screening",
     "dcs": "distance correlation screening",
@@ -181,7 +182,7 @@ class ScoreOptions(Options):
     method: str = option(
         "fkf",
         replace(choice(*METHODS), check=_check_method),
-        "The fused Kolmogorov filter, or a rival.",
+        "The fused Kolmogorov filter, the smooth rank statistic, or a rival.",
     )
     missing: str = option(
         "lowest", choice("lowest", "omit", "raise"), "What a missing value in a feature means."

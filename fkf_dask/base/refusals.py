@@ -73,7 +73,8 @@ _ONE_SIDE = Condition(
 )
 _OMIT = _equals("missing", "omit")
 _LABELS_BY_RESPONSE = _equals("label_order", "response")
-_RIVAL = _method_is_not("fkf")
+_NOT_THE_FILTER = _method_is_not("fkf")
+_RIVAL = _method_is_not("fkf", "smooth")
 _GROUPS = _called("screen_groups")
 _USE_THE_FILTER = "Drop it, or use method 'fkf'."
 
@@ -103,7 +104,7 @@ REFUSALS = (
         (_equals("method", "qa"),),
         (_GROUPS, _equals("response_type", "categorical")),
         "Classes have no quantiles.",
-        "Use method 'fkf', 'sis' or 'dcs'.",
+        "Use method 'fkf', 'smooth', 'sis' or 'dcs'.",
     ),
     Refusal(
         (_given("top_only"),),
@@ -175,13 +176,19 @@ REFUSALS = (
         (_LABELS_BY_RESPONSE,),
         "Ordering labels by an adjusted response is not built.",
     ),
-    Refusal((_ROUNDS, *_COVARIATES), (_RIVAL,), "Adjusting is built for the filter alone."),
+    Refusal((_ROUNDS,), (_NOT_THE_FILTER,), "Rounds are built for the filter alone."),
+    Refusal(
+        (_given("slices"), _given("cuts"), _given("per_scheme"), _ONE_SIDE),
+        (_NOT_THE_FILTER,),
+        "Only the filter compares slices.",
+        _USE_THE_FILTER,
+    ),
     Refusal(
         (
-            _given("slices"),
-            _given("cuts"),
-            _given("per_scheme"),
-            _ONE_SIDE,
+            *_COVARIATES,
+            _equals("kernel", "numba"),
+            _OMIT,
+            *_PVALUES,
             Condition(  # Groups always give their directions, whatever ranks them.
                 "directions, but for groups",
                 lambda options: options["directions"] and not _GROUPS.holds(options),
@@ -189,14 +196,14 @@ REFUSALS = (
             ),
         ),
         (_RIVAL,),
-        "Only the filter compares slices.",
-        _USE_THE_FILTER,
+        "It is not built for the rival methods.",
+        "Drop it, or use method 'fkf' or 'smooth'.",
     ),
     Refusal(
-        (_equals("kernel", "numba"), _OMIT, *_PVALUES),
-        (_RIVAL,),
-        "It is built for the filter alone.",
-        _USE_THE_FILTER,
+        (_given("permutations"),),
+        (_equals("method", "smooth"),),
+        "Its p-values need no random draws.",
+        "Drop permutations.",
     ),
     Refusal(
         (_given("quantile"),), (_method_is_not("qa"),), "quantile belongs to 'qa'.", "Drop it."
@@ -210,14 +217,14 @@ REFUSALS = (
     Refusal(
         (
             Condition(
-                "missing='omit', if a feature has missing values",
-                lambda options: _OMIT.holds(options) and options["has_missing_values"],
+                "missing='omit' with the filter, if a feature has missing values",
+                lambda o: _OMIT.holds(o) and o["has_missing_values"] and o["method"] != "smooth",
                 "missing='omit'",
             ),
         ),
         _PVALUES,
         "P-values need every column to have the same slice sizes.",
-        "Use missing='lowest', or drop fdr and pvalues.",
+        "Use missing='lowest' or method 'smooth', or drop fdr and pvalues.",
     ),
     Refusal(
         (

@@ -17,9 +17,15 @@ MOST_SORTED = 3000  # Rows. Up to here numba's network was measured to be faster
 #: The time to import numba and load its cache.
 _LOAD_SECONDS = 0.5
 #: The time to compile each module of the numba kernel.
-_COMPILE_SECONDS = {"network": 4.0, "gaps": 4.5, "bounds": 1.0, "groups": 1.5}
+_COMPILE_SECONDS = {"network": 4.0, "gaps": 4.5, "bounds": 1.0, "groups": 1.5, "smooth": 2.0}
 #: The time that numba was measured to save on one value.
-_SECONDS_SAVED = {"top only": 4e-9, "dense": 8e-9, "sparse": 30e-9, "groups": 60e-9}
+_SECONDS_SAVED = {
+    "top only": 4e-9,
+    "dense": 8e-9,
+    "sparse": 30e-9,
+    "groups": 60e-9,
+    "smooth": 12e-9,
+}
 
 
 def choose_kernel(
@@ -44,6 +50,11 @@ def choose_for_groups(requested: str, values: float) -> str:
     That is the `requested` one or, for "auto", the faster for so many `values` on each thread.
     """
     return _faster_kernel(requested, ["groups"], values * _SECONDS_SAVED["groups"])
+
+
+def choose_for_smooth(requested: str, values: float) -> str:
+    """Return the kernel for the smooth statistic: the `requested` one, or for "auto" the faster."""
+    return _faster_kernel(requested, ["network", "smooth"], values * _SECONDS_SAVED["smooth"])
 
 
 def _faster_kernel(requested: str, modules: list[str], seconds_saved: float) -> str:

@@ -10,6 +10,8 @@ from fkf_dask.kernels.low_cardinality import BYTE_MAX, Counts
 
 _LOW_BITS = np.uint64(0x0101010101010101)  # The lowest bit of each byte.
 _TRANSPOSED_VARIANTS = 128  # At a time.
+CODES_BY_BYTE = np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3
+_VALUES_BY_BYTE = np.array([2, np.nan, 1, 0], np.float32)[CODES_BY_BYTE]
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,11 @@ class Packed:
 
     def __getitem__(self, index: tuple[Any, Any]) -> "Packed":
         return replace(self, rows=self.rows[index[0]], codes=self.codes[index[1]])
+
+    def unpacked(self) -> np.ndarray:
+        """Return the counts of the allele as float32, with NaN for missing, by column in memory."""
+        values = _VALUES_BY_BYTE.take(self.codes, axis=0).reshape(len(self.codes), -1)
+        return values.take(self.rows, axis=1).T
 
 
 def count_packed(block: Packed, layout: Layout) -> Counts:

@@ -80,12 +80,15 @@ def count_levels(block: np.ndarray, layout: Layout) -> Counts | None:
 
 
 def levels_of(block: np.ndarray, layout: Layout) -> np.ndarray | None:
+    """Return the block's `sampled_levels`; or None, if the layout does not suit counting."""
+    return sampled_levels(block) if suits_counting(layout) else None
+
+
+def sampled_levels(block: np.ndarray) -> np.ndarray | None:
     """Return the distinct values in a sample of the block, sorted and with NaN first.
 
-    Return None if they are too many to count, or the layout does not suit counting.
+    Return None if they are too many to count.
     """
-    if not suits_counting(layout):
-        return None
     for side in _SAMPLE_SIDES:
         sample = block[:: -(-len(block) // side), :: -(-block.shape[1] // side)]
         levels = np.unique(sample.astype(np.int16) if block.itemsize == 1 else sample)

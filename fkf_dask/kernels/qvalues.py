@@ -7,10 +7,10 @@ from fkf_dask.kernels.ranking import top
 
 def qvalues_of(pvalues: np.ndarray) -> np.ndarray:
     """Return the Benjamini-Hochberg q-value of each p-value, in the same order."""
-    distinct, counts = np.unique(pvalues, return_counts=True)
+    distinct, places, counts = np.unique(pvalues, return_inverse=True, return_counts=True)
     bounds = distinct * len(pvalues) / counts.cumsum()
     qvalues = np.minimum.accumulate(bounds[::-1])[::-1]
-    return qvalues[np.searchsorted(distinct, pvalues)]
+    return qvalues[places]
 
 
 def discoveries(scores: np.ndarray, qvalues: np.ndarray, fdr: float) -> np.ndarray:

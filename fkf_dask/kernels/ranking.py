@@ -28,3 +28,9 @@ def ranks_of(scores: np.ndarray, positions: np.ndarray) -> np.ndarray:
     ranks = np.empty(len(ahead), np.int64)
     ranks[top(scores[ahead], len(ahead))] = np.arange(1, len(ahead) + 1)
     return ranks[np.searchsorted(ahead, positions)]
+
+
+def rounded(values: np.ndarray, bits: int) -> np.ndarray:
+    """Round to so many significant bits, so that values which differ by rounding errors tie."""
+    mantissas, exponents = np.frexp(values)
+    return np.ldexp(np.rint(mantissas * 2.0**bits), exponents - bits)

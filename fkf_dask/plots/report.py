@@ -24,6 +24,7 @@ from fkf_dask.result.single import (
     headline,
     table_at,
 )
+from fkf_dask.scorers.smooth.shapes import SHAPES
 from fkf_dask.storage.atomic import staged
 from fkf_dask.storage.locations import Location, StorageOptions
 
@@ -139,9 +140,15 @@ def _selection(result: ScreeningResult, most: int) -> Iterable[str]:
     for name, values in directions.items():
         frame[name] = (values.tolist() + [""] * len(frame))[: len(frame)]
     yield _table(frame.columns, frame.itertuples(index=False))
-    if directions:
-        is_partial = len(directions["threshold"]) < len(frame)
-        advice = " Screen with directions for all." if is_partial else ""
+    is_partial = any(len(values) < len(frame) for values in directions.values())
+    advice = " Screen with directions for all." if is_partial else ""
+    if "trend_sign" in frame:
+        yield (
+            "<p>The trend's sign is 1 where the feature rises with the response, or is higher in "
+            "the later classes or in the group. The shares say how much of its statistic is that "
+            f"trend, how much is curvature or spread, and how much is the rest.{advice}</p>"
+        )
+    elif directions:
         yield (
             "<p>A feature's widest gap lies at its threshold. The highest slice has the largest "
             f"share above that, and the lowest slice the least.{advice}</p>"
@@ -153,8 +160,8 @@ def _directions(result: ScreeningResult) -> dict[str, Any]:
     if "direction" in result.options:  # A group's table has its own.
         return {}
     by_rank = extra_columns_of(result).by_rank
-    if "threshold" in by_rank:
-        return {name: by_rank[name] for name in DIRECTIONS}
+    if known := {name: by_rank[name] for name in (*DIRECTIONS, *SHAPES) if name in by_rank}:
+        return known
     is_plain = result.options.get("method") == "fkf" and not result.slicing.adjusted_for
     if not is_plain or "rounds" in result.run or result.top_values is None:
         return {}

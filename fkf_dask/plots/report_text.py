@@ -19,7 +19,8 @@ _PVALUES = {
         "P-values come from {draws}, and from importance sampling for rare scores and for tied "
         "columns, with seed {seed}."
     ),
-    "asymptotic": "P-values come from the limit of the permutation null, and allow for no ties.",
+    "asymptotic": "P-values come from the limit law of the gaps, at a few values of each feature.",
+    "saddlepoint": "P-values come from the statistic's limit law, corrected where values are rare.",
     "exact": "P-values are exact, ties included.",
     "near-exact": "P-values are exact or, for columns of many values, closely approximated.",
 }
@@ -103,7 +104,7 @@ def _about_scores(result: Either) -> Iterator[str]:
             f"There were {rounds} rounds, and each later one adjusted for the best features so "
             "far. Scores and plots are the first round's, but for the column round_score."
         )
-    if method == "fkf":
+    if method in ("fkf", "smooth"):
         yield _MISSING[options["missing"]]
     if options.get("label_order") == "response":
         yield f"Labels were ordered by the response of other rows, with seed {options['seed']}."

@@ -12,6 +12,7 @@ from fkf_dask.kernels.ranking import top
 from fkf_dask.result.single import ExtraColumns, ScreeningResult, TopOnly
 from fkf_dask.result.stored import DETAILS, read_slicing, read_terms, slicing_header
 from fkf_dask.scorers.groups import DESCRIPTIONS
+from fkf_dask.scorers.smooth.shapes import SHAPES
 from fkf_dask.slicing.extra_terms import Term
 from fkf_dask.slicing.groups import Grouping
 from fkf_dask.slicing.schemes import Slicing
@@ -104,10 +105,11 @@ class GroupTable:
         else:
             selected = top(scores, int(arrays["d"][group]))
 
-        described = {name: arrays[name][records] for name in DESCRIPTIONS}
+        descriptions = [name for name in (*DESCRIPTIONS, *SHAPES) if name in arrays]
+        described = {name: arrays[name][records] for name in descriptions}
         described |= {name: arrays[name][features] for name in _LOCI if name in arrays}
         from_steps = {name: values[table_rows] for name, values in self._named("more_").items()}
-        listed = (*DESCRIPTIONS, *(_LOCI if options["positions"] else ()), *from_steps)
+        listed = (*descriptions, *(_LOCI if options["positions"] else ()), *from_steps)
         parts: dict[str, Any]
         if self._is_top_only:
             tied = int(arrays["tied"][group])
@@ -146,7 +148,8 @@ class GroupTable:
         """Write the arrays into the store at `path`, and return what its header must hold."""
         for name, values in {"cells": self.slicing.cells, **self.arrays}.items():
             write_array(path, name, values, None)
-        needs_version_4 = self._named("more_") or self._named("run_") or self._is_encoded
+        has_more = self._named("more_") or self._named("run_") or SHAPES.keys() & self.arrays.keys()
+        needs_version_4 = has_more or self._is_encoded
         optional = {"extra_terms": self.extra_terms} if any(self.extra_terms) else {}
         return optional | {
             "version": 4 if needs_version_4 else 3,

@@ -1,9 +1,9 @@
 """What the engine asks of any screening method: score a block, in a known amount of memory."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -136,6 +136,14 @@ class BlockScorer(ABC):
     def ceilings(self, panel: Any) -> Ceilings | None:
         """Return a bound on each column's score, if one costs less than the score; else None."""
         return None
+
+    def sharing_key(self) -> Hashable:
+        """Return a key that is equal for scorers which can be `joined`; None if this one cannot."""
+        return None
+
+    def joined(self, others: Sequence[Self]) -> Self:
+        """Return one scorer for this target and the `others`', with a row of records a column."""
+        raise NotImplementedError
 
     def can_resume(self, records: np.ndarray) -> bool:
         """Return whether these records from a checkpoint are right, whichever release made them."""

@@ -9,7 +9,8 @@ from fkf_dask.base.options import ScoreOptions
 from fkf_dask.kernels.arrays import has_missing
 from fkf_dask.kernels.backend import kernel_module
 from fkf_dask.kernels.nonzeros import GroupLeads, entries_of, sort_entries
-from fkf_dask.scorers.base import MISSING_REFUSED, BlockScorer
+from fkf_dask.scorers.base import MISSING_REFUSED, BlockScorer, copy_fields
+from fkf_dask.scorers.multi_response import ManyScorer
 from fkf_dask.slicing.groups import Grouping
 from fkf_dask.slicing.schemes import Slicing
 
@@ -141,31 +142,38 @@ class OneGroupScorer(BlockScorer):
         self._scorer.score(panel, records[:, None])
 
 
-class RescoredGroupScorer(GroupScorer):
-    """Describes every group as the filter does, but takes its scores from another method."""
+class RescoredGroupScorer(BlockScorer):
+    """Describes every group as the filter's `describer` does, but scores it by another method.
 
-    def __init__(
-        self, grouping: Grouping, options: ScoreOptions, kernel: str, scorers: Sequence[BlockScorer]
-    ) -> None:
-        super().__init__(grouping, options, kernel)
-        self.scorers = scorers
-        self.refusal = scorers[0].refusal or self.refusal
-        self.resident_bytes = sum(scorer.resident_bytes + 8 * self.n_rows for scorer in scorers)
+    `scorers` has that method's scorer for each group.
+    """
+
+    def __init__(self, describer: GroupScorer, scorers: Sequence[BlockScorer]) -> None:
+        self.extra_fields = (*describer.extra_fields, *scorers[0].extra_fields)
+        super().__init__(np.ones(describer.n_rows, bool), n_targets=len(scorers))
+        self._describer = describer
+        self._many = ManyScorer(scorers, self.n_rows)
+        self.kernel = describer.kernel
+        self.refusal = scorers[0].refusal or describer.refusal
 
     def identity(self) -> tuple[Any, ...]:
-        parts = (part for scorer in self.scorers for part in scorer.identity())
-        return (*super().identity(), *parts)
+        return (*self._describer.identity(), *self._many.identity())
+
+    def can_resume(self, records: np.ndarray) -> bool:
+        return self._describer.can_resume(records)
+
+    def panel_width(self, stored_rows: float) -> int:
+        return max(self._describer.panel_width(stored_rows), self._many.panel_width(stored_rows))
 
     def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
-        rescoring = max(
+        each = (
             scorer.workspace(min(width, scorer.panel_width(stored_rows)), stored_rows, itemsize)
-            for scorer in self.scorers
+            for scorer in (self._describer, self._many)
         )
-        return self.resident_bytes + max(rescoring, super().workspace(width, stored_rows, itemsize))
+        return sum(each) + width * self.dtype.itemsize
 
     def score(self, panel: Any, records: np.ndarray) -> None:
-        super().score(panel, records)
-        for scorer, group_records in zip(self.scorers, records.T, strict=True):
-            rescored = scorer(panel)
-            group_records["score"] = rescored["score"]
-            group_records["missing"] = np.maximum(group_records["missing"], rescored["missing"])
+        copy_fields(self._describer(panel), records)
+        n_missing = records["missing"].copy()
+        copy_fields(self._many(panel), records)
+        records["missing"] = np.maximum(records["missing"], n_missing)

@@ -8,6 +8,7 @@ from fkf_dask.scorers.base import BlockScorer
 from fkf_dask.scorers.groups import GroupScorer, OneGroupScorer
 from fkf_dask.scorers.kolmogorov import KolmogorovScorer
 from fkf_dask.scorers.marked import AdjustedGroupScorer, MarksScorer
+from fkf_dask.scorers.smooth.scorer import SmoothScorer
 from fkf_dask.slicing.groups import Grouping
 from fkf_dask.slicing.target import Target
 
@@ -36,7 +37,10 @@ def _rival_scorer(target: Target, options: ScoreOptions, kernel: str) -> BlockSc
     return rivals.scorer_for(options, target.response, target.slicing)
 
 
-SCORERS: dict[str, MakeScorer] = dict.fromkeys(METHODS, _rival_scorer) | {"fkf": _filter_scorer}
+SCORERS: dict[str, MakeScorer] = dict.fromkeys(METHODS, _rival_scorer) | {
+    "fkf": _filter_scorer,
+    "smooth": SmoothScorer,
+}
 
 
 def add_method(name: str, description: str, make_scorer: MakeScorer) -> None:

@@ -1,5 +1,6 @@
 """Several responses' scores from one reading of a block, and where it is sorted, one sort."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,18 +29,28 @@ class ManyScorer(BlockScorer):
         self.extra_fields = tuple(sorted(fields))
         n_parts = max(scorer.n_parts for scorer in scorers)
         super().__init__(np.ones(n, bool), n_parts, len(scorers))
-        self.scorers = scorers
+        sharing = defaultdict(list)
+        for index, scorer in enumerate(scorers):
+            sharing[scorer.sharing_key()].append(index)
+        #: The scorers that stay alone, by target; and those that were joined, with their targets.
+        self._alone = {index: scorers[index] for index in sharing.pop(None, [])}
+        self._joined = [
+            (indexes, scorers[indexes[0]].joined([scorers[index] for index in indexes[1:]]))
+            for indexes in sharing.values()
+        ]
+        self.scorers = [*self._alone.values(), *(scorer for _, scorer in self._joined)]
         self.kernel = scorers[0].kernel
         self.refusal = scorers[0].refusal
         self.takes_packed = all(scorer.takes_packed for scorer in scorers)
 
     def identity(self) -> tuple[Any, ...]:
         each = ((scorer.dtype.descr, scorer.rows, *scorer.identity()) for scorer in self.scorers)
-        return ("many", *(part for parts in each for part in parts))
+        joined = (tuple(indexes) for indexes, _ in self._joined)
+        return ("many", *(part for parts in each for part in parts), *joined)
 
     def panel_width(self, stored_rows: float) -> int:
         widest = max(scorer.panel_width(stored_rows) for scorer in self.scorers)
-        return min(widest, max(512, _PANEL_RECORDS // len(self.scorers) // 32 * 32))
+        return min(widest, max(512, _PANEL_RECORDS // self.dtype.shape[0] // 32 * 32))
 
     def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
         size = max(
@@ -50,11 +61,18 @@ class ManyScorer(BlockScorer):
         if self.n_rows <= MOST_SORTED:  # The order of each column's rows, and a sweep's table.
             size += (2 * width + 1400) * self.n_rows
         size += sum(scorer.resident_bytes for scorer in self.scorers)
+        if len(self._joined) == len(self.scorers) == 1:  # Its workspace has counted that already.
+            size -= self.scorers[0].resident_bytes
         return size + int(width * stored_rows * itemsize)
 
     def score(self, panel: Any, records: np.ndarray) -> None:
-        for first in range(0, len(self.scorers), _MOST_SHARING):
-            scorers = self.scorers[first : first + _MOST_SHARING]
+        for indexes, scorer in self._joined:
+            scored = scorer(panel)
+            for name in scored.dtype.names or ():
+                records[name][:, indexes] = scored[name]
+        targets = list(self._alone)
+        for first in range(0, len(targets), _MOST_SHARING):
+            scorers = [self._alone[target] for target in targets[first : first + _MOST_SHARING]]
             gaps = _gaps_from_one_sort(scorers, panel)
             for index, scorer in enumerate(scorers):
                 if index in gaps and isinstance(scorer, KolmogorovScorer):
@@ -65,7 +83,7 @@ class ManyScorer(BlockScorer):
                     scorer.score(values, scored, gaps[index])
                 else:
                     scored = scorer(panel)
-                copy_fields(scored, records[:, first + index])
+                copy_fields(scored, records[:, targets[first + index]])
 
 
 def _gaps_from_one_sort(scorers: Sequence[BlockScorer], panel: Any) -> dict[int, Gaps]:

@@ -123,7 +123,8 @@ def screen(
         A table of covariates: all its columns but the ids, unless `adjust_for` names some.
     response_type, slices, cuts, min_slice_size
         How `y` is sliced, as for `slice_response`.
-    method : "fkf", or one of its rivals: "sis", "rcs", "dcs", "nis", "qa", "els"
+    method : "fkf", "smooth", or one of the paper's rivals: "sis", "rcs", "dcs", "nis", "qa", "els"
+        The smooth rank statistic finds more than the filter in most data: see docs/smooth.md.
     missing : "lowest", "omit" or "raise"
         A missing value in `X` is below all others, is left out of its column, or is an error.
     label_order : "sorted" or "response"

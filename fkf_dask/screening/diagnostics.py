@@ -246,5 +246,6 @@ def _about_large_tie(sizes: Sizes, selection: Selection) -> str | None:
         return f"{cause} {remedy}."
     return (
         f"{cause} No score can be higher: slices this small or this many often lie wholly apart. "
-        f"Method 'dcs' (--method dcs) also weighs how far, and {remedy}."
+        f"Method 'smooth' (--method smooth) weighs every slice. Method 'dcs' (--method dcs) also "
+        f"weighs how far, and {remedy}."
     )

@@ -22,7 +22,7 @@ class Discoveries(Step):
         super().__init__(run)
         self._nulls = []
         for index in range(len(run.targets)):
-            self._nulls.append(null_for(run.targets[index], run.settings.select))
+            self._nulls.append(null_for(run.targets[index], run.settings))
             with run.targets.messages.about(index):
                 self._nulls[index].check(run.scores.p)
 

@@ -53,10 +53,12 @@ def about_rare_slices(rare: list[int], n_rows: int, are_classes: bool) -> str:
     if not are_classes:
         return (
             f"The smallest slice has {rare[0]} of {n_rows:,} rows, so chance alone can give scores "
-            f"as high as those selected. To merge any so rare, set {least}."
+            f"as high as those selected. Use method 'smooth' (--method smooth), which needs no "
+            f"slices; or to merge any so rare, set {least}."
         )
     return (
         f"The smallest class has {rare[0]} of {n_rows:,} rows, so chance alone can give scores as "
-        "high as those selected, and hide what sets the larger classes apart. Use screen_groups "
+        "high as those selected, and hide what sets the larger classes apart. Use method "
+        "'smooth' (--method smooth), which weighs each class by its size, or screen_groups "
         f"(screen-groups), which ranks for each class; or to leave out the rare ones, set {least}."
     )

@@ -17,7 +17,7 @@ from fkf_dask.execution.runtime import local_budget
 from fkf_dask.inputs.columns import Responses
 from fkf_dask.inputs.covariates import drop_incomplete_rows
 from fkf_dask.inputs.loading import Paired
-from fkf_dask.kernels.backend import choose_for_groups, choose_kernel
+from fkf_dask.kernels.backend import choose_for_groups, choose_for_smooth, choose_kernel
 from fkf_dask.scorers.base import BlockScorer
 from fkf_dask.scorers.groups import RescoredGroupScorer
 from fkf_dask.scorers.marked import marks_bytes
@@ -28,6 +28,7 @@ from fkf_dask.significance.nulls import null_for
 from fkf_dask.slicing.groups import Grouping, make_grouping
 from fkf_dask.slicing.response import as_response
 from fkf_dask.slicing.schemes import make_slicing
+from fkf_dask.slicing.smooth_marks import make_smooth_target
 from fkf_dask.slicing.target import Target, make_target, response_from_slices
 
 
@@ -82,6 +83,10 @@ class Targets(ABC):
                 f"{size_text(self.memory)}. Raise memory (--memory), or use fewer slices, groups "
                 "or responses."
             )
+
+    def _scorer_of_target(self, target: Target, kernel: str, with_pvalues: bool) -> BlockScorer:
+        make = null_for(target, self.settings).scorer_for if with_pvalues else scorer_for
+        return make(target, self.score_options, kernel)
 
     def _refusal_of_missing(self) -> str | None:
         return refusal_of(self.settings.for_refusals(has_missing_values=True))
@@ -139,7 +144,7 @@ class OneResponse(Targets):
 
     def _check_marks_fit(self) -> None:
         """Refuse covariates whose marks would exceed the budget, judging by the plain slices."""
-        if not self.pairs[0].covariates:
+        if not self.pairs[0].covariates or self.settings.score.method != "fkf":
             return
         options = self.settings.slice
         sizes = []
@@ -156,13 +161,14 @@ class OneResponse(Targets):
         paired = self.pairs[index]
         response = as_response(paired.response, settings.slice.response_type == "categorical")
         rows = drop_incomplete_rows(paired, response, settings.read)
-        is_sliced = settings.score.method == "fkf"
-        target = make_target(self.keys[index], rows, settings.slice, is_sliced, self.memory)
+        key = self.keys[index]
+        method = settings.score.method
+        if method == "smooth":
+            target = make_smooth_target(key, rows, settings.slice, self.memory)
+        else:
+            target = make_target(key, rows, settings.slice, method == "fkf", self.memory)
         kernel = kernel_for(target, self.matrix, settings, len(self.keys))
-        if settings.select.needs_pvalues:
-            null = null_for(target, settings.select)
-            return target, null.scorer_for(target, self.score_options, kernel)
-        return target, scorer_for(target, self.score_options, kernel)
+        return target, self._scorer_of_target(target, kernel, settings.select.needs_pvalues)
 
     def __getitem__(self, index: int) -> Target:
         return self._prepared[index][0]
@@ -227,13 +233,16 @@ class Groups(Targets):
     def _scorer_for(self, grouping: Grouping, with_pvalues: bool = False) -> BlockScorer:
         options = self.score_options
         if options.method != "fkf":
-            needed = 8 * self.matrix.shape[0] * len(grouping.classes)
+            bytes_per_row = 1 if options.method == "smooth" else 8
+            needed = bytes_per_row * self.matrix.shape[0] * len(grouping.classes)
             check_fits_in_memory(needed, f"Method {options.method!r} for all groups")
             targets = map(grouping.target, range(len(grouping.classes)))
-            scorers = [scorer_for(target, options, self._kernel) for target in targets]
-            return RescoredGroupScorer(grouping, options, self._kernel, scorers)
+            scorers = [self._scorer_of_target(each, self._kernel, with_pvalues) for each in targets]
+            return RescoredGroupScorer(
+                filter_group_scorer(grouping, options, self._kernel), scorers
+            )
         if with_pvalues:
-            null = null_for(grouping.target(0), self.settings.select)
+            null = null_for(grouping.target(0), self.settings)
             return null.group_scorer(grouping, options, self._kernel)
         return filter_group_scorer(grouping, options, self._kernel)
 
@@ -272,6 +281,9 @@ def make_targets(inputs: Responses, settings: Settings, earlier: Messages) -> Ta
 
 def kernel_for(target: Target, matrix: Matrix, settings: Settings, n_targets: int = 1) -> str:
     """Choose the kernel that should finish first, where so many like targets share the run."""
+    if settings.score.method == "smooth":
+        values = matrix.stored_rows * matrix.shape[1] * (3 + n_targets) / 4 / CPU_COUNT
+        return choose_for_smooth(settings.score.kernel, values)
     # The work is counted in plain passes over the data. Marks take two for each scheme.
     marked_pass = 2 * len(target.slicing.sizes)
     first_round = (1 + n_targets) / 2 if target.marks is None else marked_pass * n_targets

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fkf_dask.base.options import ScoreOptions, SelectOptions
+from fkf_dask.base.options import ScoreOptions, SelectOptions, Settings
 from fkf_dask.scorers.base import BlockScorer
 from fkf_dask.scorers.groups import GroupScorer
 from fkf_dask.scorers.methods import filter_group_scorer, scorer_for
@@ -14,6 +14,7 @@ from fkf_dask.significance import permutations, tails
 from fkf_dask.significance.adjusted.scorers import AdjustedGroupPValueScorer, MarksPValueScorer
 from fkf_dask.significance.draws import SharedDraws
 from fkf_dask.significance.scorers import GroupPValueScorer, PatternScorer, TwoSampleScorer
+from fkf_dask.significance.smooth.scorer import SmoothPValueScorer
 from fkf_dask.slicing.groups import Grouping
 from fkf_dask.slicing.target import Target
 
@@ -125,8 +126,21 @@ class AdjustedSums(Null):
         return PValues(fields["pvalue"], "asymptotic")
 
 
-def null_for(target: Target, options: SelectOptions) -> Null:
+class ChiSquaredSums(Null):
+    """For the smooth statistic: its limit law, corrected where values are rare."""
+
+    def scorer_for(self, target: Target, options: ScoreOptions, kernel: str) -> BlockScorer:
+        return SmoothPValueScorer(target, options, kernel)
+
+    def pvalues(self, fields: Fields, target: Target, draws: SharedDraws) -> PValues:
+        return PValues(fields["pvalue"], "saddlepoint")
+
+
+def null_for(target: Target, settings: Settings) -> Null:
     """Return the null distribution that suits a target, unless the user asked for permutations."""
+    options = settings.select
+    if settings.score.method == "smooth":
+        return ChiSquaredSums(options)
     if options.permutations:
         return PlainPermutations(options)
     if target.marks is not None:

@@ -111,6 +111,12 @@ class Basis:
         return listed(covariate.name for covariate in self.covariates)
 
     @property
+    def nbytes(self) -> int:
+        """The memory that it holds."""
+        n_vectors = sum(map(len, self.blocks)) + 2 * len(self.covariates) + 2
+        return 8 * self.n * n_vectors + self.factors.inverse_root.nbytes
+
+    @property
     def rank(self) -> int:
         """The number of independent terms."""
         return self.factors.rank + sum(map(len, self.blocks))

@@ -8,7 +8,7 @@ rows, even a cubic's small error outgrows the noise. So there are three more kin
 - An *index* is a fit of the response on all the covariates. Hinges in it follow covariates that add
   up on another scale than the response's, as they do in a logistic model.
 
-Each term costs a little power, so a covariate that explains nothing gets none.
+Each term costs a little power, so among many covariates, one that explains nothing gets none.
 """
 
 import math
@@ -29,6 +29,7 @@ _MOST_SHARED_HINGES = 36  # For all covariates and indexes.
 _MOST_STEPS = 24  # For all covariates.
 _ROWS_FOR_A_TERM = 16  # At least, for the hinges and again for the steps.
 _CUBIC_TERMS = 4  # They fit a covariate of so many values exactly.
+_FEW_COVARIATES = 2  # Numeric ones. Up to here, all get hinges.
 _MOST_INDEXES = 3
 _MOST_INDEX_HINGES = 12
 _INDEX_ITERATIONS = 12
@@ -56,7 +57,8 @@ def choose_terms(
     ]
     n_influences = len(explaining) + _factors_explain(basis, variables)
     indexed = _best_explained(basis, variables, residuals) if n_influences > 1 else []
-    curved = [place for place in explaining if len(np.unique(basis.scores[place])) > _CUBIC_TERMS]
+    wanted = flexible if len(flexible) <= _FEW_COVARIATES else explaining
+    curved = [place for place in wanted if len(np.unique(basis.scores[place])) > _CUBIC_TERMS]
     allowed = basis.degrees_of_freedom // _ROWS_FOR_A_TERM
     shared = min(allowed, _MOST_SHARED_HINGES) // max(1, len(curved) + bool(indexed))
     for_one_curve = min(round(_HINGES_BY_FOURTH_ROOT * basis.n**0.25), _MOST_HINGES, allowed)

@@ -129,7 +129,12 @@ class Grouping:
         slicing = self.slicing_of(group)
         marks = self.marks[group].only(slicing.used) if self.covariates else None
         return Target(
-            self.keys[group], response_from_slices(slicing), slicing, marks, self.covariates
+            self.keys[group],
+            response_from_slices(slicing),
+            slicing,
+            marks,
+            self.covariates,
+            is_group=True,
         )
 
 

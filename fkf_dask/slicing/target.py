@@ -31,6 +31,7 @@ class Target:
         What each used row adds to each slice's function once the `covariates` are taken out. None
         stands for plain distribution functions.
     covariates : sequence of Covariate
+    is_group : bool
     """
 
     key: Hashable
@@ -38,6 +39,7 @@ class Target:
     slicing: Slicing
     marks: Marks | None = None
     covariates: Sequence[Covariate] = ()
+    is_group: bool = False
 
     def adjusted_further(
         self, more: Sequence[Covariate], options: SliceOptions, memory: float

@@ -36,6 +36,10 @@ def test_without_the_extras():
         "from fkf_dask.cli.main import main; main()"
     )
     ranks_tecator(sys.executable, "-c", script)
+    smooth = ["--method", "smooth", "--pvalues", "--adjust-for", "a050"]
+    subprocess.run(
+        [sys.executable, "-c", script, *SCREEN, *smooth], capture_output=True, check=True
+    )
     arguments = [sys.executable, "-c", script, *SCREEN, "--kernel", "numba"]
     done = subprocess.run(arguments, capture_output=True, text=True)
     assert done.returncode == 2 and "pip install 'fkf-dask[fast]'" in done.stderr.splitlines()[-1]

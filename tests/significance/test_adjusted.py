@@ -111,7 +111,7 @@ def test_a_column_that_the_covariates_determine_is_no_discovery():
     assert fkf.screen(X, y, adjust_for=Z, pvalues=True).pvalues.min() > 0.01
 
 
-def _study(name, rng):
+def study(name, rng):
     """Return null columns, a response and covariates."""
     n, p = (100 if name == "pairs" else 1200), 2000
     z, error = rng.normal(size=(2, n))
@@ -149,7 +149,7 @@ STUDIES += ["rare", "spread", "three classes"]
 def test_null_columns_pass_no_more_often_than_they_should(name):
     pvalues = []
     for seed in range(5):
-        X, y, covariates = _study(name, np.random.default_rng(seed))
+        X, y, covariates = study(name, np.random.default_rng(seed))
         pvalues.append(fkf.screen(X, y, adjust_for=covariates, pvalues=True).pvalues)
     assert 0.01 < np.mean(np.array(pvalues) <= 0.05) < 0.06
     assert np.sum(np.array(pvalues) <= 1e-3) <= 20  # 10 are due.

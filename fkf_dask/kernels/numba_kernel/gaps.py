@@ -16,13 +16,13 @@ from fkf_dask.kernels.arrays import float_type, is_sparse
 from fkf_dask.kernels.backend import MOST_SORTED
 from fkf_dask.kernels.exact import Ceilings, Gaps, gaps_between
 from fkf_dask.kernels.layout import MOST_CELLS, Layout, ResponseLayout, scheme_batches
-from fkf_dask.kernels.marks import Marks
+from fkf_dask.kernels.marks import Marks, SortedRows
 from fkf_dask.kernels.numba_kernel import buckets, marked
 from fkf_dask.kernels.numba_kernel.bounds import bucket_ceilings
 from fkf_dask.kernels.numba_kernel.buckets import Rows
 from fkf_dask.kernels.numba_kernel.groups import sweep_groups
 from fkf_dask.kernels.numba_kernel.jit import buffer, entry
-from fkf_dask.kernels.numba_kernel.network import network_gaps
+from fkf_dask.kernels.numba_kernel.network import RUN_START, network_gaps, sorted_rows
 from fkf_dask.kernels.numba_kernel.several import shared_network_gaps
 from fkf_dask.kernels.numba_kernel.simd import (
     LANES,
@@ -33,11 +33,22 @@ from fkf_dask.kernels.numba_kernel.simd import (
     pointer_at,
     store,
 )
+from fkf_dask.kernels.numba_kernel.smooth import Entries, walked_sums
 from fkf_dask.kernels.numba_kernel.tiles import FLOAT64, KINDS, Block, copy_tile, to_keys
 from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
 from fkf_dask.kernels.numpy_kernel.marked import ordered_rows
+from fkf_dask.kernels.numpy_kernel.smooth import parts_to_sort
+from fkf_dask.kernels.smooth import RankSums, RowTable, are_narrow
 
-__all__ = ["ceilings", "dense_gaps", "marked_gaps", "shared_gaps", "sparse_gaps", "sweep_groups"]
+__all__ = [
+    "ceilings",
+    "dense_gaps",
+    "marked_gaps",
+    "shared_gaps",
+    "smooth_sums",
+    "sparse_gaps",
+    "sweep_groups",
+]
 
 
 class EntryIndex(NamedTuple):
@@ -110,15 +121,53 @@ def marked_gaps(panel: Any, marks: Marks) -> np.ndarray:
 
     Each is the widest gap between the slices' running sums of `marks`, on the marks' scale.
     """
-    too_long_or_sparse = is_sparse(panel) or len(panel) > MOST_SORTED
-    values = None if too_long_or_sparse else _as_supported_dtype(panel)
-    if values is None:
-        return marked.widest_gaps(ordered_rows(panel), marks)
-    ordered, unsettled = marked.order_by_network(values)
-    gaps = marked.widest_gaps(ordered, marks)
+    return marked.widest_gaps(_sorted_quickly(panel), marks)
+
+
+def smooth_sums(panel: Any, tables: Sequence[RowTable]) -> list[RankSums]:
+    """Return a dense or CSC panel's sums for the smooth statistic, against each table."""
+    has_labels = any(table.values is None for table in tables)
+    if has_labels or not (is_sparse(panel) or are_narrow(tables)):
+        return numpy_kernel.smooth_sums(panel, tables, sort=_sorted_quickly)
+    if (values := _for_network(panel)) is None:
+        return _smooth_sums_by_numpy_sort(panel, tables)
+    by_column, unsettled = sorted_rows(values)
+    entries = Entries.from_network(by_column, len(values))
+    results = [walked_sums(entries, table, is_dense=True) for table in tables]
     if len(unsettled):
-        gaps[:, unsettled] = marked.widest_gaps(ordered_rows(values[:, unsettled]), marks)
-    return gaps
+        settled = _smooth_sums_by_numpy_sort(values[:, unsettled], tables)
+        for result, part in zip(results, settled, strict=True):
+            result.put(unsettled, part)
+    return results
+
+
+def _for_network(panel: Any) -> np.ndarray | None:
+    """Return a panel as the sorting network takes it; None if it is sparse, or too tall or fine."""
+    return None if is_sparse(panel) or len(panel) > MOST_SORTED else _as_supported_dtype(panel)
+
+
+def _sorted_quickly(panel: Any) -> SortedRows:
+    """Return what `ordered_rows` does, by the network where it can."""
+    if (values := _for_network(panel)) is None:
+        return ordered_rows(panel)
+    n, width = values.shape
+    by_column, unsettled = sorted_rows(values)
+    rows = (by_column[:, :n] & RUN_START - 1).astype(np.int32)
+    ends = by_column[:, 1 : n + 1] >= RUN_START
+    ends[:, -1] = True
+    if len(unsettled):
+        settled = ordered_rows(values[:, unsettled])
+        rows[unsettled], ends[unsettled] = settled.rows.reshape(-1, n), settled.ends.reshape(-1, n)
+    return SortedRows(np.arange(width + 1) * n, rows.reshape(-1), ends.reshape(-1))
+
+
+def _smooth_sums_by_numpy_sort(panel: Any, tables: Sequence[RowTable]) -> list[RankSums]:
+    results = [RankSums.empty(panel.shape[1], table.width) for table in tables]
+    for part, values in parts_to_sort(panel):
+        entries = Entries.from_sorted(ordered_rows(values))
+        for result, table in zip(results, tables, strict=True):
+            result.put(part, walked_sums(entries, table, not is_sparse(panel)))
+    return results
 
 
 def ceilings(block: np.ndarray, layout: Layout) -> Ceilings:

@@ -10,23 +10,9 @@ import numpy as np
 
 from fkf_dask.kernels.marks import Marks, SortedRows
 from fkf_dask.kernels.numba_kernel.jit import entry, inner
-from fkf_dask.kernels.numba_kernel.network import RUN_START, sorted_rows
 from fkf_dask.kernels.numba_kernel.simd import advance, pointer, prefetch
 
 _CACHED_VALUES = 2**17  # A larger table of marks is prefetched.
-
-
-def order_by_network(values: np.ndarray) -> tuple[SortedRows, np.ndarray]:
-    """Sort short dense columns with the sorting network, and return their rows in order of value.
-
-    Also returns the indices of the columns that it failed to sort, whose values lie too close.
-    """
-    by_column, unsettled = sorted_rows(values)
-    starts = np.arange(len(by_column) + 1) * by_column.shape[1]
-    flat = by_column.reshape(-1)
-    rows = (flat % RUN_START).astype(np.int32)
-    run_ends = np.roll(flat >= RUN_START, -1)
-    return SortedRows(starts, rows, run_ends), unsettled
 
 
 def widest_gaps(ordered: SortedRows, marks: Marks) -> np.ndarray:

@@ -218,6 +218,12 @@ def load_line(typing: Any, start: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_four(typing: Any, start: Any, index: Any) -> Any:
+    """Return the vector of the 4 elements from `start[index]` on."""
+    return Vector(start.dtype, 4)(start, types.intp), _emit_load
+
+
+@intrinsic
 def line_length(typing: Any, start: Any) -> Any:
     """Return how many elements of the pointer `start` fit in a 64-byte cache line."""
 

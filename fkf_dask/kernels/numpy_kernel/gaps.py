@@ -23,8 +23,17 @@ from fkf_dask.kernels.numpy_kernel.groups import sweep_groups
 from fkf_dask.kernels.numpy_kernel.many_classes import running_envelopes
 from fkf_dask.kernels.numpy_kernel.marked import marked_gaps
 from fkf_dask.kernels.numpy_kernel.packed_sort import sort_cells
+from fkf_dask.kernels.numpy_kernel.smooth import smooth_sums
 
-__all__ = ["ceilings", "dense_gaps", "marked_gaps", "shared_gaps", "sparse_gaps", "sweep_groups"]
+__all__ = [
+    "ceilings",
+    "dense_gaps",
+    "marked_gaps",
+    "shared_gaps",
+    "smooth_sums",
+    "sparse_gaps",
+    "sweep_groups",
+]
 
 TILE_VALUES = 2**20  # The most values in a *tile*: the columns that are scored together.
 _TALL = 1000  # From here on, the columns sorted at once span too little of a row-major cache line.

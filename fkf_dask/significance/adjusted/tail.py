@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fkf_dask.kernels.ranking import rounded
 from fkf_dask.significance.adjusted.range_law import RangeLaw
 from fkf_dask.significance.gaussian import hazard, log_tail, quantile
 from fkf_dask.significance.two_groups import SMALLEST
@@ -40,9 +41,7 @@ def pvalues_from(moments: Moments, law: RangeLaw, one_sided: bool) -> np.ndarray
     correlations = np.clip(moments.correlation, 0, _MOST_CORRELATION)
     pvalues = np.where(widest > 0, _chance_at_any(chances, correlations, law), 1)
     # Rounded, so that the last digits of a sum, which may differ between blocks, do not show.
-    mantissas, exponents = np.frexp(pvalues)
-    rounded = np.ldexp(np.rint(np.ldexp(mantissas, _MANTISSA_BITS)), exponents - _MANTISSA_BITS)
-    return np.clip(rounded, SMALLEST, 1)
+    return np.clip(rounded(pvalues, _MANTISSA_BITS), SMALLEST, 1)
 
 
 def _chances_at_each(

@@ -1,0 +1,63 @@
+"""The scorer that also records each column's p-value for the smooth statistic."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fkf_dask.kernels.genotypes import Packed
+from fkf_dask.kernels.legendre import N_SCORES
+from fkf_dask.scorers.smooth.batches import Batch, Statistics
+from fkf_dask.scorers.smooth.missing import Omitted, Spectrum
+from fkf_dask.scorers.smooth.scorer import SmoothScorer
+from fkf_dask.significance.smooth.bins import N_BINS, BinnedResponse, binned_columns, untied_counts
+from fkf_dask.significance.smooth.tail import AMOUNTS_AT_ONCE, SmoothTest
+from fkf_dask.slicing.smooth_marks import SmoothMarks
+
+
+class SmoothPValueScorer(SmoothScorer):
+    """Scores columns by the smooth statistic, and tests each against each target."""
+
+    extra_fields = (("pvalue", "<f8"),)
+
+    @cached_property
+    def _responses(self) -> dict[SmoothMarks, BinnedResponse]:
+        return {marks: BinnedResponse.of(marks) for batch in self.batches for marks in batch.marks}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_responses"}
+
+    def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
+        marks = [each for batch in self.batches for each in batch.marks]
+        binned = 5 * self.n_rows * sum(each.values is not None for each in marks)
+        testing = 80 * AMOUNTS_AT_ONCE + 64 * N_SCORES * width * max(each.width for each in marks)
+        return binned + testing + super().workspace(width, stored_rows, itemsize)
+
+    def _test(
+        self,
+        batch: Batch,
+        statistics: Statistics,
+        spectra: Sequence[Spectrum],
+        data: tuple[Any, Omitted | None],
+        records: np.ndarray,
+    ) -> None:
+        panel, omitted = data
+        tests = [
+            SmoothTest(batch.of_target(statistics, target), spectra[target], self._responses[marks])
+            for target, marks in enumerate(batch.marks)
+        ]
+        # The targets share one more look at the columns for which any needs it.
+        columns = np.unique(np.concatenate([test.doubtful for test in tests]))
+        strata = tests[0].response.strata
+        counts = np.empty((len(columns), N_BINS, int(strata.max()) + 1))
+        is_tied = ~statistics.is_usual[columns]
+        if not is_tied.all():
+            counts[:] = untied_counts(self.n_rows)
+        if is_tied.any():
+            values = panel[:, columns[is_tied]]
+            values = values.unpacked() if isinstance(values, Packed) else values
+            counts[is_tied] = binned_columns(values, strata, omitted is not None)
+        for test, of_target in zip(tests, records.T, strict=True):
+            of_doubtful = counts[np.searchsorted(columns, test.doubtful)]
+            of_target["pvalue"] = test.pvalues(of_doubtful, omitted)
