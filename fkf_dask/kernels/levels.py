@@ -23,11 +23,10 @@ class LevelSums(NamedTuple):
     has_missing: bool  # Then the first level is that of the missing values.
 
 
-def level_workspace(n: int, table_width: int) -> int:
-    """Return the most bytes that `level_sums` takes for `n` rows, beside its result."""
-    return (
-        12 * max(n, min(_FEWEST_COLUMNS * n, _MOST_VALUES), _VALUES_AT_ONCE) + 8 * n * table_width
-    )
+def level_workspace(n: int, n_columns: int, table_width: int) -> int:
+    """Return the most bytes that `level_sums` takes for so many columns of `n` rows."""
+    at_once = min(n_columns * n, max(n, min(_FEWEST_COLUMNS * n, _MOST_VALUES), _VALUES_AT_ONCE))
+    return 18 * at_once + 8 * (n + 8 * n_columns) * (table_width + 2)
 
 
 def level_sums(panel: np.ndarray | Packed, table: np.ndarray) -> LevelSums | None:

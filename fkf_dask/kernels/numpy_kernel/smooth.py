@@ -33,12 +33,13 @@ _ABREAST = 16  # Dense columns whose scores are multiplied with a table at once.
 _MOST_ABREAST_VALUES = 2**19  # ...unless they are very tall.
 
 
-def smooth_workspace(n: int, stored_rows: float, width: int) -> int:
-    """Return the most bytes that `smooth_sums` takes for `n` rows and a table of this `width`."""
-    if stored_rows < n:
-        gathered = max(GATHERED_VALUES, stored_rows * (width + 1))
-        return int(32 * gathered + 400 * max(stored_rows, _SORTED_VALUES))
-    return 250 * max(_SORTED_VALUES, _abreast(n) * n) + 48 * n + 32 * GATHERED_VALUES
+def smooth_workspace(n: int, stored_rows: float, n_columns: int, table_width: int) -> int:
+    """Return the most bytes that `smooth_sums` takes for so many columns of `n` rows."""
+    values = min(n_columns * stored_rows, max(_SORTED_VALUES, _abreast(n) * stored_rows))
+    gathered = min(values * table_width, max(GATHERED_VALUES, stored_rows * table_width))
+    # Dense columns are padded to a whole group.
+    padded = 0 if stored_rows < n else 64 * max(values, _abreast(n) * n) + 160 * n
+    return int(120 * values + 32 * gathered + 200 * stored_rows + padded) + 2**20
 
 
 def smooth_sums(

@@ -87,14 +87,12 @@ class SmoothScorer(BlockScorer):
         widest = max(batch.table.width for batch in self.batches)
         is_labelled = all(batch.table.values is None for batch in self.batches)
         width_of_values = N_SCORES if is_labelled else widest
-        # Packed genotypes store a quarter of their rows, and may have to be unpacked.
-        values = width * min(n, 4 * stored_rows)
-        working = max(
-            smooth_workspace(n, n if itemsize == 1 else stored_rows, width_of_values),
-            level_workspace(n, width_of_values),
-        )
-        per_column = 40 * self._n_products
-        return int(self.resident_bytes + working + values * (itemsize + 12) + width * per_column)
+        # Packed genotypes take a byte for four rows, and may have to be unpacked.
+        rows = min(n, 4 * stored_rows) if itemsize == 1 else min(n, stored_rows)
+        sorting = smooth_workspace(n, rows, width, width_of_values)
+        working = max(sorting, level_workspace(n, width, width_of_values))
+        per_column = rows * (itemsize + 12) + 40 * self._n_products
+        return int(self.resident_bytes + working + width * per_column)
 
     def score(self, panel: Any, records: np.ndarray) -> None:
         records = by_target(records)

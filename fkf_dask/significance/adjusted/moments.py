@@ -81,15 +81,12 @@ class AdjustedTest:
         """Return what settles the p-values, beside the marks."""
         return self._variances, self._law.log_tail.values, *self._projection.identity()
 
-    def workspace(self) -> int:
-        """Return the most bytes that `pvalues` takes for a time, beside its result."""
-        indicators = max(self._indicators_at_once * self.n, MOST_THRESHOLDS * self.n)
-        sorting = 40 * self._columns_at_once * self.n
-        return (
-            21 * indicators
-            + sorting
-            + 400 * max(_MOMENTS_AT_ONCE, 8 * self._variances[..., 0].size)
-        )
+    def workspace(self, width: int) -> int:
+        """Return the most bytes that `pvalues` takes for a time, for so many columns."""
+        columns = min(width, self._columns_at_once)
+        indicators = min(MOST_THRESHOLDS * columns, max(self._indicators_at_once, MOST_THRESHOLDS))
+        n_moments = MOST_THRESHOLDS * columns * self._variances[..., 0].size
+        return (16 * indicators + 32 * columns) * self.n + 400 * n_moments + 2**20
 
     @property
     def _indicators_at_once(self) -> int:

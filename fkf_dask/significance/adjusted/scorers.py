@@ -33,7 +33,7 @@ class MarksPValueScorer(MarksScorer):
         return (*super().identity(), *self._test.identity())
 
     def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
-        testing = self.resident_bytes + self._test.workspace()
+        testing = self.resident_bytes + self._test.workspace(width)
         return max(testing, super().workspace(width, stored_rows, itemsize))
 
     def score(self, panel: Any, records: np.ndarray) -> None:
@@ -61,7 +61,7 @@ class AdjustedGroupPValueScorer(AdjustedGroupScorer):
         return (*super().identity(), *parts)
 
     def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
-        testing = max(test.workspace() for _, _, test in self._tests)
+        testing = max(test.workspace(width) for _, _, test in self._tests)
         copies = int(3 * width * stored_rows * (itemsize + 4))
         return testing + copies + super().workspace(width, stored_rows, itemsize)
 

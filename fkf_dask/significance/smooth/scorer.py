@@ -31,7 +31,9 @@ class SmoothPValueScorer(SmoothScorer):
     def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
         marks = [each for batch in self.batches for each in batch.marks]
         binned = 5 * self.n_rows * sum(each.values is not None for each in marks)
-        testing = 80 * AMOUNTS_AT_ONCE + 64 * N_SCORES * width * max(each.width for each in marks)
+        testing = 80 * min(AMOUNTS_AT_ONCE, 2**10 * width) + 64 * N_SCORES * width * max(
+            each.width for each in marks
+        )
         return binned + testing + super().workspace(width, stored_rows, itemsize)
 
     def _test(
