@@ -14,7 +14,7 @@ spec:
       restartPolicy: Never
       containers:
         - name: job
-          image: &image fkf-dask:0.2.0
+          image: &image fkf-dask:0.3.0
           # The operator sets DASK_SCHEDULER_ADDRESS, so job.yaml needs no `cluster` section.
           command: [fkf-dask, run, /data/job.yaml, --json]
           volumeMounts: &mounts

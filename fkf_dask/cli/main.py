@@ -197,6 +197,17 @@ def report(result: str, output: str | None, storage_options: Any, force: bool) -
     logger.info(f"Wrote {page}.")
 
 
+@cli.command()
+@with_flags(["progress"])
+def warm(progress: bool) -> None:
+    """Compile the numba kernel into its cache, so that no later run has to."""
+    with heavy_imports():
+        from fkf_dask.cli.warming import warm_cache
+
+    warm_cache(progress)
+    logger.info("The numba kernel is compiled and cached.")
+
+
 def main() -> None:
     """Run the command that the arguments name, and exit with its status."""
     run_process(lambda: cli.main(prog_name="fkf-dask", standalone_mode=False), "--json" in sys.argv)

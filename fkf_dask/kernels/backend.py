@@ -5,7 +5,6 @@ import importlib.util
 import os
 import sys
 from functools import cache
-from itertools import chain
 from pathlib import Path
 from types import ModuleType
 
@@ -16,6 +15,8 @@ COMPILED = "fkf_dask.kernels.numba_kernel.gaps"
 MOST_SORTED = 3000  # Rows. Up to here numba's network was measured to be faster than its buckets.
 #: The time to import numba and load its cache.
 _LOAD_SECONDS = 0.5
+#: The time that a job must save, for the runs to come to repay its compiling.
+_WORTH_COMPILING = 0.75
 #: The time to compile each module of the numba kernel.
 _COMPILE_SECONDS = {"network": 4.0, "gaps": 4.5, "bounds": 1.0, "groups": 1.5, "smooth": 2.0}
 #: The time that numba was measured to save on one value.
@@ -61,6 +62,8 @@ def _faster_kernel(requested: str, modules: list[str], seconds_saved: float) -> 
     """Return the `requested` kernel's name, with "auto" resolved to "numba" or "numpy".
 
     numba wins if it is installed, and saves more time than loading it and compiling `modules` take.
+    Where its cache can be written, later runs repay the compiling, so a job that is worth loading
+    numba for is worth compiling for too.
     """
     if requested == "numba":
         require("numba", "fast", "The numba kernel")
@@ -75,7 +78,9 @@ def _faster_kernel(requested: str, modules: list[str], seconds_saved: float) -> 
     cost = sum(_COMPILE_SECONDS[module] for module in to_compile)
     if not loaded:
         cost += _LOAD_SECONDS
-    return "numba" if seconds_saved > cost else "numpy"
+    if seconds_saved > cost or (seconds_saved > _WORTH_COMPILING and can_cache()):
+        return "numba"
+    return "numpy"
 
 
 def kernel_module(chosen: str, requested: str) -> ModuleType:
@@ -104,18 +109,30 @@ def source_stamp() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 
+def _cache_folders() -> list[tuple[Path, str]]:
+    """Return the folders in which numba may keep its cache, each with a pattern for the files."""
+    if cache_dir := os.environ.get("NUMBA_CACHE_DIR"):
+        return [(Path(cache_dir), "numba_kernel_*")]
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    beside_source = Path(__file__).parent / "numba_kernel" / "__pycache__"
+    return [(beside_source, "."), (home / "numba", "numba_kernel_*")]
+
+
+def can_cache() -> bool:
+    """Return whether one of numba's cache folders can be written, or made."""
+    for folder, _ in _cache_folders():
+        existing = next(
+            path for path in (folder, *folder.absolute().parents) if os.path.exists(path)
+        )
+        if os.path.isdir(existing) and os.access(existing, os.W_OK | os.X_OK):
+            return True
+    return False
+
+
 def is_cached(module: str) -> bool:
     """Return whether any of numba's cache folders has current compiled code for a kernel module."""
     name = f"{module}.*_{source_stamp()}-*.py{sys.version_info.major}{sys.version_info.minor}.nbi"
-    if cache_dir := os.environ.get("NUMBA_CACHE_DIR"):
-        searches = [Path(cache_dir).glob(f"numba_kernel_*/{name}")]
-    else:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-        searches = [
-            Path(__file__).parent.glob(f"numba_kernel/__pycache__/{name}"),
-            home.glob(f"numba/numba_kernel_*/{name}"),
-        ]
     try:
-        return any(chain(*searches))
+        return any(any(folder.glob(f"{inside}/{name}")) for folder, inside in _cache_folders())
     except OSError:
         return False

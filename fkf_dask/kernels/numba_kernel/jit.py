@@ -2,8 +2,12 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import partial
+from pathlib import Path
 from typing import Any
 
+import locket
 import numba
 import numpy as np
 
@@ -13,6 +17,7 @@ logger = logging.getLogger(__name__)
 
 # The kernels allocate nothing, so they need none of numba's reference counting.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_LONGEST_WAIT_SECONDS = 60
 _CACHE_LINE_BYTES = 64
 _SLACK_ELEMENTS = 32
 
@@ -46,6 +51,8 @@ def entry(function: Callable[..., None]) -> Callable[..., None]:
         current = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return uncached
+    lock_path = Path(current.stats.cache_path) / f"{function.__module__}.lock"
+    current.compile = partial(_compile_in_turn, current.compile, lock_path)
 
     def call(*args: Any) -> None:
         """Run the cached function; if that fails, recompile it, and then do without the cache."""
@@ -63,6 +70,17 @@ def entry(function: Callable[..., None]) -> Callable[..., None]:
         return uncached(*args)
 
     return call
+
+
+def _compile_in_turn(compile_or_load: Callable[[Any], Any], lock_path: Path, signature: Any) -> Any:
+    """Compile a function while other processes wait, so that they find it in the cache.
+
+    A lock that cannot be had costs time only.
+    """
+    with ExitStack() as stack:
+        with suppress(OSError, locket.LockError):
+            stack.enter_context(locket.lock_file(lock_path, timeout=_LONGEST_WAIT_SECONDS))
+        return compile_or_load(signature)
 
 
 def buffer(size: int, dtype: Any) -> np.ndarray:
