@@ -1,6 +1,7 @@
 """The targets of a run, and the scorer that serves them all: one response, many, or groups."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -87,6 +88,17 @@ class Targets(ABC):
     def _scorer_of_target(self, target: Target, kernel: str, with_pvalues: bool) -> BlockScorer:
         make = null_for(target, self.settings).scorer_for if with_pvalues else scorer_for
         return make(target, self.score_options, kernel)
+
+    def _within_budget(self, scorers: Iterable[BlockScorer]) -> list[BlockScorer]:
+        """Make the targets' scorers one by one, and stop once adjusted ones exceed the budget."""
+        made = []
+        held = 0
+        for scorer in scorers:
+            made.append(scorer)
+            if self.pairs[0].covariates:
+                held += scorer.resident_bytes
+                self.check_memory(held, "Adjusting for covariates")
+        return made
 
     def _refusal_of_missing(self) -> str | None:
         return refusal_of(self.settings.for_refusals(has_missing_values=True))
@@ -193,19 +205,25 @@ class ManyResponses(OneResponse):
         self.messages = PerTargetMessages(names, earlier)
         self._check_marks_fit()
         self._prepared = []
-        errors = {}
-        for index, name in enumerate(names):
-            try:
-                with self.messages.about(index):
-                    self._prepared.append(self._prepare_response(index))
-            except InputError as error:
-                errors[name] = error
+        errors: dict[Any, InputError] = {}
+        scorers = self._within_budget(self._each_scorer(errors))
         if errors:
             first, reason = next(iter(errors.items()))
             which = f" As for {first!r}:" if len(errors) > 1 else ""
             remedy = " Or name only the other responses." if self._prepared else ""
             raise InputError(f"Cannot screen against {listed(errors, 50)}.{which} {reason}{remedy}")
-        self.scorer = ManyScorer([scorer for _, scorer in self._prepared], self.matrix.shape[0])
+        self.scorer = ManyScorer(scorers, self.matrix.shape[0])
+
+    def _each_scorer(self, errors: dict[Any, InputError]) -> Iterator[BlockScorer]:
+        """Prepare each response and yield its scorer, or else put its error in `errors`."""
+        for index, name in enumerate(self.keys):
+            try:
+                with self.messages.about(index):
+                    self._prepared.append(self._prepare_response(index))
+            except InputError as error:
+                errors[name] = error
+            else:
+                yield self._prepared[-1][1]
 
 
 class Groups(Targets):
@@ -237,7 +255,9 @@ class Groups(Targets):
             needed = bytes_per_row * self.matrix.shape[0] * len(grouping.classes)
             check_fits_in_memory(needed, f"Method {options.method!r} for all groups")
             targets = map(grouping.target, range(len(grouping.classes)))
-            scorers = [self._scorer_of_target(each, self._kernel, with_pvalues) for each in targets]
+            scorers = self._within_budget(
+                self._scorer_of_target(each, self._kernel, with_pvalues) for each in targets
+            )
             return RescoredGroupScorer(
                 filter_group_scorer(grouping, options, self._kernel), scorers
             )

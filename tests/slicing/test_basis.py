@@ -166,3 +166,17 @@ def test_what_cannot_fit_is_refused_before_the_memory_is_taken(case):
     finally:
         tracemalloc.stop()
     assert peak < 40e6
+
+
+@pytest.mark.parametrize("screen", [fkf.screen_many, fkf.screen_groups])
+def test_the_smooth_statistic_stops_fitting_targets_at_the_budget(screen):
+    X, Z, Y = noise(4000, 2), noise(4000, 5, seed=1), noise(4000, 100, seed=2)
+    y = Y if screen is fkf.screen_many else np.arange(4000) % 100
+    tracemalloc.start()
+    try:
+        with pytest.raises(fkf.InputError, match=r"Adjusting for covariates needs.*Raise memory"):
+            screen(X, y, method="smooth", adjust_for=Z, memory="20MB")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 40e6  # All of them would take over 200 MB.

@@ -16,6 +16,7 @@ from fkf_dask.slicing.smooth_marks import SmoothMarks
 _MOST_COLUMNS = 128  # Of a table that several targets share.
 _MOST_INDICATORS = 16  # More classes are given by each row's label.
 _MOST_TABLED_TERMS = 96  # Of a basis. A larger one is fitted to each column in turn.
+_MOST_TABLED_VALUES = 2**23
 _DETERMINED = 1e-10  # Covariates that leave this share of a column's scores have left nothing.
 _CONSTANT = 1e-20
 
@@ -104,7 +105,8 @@ class AdjustedBatch(Batch):
     def _make_table(self) -> tuple[RowTable, np.ndarray]:
         basis = self._basis
         assert basis is not None
-        if basis.factors.others or basis.rank > _MOST_TABLED_TERMS:
+        is_large = basis.rank > _MOST_TABLED_TERMS or basis.rank * self.n > _MOST_TABLED_VALUES
+        if basis.factors.others or is_large:
             return super()._make_table()
         self._basis = None
         main, sizes = basis.factors.main, basis.factors.sizes
