@@ -11,7 +11,7 @@ from typing import Any
 import dask
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import sparse, stats
 from sklearn.feature_selection import f_classif, f_regression
 from threadpoolctl import threadpool_limits
 
@@ -110,15 +110,22 @@ RESPONSES: dict[str, Callable[[int], np.ndarray]] = {
 }
 
 
+def _stored_sparsely(rng: Rng, n: int, p: int) -> Any:
+    """Draw what the columns called "sparse" are, without visiting their zeros."""
+    places = rng.geometric(0.05, int(0.051 * n * p)).cumsum() - 1
+    places = places[places < n * p]
+    starts = np.searchsorted(places, np.arange(p + 1) * n)
+    return sparse.csc_array((1 + rng.random(len(places), np.float32), places % n, starts), (n, p))
+
+
 def null_pvalues(columns: str, responses: list[str], n: int, p: int) -> dict[str, np.ndarray]:
     """Return the p-values of `p` null columns against each of the responses."""
     rng = np.random.default_rng(n)
     Y = {name: RESPONSES[name](n) for name in responses}
+    draw = COLUMNS.get(columns, _stored_sparsely)
     n_parts = -(-p * n // _VALUES_AT_ONCE)
     parts = [
-        fkf.screen_many(
-            COLUMNS[columns](rng, n, -(-p // n_parts)), Y, method="smooth", pvalues=True
-        )
+        fkf.screen_many(draw(rng, n, -(-p // n_parts)), Y, method="smooth", pvalues=True)
         for _ in range(n_parts)
     ]
     return {name: np.concatenate([part[name].pvalues for part in parts]) for name in Y}
@@ -149,6 +156,7 @@ def deep_calibration(folder: Path, p: int = 5_000_000) -> None:
         ("genotypes", 200): ["a rare class"],
         ("rare", 200): ["continuous", "a rare class"],
         ("sparse", 200): ["zero-inflated", "a rare class"],
+        ("sparse, as CSC", 2000): ["zero-inflated", "20 classes"],
     }
     rows = (
         [n, columns, name, *_shares(pvalues, 1e-3, 1e-5)]

@@ -23,6 +23,7 @@ _LEAST_QUANTILE = 0.84  # ...and the p-value is under 0.2.
 #: The correction counts in full where that jump, times the quantile, over the root of the marks'
 #: degrees of freedom, reaches this. These constants were set by simulation.
 _FULL_REACH = 2.8
+_FAR_TAIL = (3.1, 6.1)  # Between these quantiles, it comes to count in full in any case.
 _LEAST_WEIGHT = 0.3  # Times the degrees of freedom. A lighter correction is skipped.
 _PVALUE_BITS = 24
 _TABLE_POINTS = 2048
@@ -50,7 +51,8 @@ class SmoothTest:
         heights = np.maximum(self._quantiles, 0)
         # Among many marks, one direction's skewness tells only once a few rows can make the total.
         reach = jumps * heights / np.sqrt(np.maximum(spectrum.total, _ROUNDING)) / _FULL_REACH
-        self._weights = np.minimum(reach * reach * reach, 1)
+        depth = (heights - _FAR_TAIL[0]) / (_FAR_TAIL[1] - _FAR_TAIL[0])
+        self._weights = np.minimum(np.maximum(reach * reach * reach, depth), 1)
         is_rare = jumps * heights * heights * heights > _WORTH_CORRECTING
         is_rare &= self._weights * spectrum.total > _LEAST_WEIGHT
         is_high = self._quantiles > _LEAST_QUANTILE
