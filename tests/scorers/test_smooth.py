@@ -38,7 +38,7 @@ def mixed(n=150, seed=0):
 
 
 @pytest.mark.parametrize("missing", ["lowest", "omit"])
-@pytest.mark.parametrize("response", RESPONSES)
+@pytest.mark.parametrize("response", long_except(RESPONSES, "continuous", "20 classes"))
 def test_scores_match_the_definition_on_every_path(response, missing):
     X, y, _ = mixed()
     y = RESPONSES[response](y)
@@ -54,10 +54,13 @@ def test_scores_match_the_definition_on_every_path(response, missing):
 
 
 @pytest.mark.parametrize("response", long_except(RESPONSES, "continuous", "three classes"))
-@pytest.mark.parametrize("covariates", [["batch"], ["age", "site"], ["pair"]], ids="+".join)
+@pytest.mark.parametrize("covariates", long_except(["batch", "age+site", "pair"], "age+site"))
 def test_with_covariates_too(response, covariates):
     X, y, Z = mixed(240)
-    y, Z = RESPONSES[response](y), Z.assign(pair=pd.Categorical(np.arange(240) // 2))[covariates]
+    y, Z = (
+        RESPONSES[response](y),
+        Z.assign(pair=pd.Categorical(np.arange(240) // 2))[covariates.split("+")],
+    )
     few = np.digitize(np.nan_to_num(X), [0, 1])
     for values in (X, few):
         slicing = smooth(values, y, adjust_for=Z).slicing

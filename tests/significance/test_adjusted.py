@@ -145,7 +145,7 @@ STUDIES += ["rare", "spread", "three classes"]
 
 
 @allows(SMALL_SLICE, RARE_SLICE)
-@pytest.mark.parametrize("name", long_except(STUDIES, "zero-inflated", "jumps", "rare"))
+@pytest.mark.parametrize("name", long_except(STUDIES, "zero-inflated", "rare"))
 def test_null_columns_pass_no_more_often_than_they_should(name):
     pvalues = []
     for seed in range(5):
@@ -155,7 +155,7 @@ def test_null_columns_pass_no_more_often_than_they_should(name):
     assert np.sum(np.array(pvalues) <= 1e-3) <= 20  # 10 are due.
 
 
-@pytest.mark.parametrize("ordered", [False, True])
+@pytest.mark.parametrize("ordered", long_except([False, True], False))
 def test_covariates_of_pure_noise_cost_few_discoveries(ordered):
     rng = np.random.default_rng(0)
     y = rng.normal(size=1000)

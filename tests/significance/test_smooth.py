@@ -91,6 +91,7 @@ def test_null_columns_pass_as_often_as_they_should(columns):
         assert np.sum(result.pvalues <= 1e-3) < 48  # 30 are due.
 
 
+@pytest.mark.long
 @allows(MISSING_VALUES)
 @pytest.mark.parametrize("classes", [None, [0.5], [-1, 0, 1]])
 def test_omitted_rows_may_depend_on_the_response(classes):
@@ -103,7 +104,7 @@ def test_omitted_rows_may_depend_on_the_response(classes):
     assert np.sum(values <= 1e-3) < 15  # 6 are due.
 
 
-@pytest.mark.parametrize("name", long_except(STUDIES, "zero-inflated", "rare"))
+@pytest.mark.parametrize("name", long_except(STUDIES, "rare"))
 def test_with_covariates_null_columns_pass_no_more_often_than_they_should(name):
     studies = (study(name, np.random.default_rng(seed)) for seed in range(5))
     values = np.array([pvalues(X, y, adjust_for=covariates) for X, y, covariates in studies])

@@ -154,6 +154,7 @@ def _too_large():
     }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", ["marks", "fit", "rounds", "many", "groups"])
 def test_what_cannot_fit_is_refused_before_the_memory_is_taken(case):
     screen, y, options, words = _too_large()[case]
@@ -168,6 +169,7 @@ def test_what_cannot_fit_is_refused_before_the_memory_is_taken(case):
     assert peak < 40e6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("screen", [fkf.screen_many, fkf.screen_groups])
 def test_the_smooth_statistic_stops_fitting_targets_at_the_budget(screen):
     X, Z, Y = noise(4000, 2), noise(4000, 5, seed=1), noise(4000, 100, seed=2)
