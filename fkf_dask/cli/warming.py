@@ -46,11 +46,12 @@ def _jobs() -> Iterator[Callable[..., object]]:
     yield partial(screen, X, y, adjust_for=X[:, 0])
     yield partial(screen, X, y, method="smooth")
     yield partial(screen_groups, X, y)
-    y = rng.random(MOST_SORTED + 1)
+    response = rng.random(MOST_SORTED + 1)
+    tall = rng.random((len(response), _WIDTH))
     for dtype in (np.float32, np.float64):
-        X = rng.random((len(y), _WIDTH), dtype)
-        yield partial(screen, X, y)
-        yield partial(screen, X, y, top_only=True)
-    yield partial(screen, X, y, method="smooth")
+        yield partial(screen, tall.astype(dtype), response)
+        yield partial(screen, tall.astype(dtype), response, top_only=True)
+    yield partial(screen, tall, response, method="smooth")
     if find_spec("scipy"):
-        yield partial(screen, require("scipy.sparse", "sparse", "Sparse data").csc_array(X), y)
+        sparse = require("scipy.sparse", "sparse", "Sparse data")
+        yield partial(screen, sparse.csc_array(tall), response)
