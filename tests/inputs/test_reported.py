@@ -2,11 +2,13 @@
 
 import shlex
 
+import numpy as np
 import pandas as pd
 import pytest
 
+import fkf_dask as fkf
 from tests.inputs.test_cases import CASES, invoke
-from tests.warned import BY_POSITION, MISSING_RESPONSE, allows
+from tests.warned import BY_POSITION, MISSING_RESPONSE, RESPONSE_AS_FEATURE, allows
 
 TRAIT = "g.bed --response-file pheno.txt"
 #: The folder, the command, and the first feature of each ranking with the rows that it used.
@@ -84,3 +86,10 @@ def test_the_right_feature_comes_first(folder, command, first, rows, tmp_path, m
     else:
         assert dict(zip(top.iloc[:, 0], top["name"], strict=True)) == first
     assert rows in (None, summary.get("rows"))
+
+
+@allows(RESPONSE_AS_FEATURE, BY_POSITION)  # The column "a" is the row numbers, as y is.
+def test_cells_that_are_arrays_of_one_number():
+    """Radiomics tools give each feature so."""
+    rows = [{"b": np.array(row % 3 * 1.0), "a": np.array(float(row))} for row in range(30)]
+    assert fkf.screen(pd.DataFrame(rows), np.arange(30), 1).selected_names == ["a"]
