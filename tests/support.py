@@ -148,3 +148,13 @@ def same_ranking(data, y, X, response, folder, names=None, client=None, **option
         reading = {name: options[name] for name in options.keys() - {*PAIRING, "na_values"}}
         assert inspect(str(data), Settings.of(**reading))["features"] >= len(expected)
     return results[0]
+
+
+def assert_same_on_a_cluster_and_resumed(X, y, stored, client, checkpoint, **options):
+    """`stored` holds X and y. One block of the cluster's checkpoint is lost before resuming."""
+    expected = fkf.screen(X, y, **options).to_frame()
+    on_cluster = fkf.screen(stored, client=client, checkpoint=checkpoint, **options)
+    assert on_cluster.to_frame().equals(expected)
+    next(checkpoint.glob("v*/0-*.block")).unlink()
+    again = fkf.screen(stored, checkpoint=checkpoint, **options)
+    assert again.run["blocks_reused"] and again.to_frame().equals(expected)

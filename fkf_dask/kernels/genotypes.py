@@ -31,10 +31,13 @@ class Packed:
     def __getitem__(self, index: tuple[Any, Any]) -> "Packed":
         return replace(self, rows=self.rows[index[0]], codes=self.codes[index[1]])
 
-    def unpacked(self) -> np.ndarray:
-        """Return the counts of the allele as float32, with NaN for missing, by column in memory."""
-        values = _VALUES_BY_BYTE.take(self.codes, axis=0).reshape(len(self.codes), -1)
-        return values.take(self.rows, axis=1).T
+
+def unpacked(panel: Any) -> Any:
+    """Return `Packed` genotypes as float32, with NaN for missing; other panels as they are."""
+    if not isinstance(panel, Packed):
+        return panel
+    values = _VALUES_BY_BYTE.take(panel.codes, axis=0).reshape(len(panel.codes), -1)
+    return values.take(panel.rows, axis=1).T
 
 
 def count_packed(block: Packed, layout: Layout) -> Counts:

@@ -60,6 +60,12 @@ class Layout:
         return np.concatenate([np.c_[edges[:-1], edges[1:]] for edges in self.edges])
 
     @property
+    def slices_of_cells(self) -> list[np.ndarray]:
+        """For each scheme, the slice that each cell lies in."""
+        cells = np.arange(self.n_cells)
+        return [np.searchsorted(edges, cells, "right") - 1 for edges in self.edges]
+
+    @property
     def firsts(self) -> np.ndarray:
         """The index of each scheme's first slice among all schemes' slices, and then their number.
 

@@ -8,7 +8,7 @@ from sklearn.feature_selection import SelectFdr
 import fkf_dask as fkf
 from tests.pages import SELECTED, written_report
 from tests.reference_smooth import rank_scores
-from tests.support import forked, problem, summary
+from tests.support import assert_same_on_a_cluster_and_resumed, forked, problem, summary
 
 SHARES = ["trend_share", "curvature_share", "rest_share"]
 
@@ -67,15 +67,7 @@ def test_it_finds_what_a_rare_class_hides_from_the_filter():
 def test_in_any_blocks_on_a_cluster_and_after_a_resume(options, store, client, tmp_path):
     X, y = problem(200, 24_000, dtype="float32")
     options = {"method": "smooth", "kernel": "numpy", **options}
-    expected = fkf.screen(X, y, **options).to_frame()
-    assert (
-        fkf.screen(store[0], client=client, checkpoint=tmp_path, **options)
-        .to_frame()
-        .equals(expected)
-    )
-    next(tmp_path.glob("v*/0-*.block")).unlink()
-    again = fkf.screen(store[0], checkpoint=tmp_path, **options)
-    assert again.run["blocks_reused"] and again.to_frame().equals(expected)
+    assert_same_on_a_cluster_and_resumed(X, y, store[0], client, tmp_path, **options)
 
 
 def test_a_checkpoint_serves_its_own_response_and_covariates_alone(tmp_path):

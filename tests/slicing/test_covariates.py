@@ -9,7 +9,7 @@ from scipy import sparse
 
 import fkf_dask as fkf
 from tests.reference import literal_marks, literal_scores, literal_sums, marks_of_slicing
-from tests.support import confounded, long_except, problem
+from tests.support import assert_same_on_a_cluster_and_resumed, confounded, long_except, problem
 from tests.warned import (
     FEW_PERMUTATIONS,
     MISSING_COVARIATE,
@@ -116,15 +116,7 @@ def test_a_batch_no_longer_fills_the_top():
 def test_in_any_blocks_on_a_cluster_and_after_a_resume(top_only, store, client, tmp_path):
     X, y = problem(200, 24_000, dtype="float32")
     options = {"adjust_for": X[:, 3], "top_only": top_only}
-    expected = fkf.screen(X, y, **options).to_frame()
-    assert (
-        fkf.screen(store[0], client=client, checkpoint=tmp_path, **options)
-        .to_frame()
-        .equals(expected)
-    )
-    next(tmp_path.glob("v*/0-*.block")).unlink()
-    again = fkf.screen(store[0], checkpoint=tmp_path, **options)
-    assert again.run["blocks_reused"] and again.to_frame().equals(expected)
+    assert_same_on_a_cluster_and_resumed(X, y, store[0], client, tmp_path, **options)
     two = {"checkpoint": tmp_path, "top_only": top_only}
     runs = [fkf.screen(X[:, :9], y > 0, adjust_for=z, **two) for z in (None, X[:, 3], X[:, 4])]
     assert not any(own.run["blocks_reused"] for own in runs)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fkf_dask.kernels.arrays import is_sparse, order_keys
-from fkf_dask.kernels.genotypes import Packed
+from fkf_dask.kernels.genotypes import unpacked
 from fkf_dask.kernels.legendre import scores_of_runs, untied_squares
 from fkf_dask.kernels.smooth import STRIP, RankSums, RowTable, whole_numbers
 from fkf_dask.slicing.basis import Basis
@@ -74,7 +74,7 @@ class Batch:
         return statistics._replace(products=products, totals=statistics.totals[:, target])
 
     def _null(self, sums: RankSums, panel: Any, n_observed: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the last three fields of the `Statistics`."""
+        """Return the scores' covariances, their eigenvalues, and which columns are untied."""
         tied = np.flatnonzero(~sums.is_untied)
         covariances = np.broadcast_to(np.zeros(sums.squares.shape[1:]), sums.squares.shape)
         eigenvalues = np.empty(sums.squares.shape[:2])
@@ -208,7 +208,5 @@ def _eigenvalues_of(matrices: np.ndarray, least: Any) -> np.ndarray:
 def _columns_of(panel: Any) -> Iterator[np.ndarray]:
     """Yield each column of a dense, sparse or packed panel, with a value for every row."""
     for index in range(panel.shape[1]):
-        column = panel[:, index : index + 1]
-        if isinstance(column, Packed):
-            column = column.unpacked()
+        column = unpacked(panel[:, index : index + 1])
         yield (column.toarray() if is_sparse(column) else column)[:, 0]

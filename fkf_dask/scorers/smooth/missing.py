@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fkf_dask.kernels.arrays import is_sparse
-from fkf_dask.kernels.genotypes import Packed
+from fkf_dask.kernels.genotypes import unpacked
 from fkf_dask.slicing.smooth_marks import SmoothMarks
 
 _MOST_EXACT_CLASSES = 32
@@ -25,8 +25,7 @@ class Omitted(NamedTuple):
             entries = np.flatnonzero(np.isnan(panel.data))
             columns = np.searchsorted(panel.indptr, entries, "right") - 1
             return cls(columns, panel.indices[entries], panel.shape[1])
-        values = panel.unpacked() if isinstance(panel, Packed) else panel
-        columns, rows = np.nonzero(np.isnan(values).T)
+        columns, rows = np.nonzero(np.isnan(unpacked(panel)).T)
         return cls(columns, rows, panel.shape[1])
 
     def counts(self, labels: np.ndarray, n_labels: int) -> np.ndarray:

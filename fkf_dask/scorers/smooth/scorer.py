@@ -10,7 +10,7 @@ import numpy as np
 from fkf_dask.base.options import ScoreOptions
 from fkf_dask.kernels.arrays import by_column, is_sparse, missing_counts
 from fkf_dask.kernels.backend import MOST_SORTED, kernel_module
-from fkf_dask.kernels.genotypes import Packed
+from fkf_dask.kernels.genotypes import unpacked
 from fkf_dask.kernels.legendre import N_SCORES
 from fkf_dask.kernels.levels import level_sums, level_workspace
 from fkf_dask.kernels.numpy_kernel.smooth import smooth_sums, smooth_workspace
@@ -106,7 +106,7 @@ class SmoothScorer(BlockScorer):
                 for of_target, shapes in zip(of_batch.T, _shapes(batch, statistics), strict=True):
                     for name, values in shapes.items():
                         of_target[name] = values
-            self._test(batch, statistics, spectra, (panel, omitted), of_batch)
+            self._record_pvalues(batch, statistics, spectra, panel, omitted, of_batch)
 
     def shapes(self, panel: Any) -> dict[str, np.ndarray]:
         """Return the `SHAPES` of a panel's columns, for a scorer of one target."""
@@ -115,12 +115,13 @@ class SmoothScorer(BlockScorer):
         )
         return next(_shapes(batch, statistics))
 
-    def _test(
+    def _record_pvalues(
         self,
         batch: Batch,
         statistics: Statistics,
         spectra: Sequence[Spectrum],
-        data: tuple[Any, Omitted | None],
+        panel: Any,
+        omitted: Omitted | None,
         records: np.ndarray,
     ) -> None:
         """Do nothing. A subclass that serves p-values records them here."""
@@ -151,7 +152,7 @@ class SmoothScorer(BlockScorer):
                 n_missing = levels.counts[:, 0] * levels.has_missing
             else:
                 return sums, n_missing
-        panel = panel.unpacked() if isinstance(panel, Packed) else panel
+        panel = unpacked(panel)
         if not is_sparse(panel) and len(panel) > MOST_SORTED:  # It will be sorted by column.
             panel = by_column(panel).T
         n_missing = missing_counts(panel)

@@ -71,15 +71,10 @@ def law_of(slicing: Slicing, marks: Marks, seed: int) -> tuple[RangeLaw, float]:
     return _simulated_law(shape.tobytes(), tuple(marks.firsts.tolist()), seed), variance
 
 
-def _slices_of_cells(slicing: Slicing) -> list[np.ndarray]:
-    cells = np.arange(slicing.layout.n_cells)
-    return [np.searchsorted(edges, cells, "right") - 1 for edges in slicing.layout.edges]
-
-
 def _weights_by_cell(slicing: Slicing) -> np.ndarray:
     """Return the marks that a row of each cell has without covariates, as (slices, cells)."""
     schemes = []
-    for sizes, slice_of in zip(slicing.sizes, _slices_of_cells(slicing), strict=True):
+    for sizes, slice_of in zip(slicing.sizes, slicing.layout.slices_of_cells, strict=True):
         weights = (slice_of == np.arange(len(sizes))[:, None]) / np.array(sizes)[:, None]
         schemes.append(weights[1:] - weights[0])
     return np.vstack(schemes)

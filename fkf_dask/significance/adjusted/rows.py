@@ -48,17 +48,10 @@ def row_model(slicing: Slicing, marks: Marks, basis: Basis, seed: int) -> RowMod
     return RowModel(variances, third_moments, np.ptp(by_cell, axis=1) / unit, unit, ratio, law)
 
 
-def n_probes(sizes: tuple[tuple[int, ...], ...]) -> int:
-    """Return the most probes that slices of these sizes have."""
-    most = max(map(len, sizes))
-    return 1 if most == 2 else most
-
-
 def _probe_weights(slicing: Slicing) -> np.ndarray:
     """Return what a row of each cell adds to each probe before any fit, as (probes, cells)."""
     layout = slicing.layout
     cells = np.arange(layout.n_cells)
-    slices = [np.searchsorted(edges, cells, "right") - 1 for edges in layout.edges]
     sizes = [np.array(scheme) for scheme in slicing.sizes]
     if layout.n_cells == 2:
         return len(sizes) * np.array([[-1, 1]]) / sizes[0]
@@ -68,6 +61,6 @@ def _probe_weights(slicing: Slicing) -> np.ndarray:
     chosen = (edges[:-1] + edges[1:] - 1) // 2
     chosen[[0, -1]] = cells[[0, -1]]
     weights = np.zeros((len(chosen), len(cells)))
-    for slice_of, size_of in zip(slices, sizes, strict=True):
+    for slice_of, size_of in zip(layout.slices_of_cells, sizes, strict=True):
         weights += (slice_of == slice_of[chosen, None]) / size_of[slice_of]
     return weights

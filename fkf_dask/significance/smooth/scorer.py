@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.kernels.genotypes import Packed
+from fkf_dask.kernels.genotypes import unpacked
 from fkf_dask.kernels.legendre import N_SCORES
 from fkf_dask.scorers.smooth.batches import Batch, Statistics
 from fkf_dask.scorers.smooth.missing import Omitted, Spectrum
@@ -31,20 +31,19 @@ class SmoothPValueScorer(SmoothScorer):
     def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
         marks = [each for batch in self.batches for each in batch.marks]
         binned = 5 * self.n_rows * sum(each.values is not None for each in marks)
-        testing = 80 * min(AMOUNTS_AT_ONCE, 2**10 * width) + 64 * N_SCORES * width * max(
-            each.width for each in marks
-        )
+        most_marks = max(each.width for each in marks)
+        testing = 80 * min(AMOUNTS_AT_ONCE, 2**10 * width) + 64 * N_SCORES * width * most_marks
         return binned + testing + super().workspace(width, stored_rows, itemsize)
 
-    def _test(
+    def _record_pvalues(
         self,
         batch: Batch,
         statistics: Statistics,
         spectra: Sequence[Spectrum],
-        data: tuple[Any, Omitted | None],
+        panel: Any,
+        omitted: Omitted | None,
         records: np.ndarray,
     ) -> None:
-        panel, omitted = data
         tests = [
             SmoothTest(batch.of_target(statistics, target), spectra[target], self._responses[marks])
             for target, marks in enumerate(batch.marks)
@@ -57,8 +56,7 @@ class SmoothPValueScorer(SmoothScorer):
         if not is_tied.all():
             counts[:] = untied_counts(self.n_rows)
         if is_tied.any():
-            values = panel[:, columns[is_tied]]
-            values = values.unpacked() if isinstance(values, Packed) else values
+            values = unpacked(panel[:, columns[is_tied]])
             counts[is_tied] = binned_columns(values, strata, omitted is not None)
         for test, of_target in zip(tests, records.T, strict=True):
             of_doubtful = counts[np.searchsorted(columns, test.doubtful)]
