@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -21,6 +21,7 @@ from fkf_dask.base.options import RunOptions, Settings
 from fkf_dask.data.dataset import Reading
 from fkf_dask.data.limits import memory_limit
 from fkf_dask.execution import remote
+from fkf_dask.execution.blas import serial_blas
 from fkf_dask.execution.checkpoint import holds_first_release
 from fkf_dask.execution.watchdog import reporting_lost_scheduler
 from fkf_dask.storage.locations import Location
@@ -221,6 +222,7 @@ class Runtime:
 
         # Dask's callbacks are (start, start_state, pretask, posttask, finish).
         callbacks = [*Callback.active, (None, None, None, after_task, None)]
-        results = _local_scheduler()(graph, keys, num_workers=concurrency, callbacks=callbacks)
+        with serial_blas() if min(concurrency, len(keys)) > 1 else nullcontext():
+            results = _local_scheduler()(graph, keys, num_workers=concurrency, callbacks=callbacks)
         for key, result in zip(keys, results, strict=True):
             after_task(key, result)  # For a scheduler that makes no callbacks.
