@@ -259,10 +259,10 @@ class Location:
         """
         return self.objects() if self.is_local else without_markers(self.objects())
 
-    def objects(self, is_folder: bool = False) -> Listing:
+    def objects(self, earlier: Listing | None = None) -> Listing:
         """Return the `listing`, together with any folder markers.
 
-        `is_folder` says that this is known to be a folder, which saves a request.
+        If this is known to be a folder, its `earlier` objects save some waiting for answers.
         """
         if self.is_local:
             return {
@@ -272,10 +272,11 @@ class Location:
             }
         if files := self.cached_listing():
             return files
-        if not is_folder and self.kind() == "file":
+        if earlier is None and self.kind() == "file":
             return {"": remote_stamps(self._info())}
+        hints = {"expected": earlier} if earlier and self.is_web else {}
         try:
-            details = with_retries(lambda: self.fs.find(self.path, detail=True), self)
+            details = with_retries(lambda: self.fs.find(self.path, detail=True, **hints), self)
         except InputError:
             details = {}
         return {

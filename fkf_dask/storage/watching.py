@@ -96,9 +96,8 @@ class Watch:
             start = time.monotonic()
             uncached = replace(place, seen=RemoteCache())
             first = _take_snapshot(uncached, matches)
-            is_folder = first.remote_objects is not None
             self._inputs[place] = _WatchedInput(
-                take_snapshot=partial(_take_snapshot, uncached, matches, is_folder),
+                take_snapshot=partial(_take_snapshot, uncached, matches, first.remote_objects),
                 first=first,
                 latest=first,
                 matters=lambda name: True,
@@ -164,11 +163,11 @@ class Watch:
 
 
 def _take_snapshot(
-    location: Location, matches: Callable[[], list[Location]], is_folder: bool = False
+    location: Location, matches: Callable[[], list[Location]], earlier: Listing | None = None
 ) -> _Snapshot:
     """Return the present sizes and times of the files at `location`, and of those in `matches()`.
 
-    `is_folder` says that a remote location is known to be a folder, which saves a request.
+    `earlier` has the objects that a remote folder was last seen to have, which saves some waiting.
     """
     files: dict[str, Any] = {
         match.path: _take_snapshot(replace(match, seen=RemoteCache()), list).files
@@ -176,7 +175,7 @@ def _take_snapshot(
     }
     links = _symlink_stamps(location)
     if not location.is_local:
-        objects = location.objects(is_folder)
+        objects = location.objects(earlier)
         files.update(without_markers(objects))
         if not files:  # It may be a Zarr store on a server that allows no listing.
             files.update({name: (location / name).listing() for name in ZARR_HEADERS})

@@ -1,7 +1,9 @@
 """HTTP as a file system whose paths can be joined, and whose index pages are folders."""
 
 import asyncio
+from collections.abc import Iterable
 from http import HTTPStatus
+from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import unquote
 
@@ -90,24 +92,46 @@ class WebFileSystem(CheckedHTTPFileSystem):
         maxdepth: int | None = None,
         withdirs: bool = False,
         detail: bool = False,
+        expected: Iterable[str] = (),
         **options: Any,
     ) -> Any:
         """Return the sorted URLs of all files under a web folder, or with `detail` their details.
 
-        An index page gives names alone, so each file is asked for its size and time stamps.
+        An index page gives names alone, so each file is asked for its size and time stamps. The
+        `expected` files, named from the folder on, are asked for at once with the pages above them.
+        That saves a wait for each level, and changes no result.
         """
         files: dict[str, Any] = {}
         request_slots = asyncio.Semaphore(_MOST_REQUESTS_AT_ONCE)
+        answers: dict[tuple[str, str], asyncio.Task[Any]] = {}
+
+        async def request(name: str, kind: str) -> Any:
+            async with request_slots:
+                return await (self._info(name) if kind == "file" else self._ls_real(name))
+
+        def ask(name: str, kind: str) -> "asyncio.Task[Any]":
+            """Return the request for a file's details or a folder's entries, which is made once."""
+            if (name, kind) not in answers:
+                answers[name, kind] = asyncio.create_task(request(name, kind))
+            return answers[name, kind]
 
         async def visit(name: str, kind: str, depth: int) -> None:
             """Record a file's details, or visit a folder's entries down to `depth` more levels."""
-            async with request_slots:
-                if kind == "file":
-                    files[name] = await self._info(name)
-                    return
-                entries = await self._ls_real(name) if depth else []
-            visits = (visit(entry["name"], entry["type"], depth - 1) for entry in entries)
-            await asyncio.gather(*visits)
+            if kind == "file":
+                files[name] = await ask(name, kind)
+            elif depth:
+                entries = await ask(name, kind)
+                await asyncio.gather(*(visit(e["name"], e["type"], depth - 1) for e in entries))
 
-        await visit(path, "directory", maxdepth or _MOST_FOLDER_DEPTH)
+        ask(path, "directory")
+        for relative in expected:
+            for folder in PurePosixPath(relative).parents[:-1]:
+                ask(f"{path}/{folder}", "directory")
+            ask(f"{path}/{relative}", "file")
+        try:
+            await visit(path, "directory", maxdepth or _MOST_FOLDER_DEPTH)
+        finally:
+            for answer in answers.values():
+                answer.cancel()
+            await asyncio.gather(*answers.values(), return_exceptions=True)
         return dict(sorted(files.items())) if detail else sorted(files)

@@ -19,6 +19,7 @@ import zarr
 
 import fkf_dask as fkf
 from fkf_dask.storage import failures
+from fkf_dask.storage.locations import Location
 from fkf_dask.storage.urls import options_for, unsigned
 from tests.pages import SET_UP, checked_report
 from tests.support import forked, problem, summary
@@ -235,3 +236,21 @@ def test_one_thread_has_several_requests_under_way(ours, server, site, tmp_path,
     with dask.config.set(num_workers=1):
         np.testing.assert_array_equal(scores(f"{site}/X.zarr", y, memory="1GiB"), scores(wide, y))
     assert not together.broken and not [path for path in asked if "/.z" in path]
+
+
+@pytest.mark.parametrize("change", ["nothing", "a file goes", "a folder goes", "a file comes"])
+def test_expecting_the_earlier_files_changes_no_listing(server, site, tmp_path, change):
+    server.lists = True
+    for name in ("f/a/b/1", "f/a/b/2", "f/c/3", "f/4"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(name)
+    folder = Location.of(f"{site}/f")
+    earlier = folder.objects()
+    {
+        "nothing": list,
+        "a file goes": (tmp_path / "f/a/b/2").unlink,
+        "a folder goes": partial(shutil.rmtree, tmp_path / "f/a"),
+        "a file comes": (tmp_path / "f/c/5").touch,
+    }[change]()
+    assert len(earlier) == 4 and folder.objects(earlier) == folder.objects()
+    assert (folder.objects(earlier) == earlier) == (change == "nothing")
