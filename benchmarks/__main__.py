@@ -58,6 +58,7 @@ SUITES = {
     "fdr": error_control.power,
     "calibration": error_control.calibration,
     "tails": tails.accuracy,
+    "fdr-small": error_control.fixed_cost,
     "fdr-cost": error_control.cost,
     "adjusted": adjusting.recovery,
     "adjusted-calibration": adjusting.calibration,

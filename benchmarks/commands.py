@@ -3,7 +3,6 @@
 import os
 import shutil
 import subprocess
-import uuid
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -21,28 +20,38 @@ def plink(folder: Path) -> None:
     run(
         ["plink2", "--dummy", "5000", "800000", "0.01", "scalar-pheno", "--make-bed", "--out", stem]
     )
+    screen = ("screen", f"{stem}.bed", "--response", "phenotype")
     calls = {
         "plink1.9 --assoc": partial(
             run, ["plink1.9", "--bfile", stem, "--assoc", "--allow-no-sex", "--out", stem]
         ),
-        "fkf-dask screen": partial(command, "screen", f"{stem}.bed", "--response", "phenotype"),
+        "fkf-dask screen --pvalues": partial(command, *screen, "--pvalues"),
+        "fkf-dask screen": partial(command, *screen),
     }
-    table(["5,000 x 800,000", "Seconds"], side_by_side(calls, 3).items())
+    times = side_by_side(calls, 3)
+    rows = ([name, seconds, seconds / times["plink1.9 --assoc"]] for name, seconds in times.items())
+    table(["5,000 x 800,000", "Seconds", "Over PLINK's"], rows)
 
 
 def auto(folder: Path) -> None:
-    def screen(store: Path, kernel: str, cache: str | None) -> None:
-        with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder / (cache or uuid.uuid4().hex))):
-            command("screen", store, "-d", 10, "--kernel", kernel)
+    """Time each kernel, and `auto` on its first run and its third, each with a cache of its own."""
+
+    def screen(store: Path, kernel: str, cache: Path) -> float:
+        with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(cache)):
+            return command("screen", store, "-d", 10, "--kernel", kernel).seconds
 
     def rows() -> Iterator[list[Any]]:
-        for n, p in ((200, 20_000), (200, 2_500_000), (2000, 100_000)):
+        for n, p in ((200, 20_000), (2000, 60_000), (2000, 100_000), (200, 2_500_000)):
             command("simulate", "4", store := folder / f"{p}.zarr", "-n", n, "-p", p)
-            calls = {"numpy": partial(screen, store, "numpy", None)}
-            for cache in ("warm", None):
-                calls |= {
-                    f"{k} {cache}": partial(screen, store, k, cache) for k in ("numba", "auto")
-                }
-            yield [n, p, *side_by_side(calls, 1).values()]
+            cache = folder / f"auto-{p}"
+            first = screen(store, "auto", cache)
+            has_compiled = "yes" if any(cache.rglob("*.nbi")) else "no"
+            calls = {
+                "numpy": partial(screen, store, "numpy", folder / "numpy"),
+                "numba": partial(screen, store, "numba", folder / "numba"),
+                "auto": partial(screen, store, "auto", cache),
+            }
+            yield [n, p, *side_by_side(calls, 3).values(), first, has_compiled]
 
-    table(["n", "p", "NumPy", "numba, warm", "auto, warm", "numba, cold", "auto, cold"], rows())
+    header = ["NumPy, s", "numba, s", "auto, third run on, s", "auto, first run, s", "It compiled"]
+    table(["n", "p", *header], rows())

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy.stats import sem
 
 import fkf_dask as fkf
-from benchmarks.measure import command, table
+from benchmarks.measure import command, side_by_side, table
 
 N, P, TRUE, REPLICATES = 200, 1000, 50, 200
 KINDS: dict[str, Callable[[Any], Any]] = {
@@ -62,6 +62,33 @@ def calibration(folder: Path) -> None:
                 yield [name, kind, *(float(np.mean(pvalues <= at) / at) for at in levels)]
 
     table(["Response", "Columns", *(f"α = {level:g}" for level in levels)], rows())  # noqa: RUF001
+
+
+def fixed_cost(folder: Path) -> None:
+    """Time the jobs that are small beside their nulls."""
+    rng = np.random.default_rng(0)
+    tecator = ("screen", Path(__file__).parents[1] / "examples/data/tecator/tecator.csv")
+    tecator += ("--response", "fat", "--exclude", "water", "--exclude", "protein")
+    calls = {"plain": partial(command, *tecator), "fdr": partial(command, *tecator, "--fdr", 0.05)}
+    rows = [["The command on Tecator", *side_by_side(calls, 7).values()]]
+    for n in (50_000, 500_000):
+        X, y = rng.standard_normal((n, 8), np.float32), rng.normal(size=n)
+        X[:, 0] += 8 / n**0.5 * y
+        for kernel in ("numba", "numpy"):
+            screen = partial(fkf.screen, X, y, kernel=kernel)
+            times = side_by_side({"plain": screen, "fdr": partial(screen, fdr=0.05)}, 1)
+            rows.append([f"{n:,} x 8, {kernel}", *times.values()])
+    table(["Job", "Plain, s", "With fdr, s"], rows)
+
+    rows = []
+    for n in (200, 500):
+        X, Y = rng.standard_normal((n, 2000), np.float32), rng.normal(size=(n, 30))
+        X[:, :30] += 0.5 * Y
+        lacking = np.where(rng.random(Y.shape).argsort(axis=0) <= np.arange(30), np.nan, Y)
+        screen = partial(fkf.screen_many, X, fdr=0.05)
+        times = side_by_side({"none": partial(screen, Y), "each": partial(screen, lacking)}, 1)
+        rows.append([f"{n} x 2,000", *times.values(), times["each"] / times["none"]])
+    table(["30 responses with fdr", "None lacks a row, s", "They lack 1 to 30, s", "Ratio"], rows)
 
 
 def cost(folder: Path) -> None:

@@ -1,4 +1,4 @@
-"""`screen` on one thread, in memory, against `f_regression` and the first release."""
+"""`screen` on one thread, in memory, against `f_regression` and other peers."""
 
 import importlib
 import subprocess
@@ -21,7 +21,13 @@ import fkf_dask as fkf
 from benchmarks.measure import side_by_side, table
 
 VALUES = 20_000_000
-FIRST_RELEASE = "332ca43"
+_KINDS: dict[str, dict[str, Any]] = {
+    "every score": {},
+    "top_only": {"top_only": True},
+    "three covariates": {},
+    "three covariates, top_only": {"top_only": True},
+    "two rounds": {"rounds": 2},
+}
 _SCHEMES = "slices=range(3, 32)"
 HEIGHTS = (200, 2000, 50_000)
 KERNELS = ("numba", "numpy")
@@ -49,23 +55,29 @@ def release(commit: str, folder: Path) -> Any:
 
 
 def targets(folder: Path) -> None:
-    released, found = release(FIRST_RELEASE, folder), defaultdict(list)
+    """Print each kind of run's time for a value, and that as a multiple of `f_regression`'s."""
+    nanoseconds = defaultdict(list)
     for n in HEIGHTS:
-        X, y = data(n, size := 60_000_000)
+        X, noise = data(n, size := 60_000_000)
+        Z = rng.normal(size=(n, 3))
+        y = Z @ [0.3, 0.2, 0] + noise
         # The first call takes fresh pages for its copy of X, which a virtual machine makes slow.
         calls = dict.fromkeys(("pages", "f_regression"), partial(f_regression, X, y))
-        for kernel in KERNELS:
-            calls[kernel] = partial(screen, X, y, kernel, package=released)
-            calls[f"{kernel}, every score"] = partial(screen, X, y, kernel)
-            calls[f"{kernel}, top_only"] = partial(screen, X, y, kernel, top_only=True)
+        for kernel, kinds in (("numba", _KINDS), ("numpy", list(_KINDS)[:2])):
+            for kind in kinds:
+                adjust_for = Z if "covariates" in kind else None
+                calls[f"{kernel}, {kind}"] = partial(
+                    screen, X, y, kernel, adjust_for=adjust_for, **_KINDS[kind]
+                )
         with threadpool_limits(1):
             times = side_by_side(calls, 3)
-        found["f_regression"].append(f"{1e9 * times['f_regression'] / size:.1f} ns")
-        for name in (name for name in calls if "," in name):
-            ours, old = times[name], times[name.partition(",")[0]]
-            ratios = f"{ours / times['f_regression']:.2f}, {old / ours:.2f}x"
-            found[name].append(f"{1e9 * ours / size:.1f} ns: {ratios}")
-    table(["", *(f"n = {n:,}" for n in HEIGHTS)], ([name, *row] for name, row in found.items()))
+        for name in list(calls)[1:]:
+            nanoseconds[name].append(1e9 * times[name] / size)
+    heights = [f"n = {n:,}" for n in HEIGHTS]
+    table(["ns a value", *heights], ([name, *row] for name, row in nanoseconds.items()))
+    yardstick = np.array(nanoseconds.pop("f_regression"))
+    ratios = ([name, *(row / yardstick).tolist()] for name, row in nanoseconds.items())
+    table(["Times f_regression's", *heights], ratios)
 
 
 def variants(folder: Path) -> None:

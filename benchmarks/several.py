@@ -46,7 +46,8 @@ def group_calls(by_row: Any, by_column: Any, package: Any = fkf) -> dict[str, An
         "30 groups, CSC": partial(ours, by_column, "few"),
         "30 groups, CSR": partial(ours, by_row, "few"),
         "30 groups, CSC, NumPy kernel": partial(ours, by_column, "few", kernel="numpy"),
-        "30 groups, CSC, with fdr": partial(ours, by_column, "few", fdr=0.05),
+        "30 groups, CSC, with p-values": partial(ours, by_column, "few", pvalues=True),
+        "30 groups, CSR, with p-values": partial(ours, by_row, "few", pvalues=True),
         "30 groups against one": partial(ours, by_column, "few", reference="g0"),
         "2,000 groups against one": partial(ours, by_column, "many", reference="g0"),
         "2,000 groups against one, top 10": partial(
@@ -70,12 +71,15 @@ def groups(folder: Path) -> None:
             scanpy.tl.rank_genes_groups, by_row, "few", method="wilcoxon"
         ),
     }
-    slow = {name: calls.pop(name) for name in list(calls) if "fdr" in name or "scanpy" in name}
+    slow = {name: calls.pop(name) for name in list(calls) if "scanpy" in name}
     scanpy.settings.n_jobs = 1
     with dask.config.set(scheduler="sync"), threadpool_limits(1):
         times = side_by_side(calls, 3) | side_by_side(slow, 0)
-    rows = ([name, seconds, seconds / times["illico, CSC"]] for name, seconds in times.items())
-    table(["50,000 x 4,000", "Seconds", "Over illico's"], rows)
+    rows = (
+        [name, seconds, seconds / times["illico, CSR" if "CSR" in name else "illico, CSC"]]
+        for name, seconds in times.items()
+    )
+    table(["50,000 x 4,000", "Seconds", "Over illico's on the same form"], rows)
 
 
 def many(folder: Path) -> None:

@@ -1,8 +1,10 @@
 """How far small p-values lie from the truth."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from scipy.signal import convolve2d
@@ -14,10 +16,11 @@ from benchmarks.measure import table
 from fkf_dask.base.options import Settings
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.significance import lattice, tails
-from fkf_dask.significance.draws import Draws
+from fkf_dask.significance.draws import SharedDraws
 from fkf_dask.significance.ties import ties_of
 
 SEEDS = 5
+_BANDS = ((1e-3, 1), (1e-8, 1e-3), (1e-12, 1e-8))
 
 
 def _shifted(y: np.ndarray, width: int, most: float = 10) -> np.ndarray:
@@ -37,8 +40,11 @@ def _untied() -> Iterator[list[Any]]:
         y = np.arange(first + second) < first
         exact, ratios = fkf.screen(_shifted(y * 1.0, 300), y, pvalues=True), []
         for settings in (Settings.of(seed=seed) for seed in range(SEEDS)):
-            draws = Draws(exact.slicing.layout, settings, Runtime.local(settings.run))
-            found, _ = tails.estimate_pvalues(exact.scores, np.zeros(300, np.uint64), draws, 0.05)
+            draws = SharedDraws(settings, Runtime.local(settings.run))
+            untied = np.zeros(300, np.uint64)
+            found, _ = tails.estimate_pvalues(
+                exact.scores, untied, exact.slicing.layout, draws, 0.05
+            )
             ratios.append((found / exact.pvalues)[exact.pvalues >= 1e-12])
         yield [f"{first:,} against {second:,}", _span(np.array(ratios))]
 
@@ -78,8 +84,18 @@ def _between_seeds() -> Iterator[list[Any]]:
         X = _shifted(y := np.linspace(0, 1, n), 200, 12)
         found = np.array([fkf.screen(X, y, pvalues=True, seed=s).pvalues for s in range(SEEDS + 3)])
         mean = found.mean(axis=0)
-        bands = ((1e-3, 1), (1e-8, 1e-3), (1e-12, 1e-8))
-        yield [n, *(_span((found / mean)[:, (mean >= a) & (mean < b)]) for a, b in bands)]
+        yield [n, *(_span((found / mean)[:, (mean >= a) & (mean < b)]) for a, b in _BANDS)]
+
+
+def _stand_ins() -> Iterator[list[Any]]:
+    """The mean p-value over the seeds, against the same with a null of the true size."""
+    for n, slices in ((112, None), (180, None), (30_000, [3, 4, 5])):
+        X = _shifted(y := np.linspace(0, 1, n), 200, 12)
+        screen = partial(fkf.screen, X, y, slices=slices, pvalues=True)
+        found = np.mean([screen(seed=seed).pvalues for seed in range(SEEDS)], axis=0)
+        with mock.patch.object(tails, "stand_in_for", lambda layout: layout):
+            own = np.mean([screen(seed=seed).pvalues for seed in range(SEEDS)], axis=0)
+        yield [n, *(_span((found / own)[(own >= a) & (own < b)]) for a, b in _BANDS)]
 
 
 def _approximations() -> Iterator[list[Any]]:
@@ -99,4 +115,5 @@ def accuracy(folder: Path) -> None:
     table(["Groups", "untied"], _untied())
     table(["Classes", "0 or 1", "genotypes", "rounded"], _tied())
     table(["Rows", "Down to 1e-3", "To 1e-8", "To 1e-12"], _between_seeds())
+    table(["Stand-in for rows", "Down to 1e-3", "To 1e-8", "To 1e-12"], _stand_ins())
     table(["Groups", "untied", "sparse", "rounded to 0.1"], _approximations())

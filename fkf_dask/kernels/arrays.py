@@ -1,5 +1,6 @@
 """Convert blocks of data to native numbers, with NaN for a missing value, and lay them out."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 _TRANSPOSED_ROWS = 128  # At a time.
 _LONG_ROW_BYTES = 1024
+_CACHE_LINE_BYTES = 64
 
 
 def is_sparse(block: Any) -> bool:
@@ -48,15 +50,18 @@ def as_numbers(block: Any) -> Any:
     return np.where(missing, np.nan, _ranks(values) if dtype is None else values.astype(dtype))
 
 
-def sparse_columns(block: Any, start: int, stop: int) -> Any:
-    """Return columns `start` to `stop` of a canonical CSC matrix, as another such matrix.
+def columns_of(block: Any, start: int, stop: int) -> Any:
+    """Return a view of columns `start` to `stop` of a block. A sparse one must be canonical CSC.
 
-    SciPy's slicing would look at each value's row, twice.
+    SciPy's slicing would look at each value's row, twice, and its constructor would copy them.
     """
+    if not is_sparse(block):
+        return block[:, start:stop]
     starts = block.indptr[start : stop + 1]
     entries = slice(starts[0], starts[-1])
-    arrays = (block.data[entries], block.indices[entries], starts - starts[0])
-    panel = type(block)(arrays, shape=(block.shape[0], len(starts) - 1))
+    panel = type(block)((block.shape[0], len(starts) - 1), dtype=block.dtype)
+    panel.data, panel.indices = block.data[entries], block.indices[entries]
+    panel.indptr = starts - starts[0]
     panel.has_canonical_format = True
     return panel
 
@@ -110,6 +115,14 @@ def take_rows(block: np.ndarray, rows: np.ndarray) -> np.ndarray:
     `take` is faster than indexing, but would copy all of a strided block.
     """
     return block.take(rows, axis=0) if block.flags.c_contiguous else block[rows]
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Return zeros that start on a cache line. A vector may be read past their end."""
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(n_bytes + 2 * _CACHE_LINE_BYTES, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE_BYTES
+    return raw[start : start + n_bytes].view(dtype).reshape(shape)
 
 
 def has_missing(values: np.ndarray) -> bool:

@@ -18,44 +18,40 @@ _LOAD_SECONDS = 0.5
 #: The time that a job must save, for the runs to come to repay its compiling.
 _WORTH_COMPILING = 0.75
 #: The time to compile each module of the numba kernel.
-_COMPILE_SECONDS = {"network": 4.0, "gaps": 4.5, "bounds": 1.0, "groups": 1.5, "smooth": 2.0}
-#: The time that numba was measured to save on one value.
-_SECONDS_SAVED = {
-    "top only": 4e-9,
-    "dense": 8e-9,
-    "sparse": 30e-9,
-    "groups": 60e-9,
-    "smooth": 12e-9,
+_COMPILE_SECONDS = {
+    "network": 4.0,
+    "gaps": 4.5,
+    "bounds": 1.0,
+    "groups": 1.5,
+    "smooth": 2.0,
+    "packed": 1.0,
+    "marked": 1.5,
+    "marked_bounds": 2.0,
+}
+#: For each kind of work: the time that numba was measured to save on one value, and the modules
+#: that it needs for short columns and for tall ones.
+_WORK = {
+    "dense": (8e-9, ["network"], ["gaps"]),
+    "top only": (4e-9, ["network", "bounds"], ["gaps", "bounds"]),
+    "sparse": (30e-9, ["gaps"], ["gaps"]),
+    "packed": (0.6e-9, ["packed"], ["packed"]),
+    "marks": (50e-9, ["network", "marked"], ["marked"]),
+    "bounded marks": (50e-9, ["network", "marked", "marked_bounds"], ["marked", "marked_bounds"]),
+    "groups": (60e-9, ["groups"], ["groups"]),
+    "smooth": (12e-9, ["network", "smooth"], ["smooth"]),
 }
 
 
-def choose_kernel(
-    requested: str, n: int, values: float, sparse: bool = False, top_only: bool = False
-) -> str:
+def choose_kernel(requested: str, n: int, values: float, work: str = "dense") -> str:
     """Return the kernel, "numpy" or "numba", with which to score columns of `n` rows.
 
     That is the `requested` one or, for "auto", the one that should finish first when each thread
-    scores so many `values`. Columns with few distinct values are counted, and never load numba.
+    does this kind of `work` on so many `values`. Unpacked columns with few distinct values are
+    counted, and never load numba.
     """
-    if sparse:
-        return _faster_kernel(requested, ["gaps"], values * _SECONDS_SAVED["sparse"])
-    module = "network" if n <= MOST_SORTED else "gaps"
-    if top_only:
-        return _faster_kernel(requested, [module, "bounds"], values * _SECONDS_SAVED["top only"])
-    return _faster_kernel(requested, [module], values * _SECONDS_SAVED["dense"])
-
-
-def choose_for_groups(requested: str, values: float) -> str:
-    """Return the kernel, "numpy" or "numba", with which to score each group against others.
-
-    That is the `requested` one or, for "auto", the faster for so many `values` on each thread.
-    """
-    return _faster_kernel(requested, ["groups"], values * _SECONDS_SAVED["groups"])
-
-
-def choose_for_smooth(requested: str, values: float) -> str:
-    """Return the kernel for the smooth statistic: the `requested` one, or for "auto" the faster."""
-    return _faster_kernel(requested, ["network", "smooth"], values * _SECONDS_SAVED["smooth"])
+    seconds_saved, for_short, for_tall = _WORK[work]
+    modules = for_short if n <= MOST_SORTED else for_tall
+    return _faster_kernel(requested, modules, values * seconds_saved)
 
 
 def _faster_kernel(requested: str, modules: list[str], seconds_saved: float) -> str:

@@ -10,8 +10,10 @@ from fkf_dask.kernels.low_cardinality import BYTE_MAX, Counts
 
 _LOW_BITS = np.uint64(0x0101010101010101)  # The lowest bit of each byte.
 _TRANSPOSED_VARIANTS = 128  # At a time.
-CODES_BY_BYTE = np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3
-_VALUES_BY_BYTE = np.array([2, np.nan, 1, 0], np.float32)[CODES_BY_BYTE]
+_CODES_BY_BYTE = (np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3).astype(np.uint8)
+_VALUES_BY_BYTE = np.array([2, np.nan, 1, 0], np.float32)[_CODES_BY_BYTE]
+#: The codes from the lowest value up, with a missing one first.
+CODES_IN_ORDER = np.array([1, 3, 2, 0], np.uint8)
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,21 @@ class Packed:
 
 def unpacked(panel: Any) -> Any:
     """Return `Packed` genotypes as float32, with NaN for missing; other panels as they are."""
-    if not isinstance(panel, Packed):
-        return panel
-    values = _VALUES_BY_BYTE.take(panel.codes, axis=0).reshape(len(panel.codes), -1)
-    return values.take(panel.rows, axis=1).T
+    return _look_up(panel, _VALUES_BY_BYTE) if isinstance(panel, Packed) else panel
+
+
+def unpacked_codes(block: Packed) -> np.ndarray:
+    """Return the genotypes' two-bit codes, a byte each, as (samples, variants)."""
+    return _look_up(block, _CODES_BY_BYTE)
+
+
+def _look_up(block: Packed, by_byte: np.ndarray) -> np.ndarray:
+    """Return (samples, variants), given a table of the four entries for each value of a byte."""
+    values = by_byte.take(block.codes, axis=0).reshape(len(block.codes), -1)
+    n = len(block.rows)
+    if np.array_equal(block.rows, np.arange(n)):
+        return values[:, :n].T
+    return values.take(block.rows, axis=1).T
 
 
 def count_packed(block: Packed, layout: Layout) -> Counts:

@@ -83,6 +83,11 @@ class Layout:
         return np.array(scales, np.int64) if max(scales) < 2**31 else None
 
     @cached_property
+    def smallest_slice(self) -> int:
+        """The fewest rows in any slice of any scheme."""
+        return min(int(sizes.min()) for sizes in self.sizes)
+
+    @cached_property
     def counter(self) -> type:
         """The smallest unsigned integer type that can count the rows of any one slice.
 

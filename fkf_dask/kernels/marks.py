@@ -19,10 +19,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fkf_dask.kernels.arrays import aligned_zeros
 from fkf_dask.kernels.nonzeros import entries_of, sort_entries
 
 _CACHED_BYTES = 2**22
 _SCORE_DECIMALS = 11
+ABREAST = 4  # The most schemes that are added up side by side.
+_STRIP = 16
+_MOST_RISE = 2**30
+
+
+class RisingMarks(NamedTuple):
+    """Marks whose running sums never fall, for every slice, a scheme's first included."""
+
+    table: np.ndarray  # int32, in strips of 16 slices: (strips, n, 16).
+    firsts: np.ndarray  # Where each scheme's slices begin, and where the last one's stop.
+    scale: float  # By which the marks are multiplied.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +91,34 @@ class Marks:
         return strips
 
     @cached_property
-    def by_row(self) -> np.ndarray:
-        """The marks as a contiguous array of shape (n + 1, slices)."""
-        return np.ascontiguousarray(self.by_slice.T)
+    def abreast(self) -> list[tuple[list[int], np.ndarray]]:
+        """A few schemes at a time, each with a table of shape (n + 1, slices, those schemes).
+
+        A scheme with fewer slices than its neighbours is filled up with zeros.
+        """
+        lengths = np.diff(self.firsts).tolist()
+        tables = []
+        for schemes in _alike_schemes(lengths):
+            table = aligned_zeros((self.n + 1, lengths[schemes[0]], len(schemes)), np.float64)
+            for lane, scheme in enumerate(schemes):
+                table[:, : lengths[scheme], lane] = self.by_slice[self.schemes[scheme]].T
+            tables.append((schemes, table))
+        return tables
+
+    @cached_property
+    def rising(self) -> RisingMarks:
+        """These marks, raised so that none is negative, and rounded to 32 bits.
+
+        All of a scheme's slices are raised alike in each row, so no gap changes.
+        """
+        raises = [-self.by_slice[scheme, :-1].min(axis=0, initial=0) for scheme in self.schemes]
+        factor = _MOST_RISE / max(each.sum() for each in raises)  # Marks themselves add up to 0.
+        firsts = self.firsts + np.arange(len(self.firsts))
+        table = aligned_zeros((-(-firsts[-1] // _STRIP), self.n, _STRIP), np.int32)
+        for scheme, raised_by, first in zip(self.schemes, raises, firsts[:-1], strict=True):
+            for index, marks in enumerate([0, *self.by_slice[scheme, :-1]], first):
+                table[index // _STRIP, :, index % _STRIP] = np.rint((marks + raised_by) * factor)
+        return RisingMarks(table, firsts, self.scale * factor)
 
     @cached_property
     def with_reaches(self) -> np.ndarray:
@@ -108,6 +145,26 @@ class Marks:
         table = np.zeros((len(self.by_slice), len(mask) + 1))
         table[:, np.r_[mask, True]] = self.by_slice
         return replace(self, by_slice=table)
+
+
+def _alike_schemes(lengths: Sequence[int]) -> list[list[int]]:
+    """Put schemes with these numbers of slices into batches, each led by its longest."""
+    batches: list[list[int]] = []
+    for scheme in sorted(range(len(lengths)), key=lambda scheme: -lengths[scheme]):
+        is_full = not batches or len(batches[-1]) == ABREAST
+        if is_full or lengths[batches[-1][0]] - lengths[scheme] >= ABREAST:
+            batches.append([])
+        batches[-1].append(scheme)
+    return batches
+
+
+def marks_bytes(n: int, lengths: Sequence[int]) -> int:
+    """Return the memory of the marks of `n` rows, by slice and again as a kernel arranges them.
+
+    `lengths` has each scheme's number of slices, less the first.
+    """
+    abreast = sum(lengths[batch[0]] * len(batch) for batch in _alike_schemes(lengths))
+    return 8 * (n + 1) * (sum(lengths) + max(abreast, sum(lengths) + len(lengths)))
 
 
 def as_scores(gaps: np.ndarray, scale: Any) -> np.ndarray:

@@ -16,6 +16,7 @@ from fkf_dask.kernels.arrays import by_column, is_sparse
 from fkf_dask.kernels.numpy_kernel.packed_sort import sort_cells
 
 CACHED_VALUES = 2**14
+_CACHE_LINE_VALUES = 16
 _COLLINEAR = 1e-4  # Directions with a singular value no greater than this are dropped.
 
 
@@ -38,6 +39,25 @@ def normal_quantiles(ranks: np.ndarray, n: int) -> np.ndarray:
     return np.copysign(table[doubled], 2 * ranks - n - 1)
 
 
+def by_average_rank(values: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Look up each value's rank in its column, in a `table` for the ranks 1, 1.5, 2, ..., n.
+
+    The result is transposed, to (columns, rows). Equal values share their average rank, and missing
+    ones are the lowest.
+    """
+    n, width = values.shape
+    rows, run_ends = sort_cells(by_column(values), np.arange(n, dtype=np.min_scalar_type(n)))
+    if run_ends.all():
+        ordered = table[::2]
+    else:
+        lasts = np.flatnonzero(run_ends)
+        lengths = np.diff(lasts, prepend=-1)
+        ordered = table[2 * (lasts % n) + 1 - lengths].repeat(lengths).reshape(width, n)
+    looked_up = np.empty((width, n))
+    looked_up.reshape(-1)[rows + np.arange(0, looked_up.size, n)[:, None]] = ordered
+    return looked_up
+
+
 class NormalScoreFit:
     """Least-squares regression of normal scores on an intercept and those of the chosen columns.
 
@@ -50,7 +70,7 @@ class NormalScoreFit:
         self.unit = 2.0 ** ((51 - math.ceil(math.log2(n))) // 2)
         #: The normal scores of the ranks 1, 1.5, 2, ..., n, in units.
         self.by_rank = np.rint(normal_quantiles(np.arange(2, 2 * n + 1) / 2, n) * self.unit)
-        design = np.r_[np.ones((1, n)), self._normal_scores(chosen) / self.unit]
+        design = np.r_[np.ones((1, n)), by_average_rank(chosen, self.by_rank) / self.unit]
         design = design[design.any(axis=1)]
         design /= np.linalg.norm(design, axis=1, keepdims=True)
         rotation, singular_values, _ = np.linalg.svd(design, full_matrices=False)
@@ -61,23 +81,6 @@ class NormalScoreFit:
         #: term, since a product of matrices may round equal rows differently.
         self.vectors = np.rint(sum(map(np.outer, weights, design)))
 
-    def _normal_scores(self, values: np.ndarray) -> np.ndarray:
-        """Return the normal quantile of each value's rank in its column, times `unit` and rounded.
-
-        The result is transposed, to (columns, rows). Equal values share their average rank.
-        """
-        n, width = values.shape
-        rows, run_ends = sort_cells(by_column(values), np.arange(n, dtype=np.min_scalar_type(n)))
-        if run_ends.all():
-            ordered = self.by_rank[::2]
-        else:
-            lasts = np.flatnonzero(run_ends)
-            lengths = np.diff(lasts, prepend=-1)
-            ordered = self.by_rank[2 * (lasts % n) + 1 - lengths].repeat(lengths).reshape(width, n)
-        scores = np.empty((width, n))
-        scores.reshape(-1)[rows + np.arange(0, scores.size, n)[:, None]] = ordered
-        return scores
-
     def residuals(self, panel: Any) -> np.ndarray:
         """Return what is left of each column's normal scores after regression on the chosen ones.
 
@@ -86,11 +89,13 @@ class NormalScoreFit:
         """
         residuals = np.empty(panel.shape[::-1], np.float32)
         step = max(1, CACHED_VALUES // self.n)
+        if not is_sparse(panel) and step < _CACHE_LINE_VALUES:  # Fetch each line of it only once.
+            panel = by_column(panel).T
         noise = 2 * len(self.vectors) * self.unit * self.n
         for start in range(0, len(residuals), step):
             columns = slice(start, start + step)
             part = panel[:, columns]
-            scores = self._normal_scores(part.toarray() if is_sparse(part) else part)
+            scores = by_average_rank(part.toarray() if is_sparse(part) else part, self.by_rank)
             slopes = np.rint(scores @ self.vectors.T / (self.unit * self.n))
             scores *= self.unit
             scores -= slopes @ self.vectors

@@ -9,7 +9,7 @@ import numpy as np
 
 from fkf_dask.base.errors import InputError
 from fkf_dask.base.version import __version__
-from fkf_dask.kernels.arrays import as_numbers, is_sparse, pieces_of, sparse_columns
+from fkf_dask.kernels.arrays import as_numbers, columns_of, is_sparse, pieces_of
 from fkf_dask.kernels.exact import Ceilings
 from fkf_dask.kernels.genotypes import Packed
 
@@ -117,12 +117,7 @@ class BlockScorer(ABC):
             stored_rows = len(piece)
         width = self.panel_width(stored_rows)
         for start in range(0, piece.shape[1], width):
-            if width >= piece.shape[1]:
-                panel = piece
-            elif is_sparse(piece):
-                panel = sparse_columns(piece, start, start + width)
-            else:
-                panel = piece[:, start : start + width]
+            panel = piece if width >= piece.shape[1] else columns_of(piece, start, start + width)
             panel = panel if isinstance(panel, Packed) else as_numbers(panel)
             yield start, self.used_rows(panel)
 

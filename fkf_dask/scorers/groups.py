@@ -8,7 +8,7 @@ import numpy as np
 from fkf_dask.base.options import ScoreOptions
 from fkf_dask.kernels.arrays import has_missing
 from fkf_dask.kernels.backend import kernel_module
-from fkf_dask.kernels.nonzeros import GroupLeads, entries_of, sort_entries
+from fkf_dask.kernels.nonzeros import Entries, GroupLeads, entries_of, sort_entries
 from fkf_dask.scorers.base import MISSING_REFUSED, BlockScorer, copy_fields
 from fkf_dask.scorers.multi_response import ManyScorer
 from fkf_dask.slicing.groups import Grouping
@@ -59,6 +59,10 @@ class GroupScorer(BlockScorer):
         return int(bytes_per_value * width * (stored_rows + 4 * len(self.sizes))) + 2**22
 
     def score(self, panel: Any, records: np.ndarray) -> None:
+        self._score_and_sort(panel, records)
+
+    def _score_and_sort(self, panel: Any, records: np.ndarray) -> tuple[Entries, np.ndarray]:
+        """Write a panel's records, and return what `sort_entries` gave for it on the way."""
         entries = entries_of(panel, self.groups)
         sizes = observed = np.broadcast_to(self.sizes * 1.0, (len(records), len(self.sizes)))
         if has_missing(entries.values):
@@ -70,9 +74,8 @@ class GroupScorer(BlockScorer):
                 entries = entries.only(~is_missing)
                 sizes = observed
         kernel = kernel_module(self.kernel, self.options.kernel)
-        swept = kernel.sweep_groups(
-            *sort_entries(entries, len(self.sizes)), sizes, self.against_rest
-        )
+        ordered = sort_entries(entries, len(self.sizes))
+        swept = kernel.sweep_groups(*ordered, sizes, self.against_rest)
         self._record_gaps(swept, sizes, records)
         nonzero = swept.stored if observed is sizes else swept.stored - (sizes - observed)
         observed_others = self._counts_of_others(observed)
@@ -83,6 +86,7 @@ class GroupScorer(BlockScorer):
             np.divide(
                 self._counts_of_others(nonzero), observed_others, out=records["nonzero_other"]
             )
+        return ordered
 
     def _counts_of_others(self, counts: np.ndarray) -> np.ndarray:
         """From counts by column and group, return those of the rows each is compared with."""

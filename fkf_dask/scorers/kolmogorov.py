@@ -10,7 +10,7 @@ from fkf_dask.kernels import class_reduction, low_cardinality
 from fkf_dask.kernels.arrays import has_missing, is_sparse, missing_counts
 from fkf_dask.kernels.backend import kernel_module
 from fkf_dask.kernels.exact import Ceilings, Gaps, fuse
-from fkf_dask.kernels.genotypes import Packed, count_packed
+from fkf_dask.kernels.genotypes import Packed
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.numpy_kernel import bounds
 from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
@@ -87,7 +87,7 @@ class KolmogorovScorer(BlockScorer):
     def _count_levels(self, panel: Any) -> low_cardinality.Counts | None:
         """Count each distinct value in each cell, if the panel has only a few; else return None."""
         if isinstance(panel, Packed):
-            return count_packed(panel, self.layout)
+            return self._kernel().count_packed(panel, self.layout)
         return None if is_sparse(panel) else low_cardinality.count_levels(panel, self.layout)
 
     def gaps(self, panel: Any) -> Gaps:

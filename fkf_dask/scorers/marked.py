@@ -1,6 +1,7 @@
 """Scorers in which sums of marks take the place of the slices' distribution functions."""
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,32 +9,28 @@ import numpy as np
 from fkf_dask.base.options import ScoreOptions
 from fkf_dask.kernels.arrays import is_sparse, missing_counts
 from fkf_dask.kernels.backend import kernel_module
+from fkf_dask.kernels.exact import Ceilings
 from fkf_dask.kernels.layout import Layout
-from fkf_dask.kernels.low_cardinality import levels_of
-from fkf_dask.kernels.marks import Marks, SortedRows, as_scores, sort_with_merged_zeros
+from fkf_dask.kernels.levels import LevelSums, level_sums
+from fkf_dask.kernels.low_cardinality import levels_of, suits_counting
+from fkf_dask.kernels.marks import Marks, SortedRows, as_scores, marks_bytes, sort_with_merged_zeros
 from fkf_dask.kernels.numpy_kernel.marked import running_sums
 from fkf_dask.scorers.base import MISSING_REFUSED, BlockScorer
 from fkf_dask.scorers.groups import GroupScorer
 from fkf_dask.slicing.groups import Grouping
 
-_PANEL_VALUES = 2**18
+_PANEL_VALUES = 2**20
+_SLICES_A_COLUMN = 8
 _COPYING = 0.25  # The share of their memory that marks take again while they are arranged.
 
 
-def marks_bytes(n: int, sizes: Sequence[Sequence[Sequence[int]]]) -> int:
+def least_marks_bytes(n: int, sizes: Sequence[Sequence[Sequence[int]]]) -> int:
     """Return the least memory in which `n` rows can be scored by marks, before any are made.
 
     `sizes` has the sizes of the slices, for each target and scheme.
     """
-    each = [
-        _resident_bytes(n, sum(map(len, schemes)) - len(schemes), len(schemes)) for schemes in sizes
-    ]
+    each = [marks_bytes(n, [len(scheme) - 1 for scheme in schemes]) for schemes in sizes]
     return int(sum(each) + _COPYING * max(each))
-
-
-def _resident_bytes(n: int, n_slices: int, n_schemes: int) -> int:
-    """Return the memory of one target's marks, by slice and again as a kernel arranges them."""
-    return 8 * (n + 1) * (2 * n_slices + n_schemes)
 
 
 class MarksScorer(BlockScorer):
@@ -58,7 +55,8 @@ class MarksScorer(BlockScorer):
         self.kernel = kernel
         self.alternative = alternative
         self.refusal = MISSING_REFUSED if options.missing == "raise" else None
-        self.resident_bytes = _resident_bytes(marks.n, len(marks.by_slice), len(marks.schemes))
+        self.resident_bytes = marks_bytes(marks.n, np.diff(marks.firsts).tolist())
+        self.takes_packed = alternative == "both" and suits_counting(layout)
 
     def identity(self) -> tuple[Any, ...]:
         two_sided = ("marks", self.options.missing, self.marks.by_slice, self.marks.firsts)
@@ -73,35 +71,48 @@ class MarksScorer(BlockScorer):
         return int(width * per_column + marks) + 32 * self.n_rows + 2**23
 
     def score(self, panel: Any, records: np.ndarray) -> None:
+        if (levels := self._sums_by_level(panel)) is not None:
+            records["missing"] = levels.counts[:, 0] if levels.has_missing else 0
+            self._record_gaps(_gaps_between_levels(levels, self.marks), records)
+            return
         records["missing"] = missing_counts(panel)
-        if self.alternative != "both":
+        if self.alternative == "both":
+            self._record_gaps(self._kernel().marked_gaps(panel, self.marks), records)
+        else:
             ordered = sort_with_merged_zeros(panel)
             rows = ordered.rows.astype(np.intp)
             records["score"] = _group_gaps(self.marks, ordered, rows, self.alternative).score
-            return
-        gaps = None if is_sparse(panel) else self._gaps_without_sorting(panel)
-        if gaps is None:
-            gaps = kernel_module(self.kernel, self.options.kernel).marked_gaps(panel, self.marks)
+
+    def ceilings(self, panel: Any) -> Ceilings | None:
+        """Return a bound on each column's score; or None, unless that would spare a sort."""
+        if not isinstance(panel, np.ndarray) or levels_of(panel, self.layout) is not None:
+            return None
+        # The bounds' own table of marks must fit in the room that a sort would have.
+        if len(self.marks.by_slice) + len(self.marks.schemes) > _SLICES_A_COLUMN * panel.shape[1]:
+            return None
+        return self._kernel().marked_ceilings(panel, self.layout, self.marks)
+
+    def _sums_by_level(self, panel: Any) -> LevelSums | None:
+        """Add up the marks at each distinct value, if the panel has only a few; else None."""
+        if is_sparse(panel) or not (self.alternative == "both" and suits_counting(self.layout)):
+            return None
+        return level_sums(panel, self.marks.by_slice[:, :-1].T, totals=0)
+
+    def _record_gaps(self, gaps: np.ndarray, records: np.ndarray) -> None:
+        """Write the scores, from the widest gaps by scheme and column, on the marks' scale."""
         records["score"] = as_scores(gaps.sum(axis=0), self.marks.scale)
         if self.options.per_scheme:
             records["parts"] = as_scores(gaps, self.marks.scale).T
 
-    def _gaps_without_sorting(self, panel: np.ndarray) -> np.ndarray | None:
-        """Return the widest gaps, by scheme and column, if the panel has few values; else None.
+    def _kernel(self) -> ModuleType:
+        return kernel_module(self.kernel, self.options.kernel)
 
-        The sum of the marks at each distinct value is then a product of matrices.
-        """
-        if (levels := levels_of(panel, self.layout)) is None:
-            return None
-        matches = [panel == level if level == level else panel != panel for level in levels]
-        if sum(map(np.count_nonzero, matches)) < panel.size:  # The levels came from a sample.
-            return None
-        table = self.marks.by_slice[:, :-1]
-        sums = np.zeros((len(levels), len(table), panel.shape[1]))
-        for level, is_level in enumerate(matches[:-1]):
-            sums[level + 1] = sums[level] + table @ is_level.astype(np.float64)
-        schemes = (sums[:, slices] for slices in self.marks.schemes)
-        return np.array([(s.max(1, initial=0) - s.min(1, initial=0)).max(0) for s in schemes])
+
+def _gaps_between_levels(levels: LevelSums, marks: Marks) -> np.ndarray:
+    """Return the widest gaps, by scheme and column, from the marks' sums at each distinct value."""
+    below = np.ascontiguousarray(levels.sums.T).cumsum(axis=1)
+    schemes = (below[slices] for slices in marks.schemes)
+    return np.array([(s.max(0, initial=0) - s.min(0, initial=0)).max(0) for s in schemes])
 
 
 class AdjustedGroupScorer(GroupScorer):

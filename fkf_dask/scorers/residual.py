@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fkf_dask.kernels.exact import Ceilings
 from fkf_dask.kernels.residuals import CACHED_VALUES, NormalScoreFit
 from fkf_dask.scorers.base import BlockScorer, by_target
 
-_PANEL_VALUES = 2**17
+_PANEL_VALUES = 2**18
 
 
 class Adjustment(NamedTuple):
@@ -48,11 +49,15 @@ class ResidualScorer(BlockScorer):
         return (*parts, *self.first.identity())
 
     def panel_width(self, stored_rows: float) -> int:
-        width = max(1, _PANEL_VALUES // self.n_rows // 16 * 16 or 2**22 // self.n_rows // 16)
+        width = _PANEL_VALUES // self.n_rows // 16 * 16 or 16
         return min(width, self.first.panel_width(stored_rows)) if self.dtype.shape else width
 
     def workspace(self, width: int, stored_rows: float, itemsize: int) -> int:
-        size = 4 * width * self.n_rows + 96 * max(self.n_rows, CACHED_VALUES) + self._fit_bytes
+        size = (
+            (4 + itemsize) * width * self.n_rows
+            + 96 * max(self.n_rows, CACHED_VALUES)
+            + self._fit_bytes
+        )
         size += self.first.workspace(width, stored_rows, itemsize)
         # One target is scored at a time, while the marks of all stay in memory.
         size += max(
@@ -60,6 +65,13 @@ class ResidualScorer(BlockScorer):
             for _, scorer in self.adjustments.values()
         )
         return size + sum(self._marks_bytes)
+
+    def ceilings(self, panel: Any) -> Ceilings | None:
+        """Return a bound on the score of each column's residual, where there is one target."""
+        if self.dtype.shape or self.kernel != "numba":
+            return None
+        fit, scorer = self.adjustments[0]
+        return scorer.ceilings(fit.residuals(scorer.used_rows(panel)))
 
     def score(self, panel: Any, records: np.ndarray) -> None:
         self.first.score(panel, records["first"])

@@ -18,6 +18,7 @@ from fkf_dask.data.dataset import Dataset
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import names_at
 from fkf_dask.kernels.arrays import as_numbers
+from fkf_dask.kernels.residuals import by_average_rank
 from fkf_dask.screening.run import Ranking, Step
 from fkf_dask.screening.target_encoding import text_features
 from fkf_dask.slicing.basis import Basis
@@ -65,8 +66,7 @@ def _sample_ranks(matrix: Matrix) -> np.ndarray:
     width = int(np.clip(_MOST_VALUES_READ // n // _STRETCHES, 1, _COLUMNS_IN_A_STRETCH))
     starts = np.arange(_STRETCHES) * p // _STRETCHES
     positions = np.unique(np.minimum(starts[:, None] + np.arange(width), p - 1))
-    values = as_numbers(matrix.columns(positions)).astype(np.float64)
-    return pd.DataFrame(values).rank(na_option="top").to_numpy()
+    return by_average_rank(as_numbers(matrix.columns(positions)), np.arange(2, 2 * n + 1) / 2).T
 
 
 def _label_columns(dataset: Dataset) -> Iterator[tuple[str, np.ndarray]]:

@@ -17,7 +17,7 @@ from fkf_dask.execution.collectors import Selection, TopScores
 from fkf_dask.execution.engine import check_budget
 from fkf_dask.kernels.arrays import as_numbers, order_keys
 from fkf_dask.kernels.residuals import NormalScoreFit
-from fkf_dask.scorers.marked import MarksScorer, marks_bytes
+from fkf_dask.scorers.marked import MarksScorer, least_marks_bytes
 from fkf_dask.scorers.residual import Adjustment, ResidualScorer
 from fkf_dask.screening.run import Ranking, Run, Step
 from fkf_dask.slicing.basis import Covariate
@@ -123,7 +123,7 @@ class Rounds(Step):
         # Try the costliest target now, so that too small a budget is refused before any round.
         indexes = range(len(run.targets))
         sizes = [run.targets.sizes(index) for index in indexes]
-        run.targets.check_memory(marks_bytes(self._n, sizes), "A later round")
+        run.targets.check_memory(least_marks_bytes(self._n, sizes), "A later round")
         costliest = max(indexes, key=lambda index: sum(map(len, run.targets.sizes(index))))
         trial = None
         with suppress(InputError):

@@ -18,10 +18,10 @@ from fkf_dask.execution.runtime import local_budget
 from fkf_dask.inputs.columns import Responses
 from fkf_dask.inputs.covariates import drop_incomplete_rows
 from fkf_dask.inputs.loading import Paired
-from fkf_dask.kernels.backend import choose_for_groups, choose_for_smooth, choose_kernel
+from fkf_dask.kernels.backend import choose_kernel
 from fkf_dask.scorers.base import BlockScorer
 from fkf_dask.scorers.groups import RescoredGroupScorer
-from fkf_dask.scorers.marked import marks_bytes
+from fkf_dask.scorers.marked import least_marks_bytes
 from fkf_dask.scorers.methods import filter_group_scorer, scorer_for
 from fkf_dask.scorers.multi_response import ManyScorer
 from fkf_dask.screening.messages import PerTargetMessages
@@ -31,6 +31,8 @@ from fkf_dask.slicing.response import as_response
 from fkf_dask.slicing.schemes import make_slicing
 from fkf_dask.slicing.smooth_marks import make_smooth_target
 from fkf_dask.slicing.target import Target, make_target, response_from_slices
+
+_USUAL_SCHEMES = 4
 
 
 class Targets(ABC):
@@ -165,7 +167,9 @@ class OneResponse(Targets):
                 response = as_response(paired.response, options.response_type == "categorical")
                 sizes.append(make_slicing(response, options).sizes)
         if sizes:
-            self.check_memory(marks_bytes(self.matrix.shape[0], sizes), "Adjusting for covariates")
+            self.check_memory(
+                least_marks_bytes(self.matrix.shape[0], sizes), "Adjusting for covariates"
+            )
 
     def _prepare_response(self, index: int) -> tuple[Target, BlockScorer]:
         """Slice one response, and return its target and that target's scorer."""
@@ -245,7 +249,7 @@ class Groups(Targets):
             self.grouping = self.grouping.adjusted(rows.covariates, self.memory)
         self.messages = PerTargetMessages(self.keys, earlier)
         values = self.matrix.stored_rows * self.matrix.shape[1] / CPU_COUNT
-        self._kernel = choose_for_groups(settings.score.kernel, values)
+        self._kernel = choose_kernel(settings.score.kernel, self.matrix.shape[0], values, "groups")
         self.scorer = self._scorer_for(self.grouping, settings.select.needs_pvalues)
 
     def _scorer_for(self, grouping: Grouping, with_pvalues: bool = False) -> BlockScorer:
@@ -301,15 +305,21 @@ def make_targets(inputs: Responses, settings: Settings, earlier: Messages) -> Ta
 
 def kernel_for(target: Target, matrix: Matrix, settings: Settings, n_targets: int = 1) -> str:
     """Choose the kernel that should finish first, where so many like targets share the run."""
+    select = settings.select
+    n_marked = n_targets * (select.rounds - (target.marks is None))  # Passes by marks.
+    # Targets without marks share a sort, so each further one costs less than the first.
+    passes = (1 + n_targets) / 2
     if settings.score.method == "smooth":
-        values = matrix.stored_rows * matrix.shape[1] * (3 + n_targets) / 4 / CPU_COUNT
-        return choose_for_smooth(settings.score.kernel, values)
-    # The work is counted in plain passes over the data. Marks take two for each scheme.
-    marked_pass = 2 * len(target.slicing.sizes)
-    first_round = (1 + n_targets) / 2 if target.marks is None else marked_pass * n_targets
-    passes = first_round + marked_pass * n_targets * (settings.select.rounds - 1)
+        work, passes = "smooth", (3 + n_targets) / 4
+    elif n_marked:
+        is_bounded = n_targets == 1 and (select.top_only or select.rounds > 1)
+        work = "bounded marks" if is_bounded else "marks"
+        passes = n_marked * len(target.slicing.sizes) / _USUAL_SCHEMES
+    elif matrix.density is not None:
+        work = "sparse"
+    elif matrix.packed().stored_rows < matrix.stored_rows:
+        work, passes = "packed", n_targets
+    else:
+        work = "top only" if select.top_only and n_targets == 1 else "dense"
     values = matrix.stored_rows * matrix.shape[1] * passes / CPU_COUNT
-    is_sparse = matrix.density is not None
-    is_bounded = settings.select.top_only and passes == 1
-    n = target.slicing.n_rows
-    return choose_kernel(settings.score.kernel, n, values, is_sparse, is_bounded)
+    return choose_kernel(settings.score.kernel, target.slicing.n_rows, values, work)

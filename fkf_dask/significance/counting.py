@@ -16,19 +16,8 @@ def _log_factorial_table() -> np.ndarray:
 
 
 def log_factorial(count: Any) -> np.ndarray:
-    """Return log(count!) for each count, or infinity for a negative one.
-
-    A float need not be whole: it may be any real number from 0 up.
-    """
+    """Return log(count!) for each whole count, or infinity for a negative one."""
     count = np.asarray(count)
-    if count.dtype.kind == "f":
-        logs = _stirling(np.maximum(count, 4))
-        # Stirling's series is poor for small counts, so take it 4 higher and divide back down.
-        small = count < 4
-        x = np.maximum(count[small], 0)
-        raised = _stirling(x + 4) - np.log((x + 1) * (x + 2) * (x + 3) * (x + 4))
-        logs[small] = np.where(count[small] < 0, np.inf, raised)
-        return logs
     tabled = _log_factorial_table().take(count + 1, mode="clip")
     if count.max(initial=0) < _TABLED:
         return tabled

@@ -27,11 +27,10 @@ from fkf_dask.significance.patterns import Pattern
 from fkf_dask.significance.permutations import QuickOrders, RandomOrders
 from fkf_dask.significance.shuffles import Shuffles
 from fkf_dask.significance.tilting import MOST_RUNGS, Sample, climb
-from fkf_dask.slicing.schemes import Slicing
 from fkf_dask.storage.digests import digest
 from fkf_dask.storage.watching import Watch
 
-#: Raise this whenever a seed comes to give other draws, so that older ones are not reused.
+#: Raise this whenever stored draws are found to be wrong, so that they are not reused.
 _REVISION = 1
 _MOST_BLOCKS = 64
 
@@ -149,11 +148,12 @@ class SharedDraws:
         self._runtime = runtime
         self._latest: dict[Any, Draws] = {}
 
-    def of(self, slicing: Slicing) -> Draws:
-        """Return the draws for this slicing's sizes, and forget those for any others."""
-        if slicing.sizes not in self._latest:
-            self._latest = {slicing.sizes: Draws(slicing.layout, self._settings, self._runtime)}
-        return self._latest[slicing.sizes]
+    def of(self, layout: Layout) -> Draws:
+        """Return the draws for these sizes. Two are kept, for a target and its stand-in."""
+        key = tuple(sizes.tobytes() for sizes in layout.sizes)
+        draws = self._latest.pop(key, None) or Draws(layout, self._settings, self._runtime)
+        self._latest = dict([*self._latest.items(), (key, draws)][-2:])
+        return draws
 
 
 def _climb_ladders(

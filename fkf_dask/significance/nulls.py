@@ -82,7 +82,8 @@ class PlainPermutations(Null):
         permutations.check_permutation_count(self.count, p, self.level)
 
     def pvalues(self, fields: Fields, target: Target, draws: SharedDraws) -> PValues:
-        null = draws.of(target.slicing).permutations(self.count, quick=False, marks=target.marks)
+        own = draws.of(target.slicing.layout)
+        null = own.permutations(self.count, quick=False, marks=target.marks)
         return PValues(permutations.pvalues_of(fields["score"], null), "permutations", self.count)
 
 
@@ -108,8 +109,9 @@ class SampledTails(Null):
         return PatternScorer(target.slicing.layout, target.slicing.used, options, kernel)
 
     def pvalues(self, fields: Fields, target: Target, draws: SharedDraws) -> PValues:
-        shared = draws.of(target.slicing)
-        values, count = tails.estimate_pvalues(fields["score"], fields["ties"], shared, self.level)
+        values, count = tails.estimate_pvalues(
+            fields["score"], fields["ties"], target.slicing.layout, draws, self.level
+        )
         return PValues(values, "importance sampling", count)
 
 

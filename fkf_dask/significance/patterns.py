@@ -2,8 +2,9 @@
 
 A column's gaps are measured only at its *ends*, the ranks at which its sorted value changes. A gap
 strays most at the middle rank, so the ends nearest the middle settle the column's null. A pattern
-keeps up to four, each moved inwards to a grid, and takes every rank beyond those for an end. Both
-make high scores likelier, so a pattern's p-values are valid for its columns.
+keeps up to four, each moved inwards to a grid. Unless those are known to be all, it takes every
+rank beyond them for an end. Both make high scores likelier, so a pattern's p-values are valid for
+its columns.
 
 An end's *depth* is its distance from the middle rank: the absolute log odds of rank / n, in steps
 of `_DEPTH_STEP`, rounded down.
@@ -20,6 +21,8 @@ _DEPTH_STEP = 0.07
 _NO_END = 255  # In place of a depth.
 _CROWDED = 7  # Ends closer in depth than this are taken with all the ranks between them.
 _ISOLATED = 20  # An outer end stands alone if the next is this much deeper.
+_FEW_ENDS = 3  # As genotypes have, with missing values. A pattern places all of so few.
+_FEW_ENDS_BYTE = 6  # The byte of a signature that is 1 if a column is known to have no more.
 _TIED_BYTE = 7  # The byte of a signature that is 1 for any column with ties.
 
 
@@ -69,7 +72,7 @@ def signatures(ties: Ties) -> np.ndarray:
     """Summarise each column's ties in one 64-bit integer, which is 0 for a column without ties.
 
     Six of its bytes say how far from the middle rank the sorted value changes: they are the depths
-    of the three nearest ends below the middle, and of the three above.
+    of the three nearest ends below the middle, and of the three above. The other two are flags.
     """
     n = ties.n
     depths = np.zeros((len(ties), 8), np.uint8)
@@ -82,8 +85,14 @@ def signatures(ties: Ties) -> np.ndarray:
             rows = np.minimum(end, n - end)
             depth = np.log((n - rows) / np.maximum(rows, 1)) / _DEPTH_STEP
             depths[tied, 3 * side + nearest] = np.where(rows > 0, depth, _NO_END)
+    depths[tied, _FEW_ENDS_BYTE] = ties.end_counts <= _FEW_ENDS
     depths[tied, _TIED_BYTE] = 1
     return depths.view("<u8")[:, 0]
+
+
+def has_few_ends(signatures: np.ndarray) -> np.ndarray:
+    """Return whether each column is known to have four distinct values at most."""
+    return signatures >> np.uint64(8 * _FEW_ENDS_BYTE) & np.uint64(1) > 0
 
 
 def patterns_of(
@@ -103,6 +112,13 @@ def patterns_of(
     # On each side, the next end after those two and the one after that, where that is known.
     lower = np.where(across, near_side[1:], near_side[2])
     upper = np.where(across, far_side[1:], far_side[:2])
+    # An outer end needs no ranks beyond it, if it is the last and is far from the one before it.
+    inner_ends = (np.where(across, nearest, second), np.where(across, second, -_ISOLATED))
+    are_last = [
+        has_few_ends(signatures) & (side[0] - inner >= _ISOLATED)
+        for side, inner in zip((lower, upper), inner_ends, strict=True)
+    ]
+    outer_ends = lower[0], upper[0]
     crowded = np.where(across, second + nearest, second - nearest) < _CROWDED
     crowded |= np.where(across, upper[0], lower[0]) - second < _CROWDED // 2
     lower = np.where(crowded & ~across, second, lower)
@@ -115,18 +131,22 @@ def patterns_of(
     for depth, allowed in ((second, grid.second), (lower[0], grid.outer), (upper[0], grid.outer)):
         grid_index = np.searchsorted(allowed, depth - nearest, "right") - 1
         fields.append(np.where(depth == _NO_END, -1, grid_index))
-    fields += [(side[1] - side[0] >= _ISOLATED) & grid.alone for side in (lower, upper)]
+    for side, is_last, outer_end in zip((lower, upper), are_last, outer_ends, strict=True):
+        rest = _ISOLATED * ((side[1] - side[0] >= _ISOLATED) & grid.alone)
+        fields.append(np.where(is_last & (side[0] == outer_end), -1, rest))
     shapes = np.stack(fields, axis=1).astype(np.int16)
     nearly_untied = (lower[0] == nearest) & (lower[0] + upper[0] <= _CROWDED // 2)
     shapes[(signatures == 0) | nearly_untied] = 0
-    shapes, inverse = np.unique(shapes, axis=0, return_inverse=True)
+    keys = (shapes + 1) @ 2 ** np.array([0, 10, 16, 24, 32, 40, 48])  # Faster to sort than rows.
+    _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    shapes = shapes[firsts]
 
     n = len(layout.cells)
     widen = _has_coarse_scores(layout)
     patterns = [_build_pattern(n, shape, grid, widen) for shape in shapes.tolist()]
     index_of = {pattern: index for index, pattern in enumerate(sorted(set(patterns)))}
     indices = np.array([index_of[pattern] for pattern in patterns])
-    return list(index_of), indices[inverse.reshape(-1)]
+    return list(index_of), indices[inverse]
 
 
 def _has_coarse_scores(layout: Layout) -> bool:
@@ -144,11 +164,11 @@ def _build_pattern(n: int, shape: list[int], grid: Grid, widen: bool) -> Pattern
     """Build the pattern of ties for `n` rows from a `shape`, which places its ends on the grid.
 
     A shape lists the nearest end's depth; whether the second nearest is across the middle; the grid
-    indices of the second, the outer lower and the outer upper end, or -1 for none; and whether each
-    outer end stands alone. With `widen`, an end becomes all the ranks that it may have had, and not
-    just the inmost.
+    indices of the second, the outer lower and the outer upper end, or -1 for none; and how much
+    deeper than each outer end the other ranks begin, or -1 if there are none. With `widen`, an end
+    becomes all the ranks that it may have had, and not just the inmost.
     """
-    first, across, second, lower, upper, *alone = shape
+    first, across, second, lower, upper, *rests = shape
 
     def rows_outside(depth: int) -> int:
         """Return the most rows that can lie between an end of this depth and the column's edge."""
@@ -172,10 +192,11 @@ def _build_pattern(n: int, shape: list[int], grid: Grid, widen: bool) -> Pattern
     sides: list[list[tuple[int, int]]] = [[stretch(first, first + grid.step - 1)], []]
     if second >= 0:
         sides[across].append(stretch_on_grid(grid.second, second))
-    for side, index, isolated in zip(sides, (lower, upper), alone, strict=True):
+    for side, index, rest in zip(sides, (lower, upper), rests, strict=True):
         if index >= 0:
-            rest = rows_outside(first + grid.outer[index] + (_ISOLATED if isolated else 0))
-            side += [stretch_on_grid(grid.outer, index), (0, rest)]
+            side.append(stretch_on_grid(grid.outer, index))
+            if rest >= 0:
+                side.append((0, rows_outside(first + grid.outer[index] + rest)))
     stretches = [*sides[0], *((n - high, n - low) for low, high in sides[1])]
     merged: list[tuple[int, int]] = []
     for low, high in sorted(stretches):

@@ -1,18 +1,19 @@
 """Scorers that also record a column's p-value, or what that needs to know of its ties."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
+from itertools import chain, starmap
 from typing import Any
 
 import numpy as np
 
-from fkf_dask.kernels.arrays import is_sparse
+from fkf_dask.kernels.arrays import columns_of, is_sparse
 from fkf_dask.kernels.low_cardinality import Counts
 from fkf_dask.scorers.groups import GroupScorer
 from fkf_dask.scorers.kolmogorov import KolmogorovScorer
 from fkf_dask.significance.patterns import signatures
-from fkf_dask.significance.ties import Ties, counted_ties, ties_of
+from fkf_dask.significance.ties import Ties, counted_ties, ties_around_zeros, ties_of
 from fkf_dask.significance.two_groups import TwoSampleKSTest
 
 _VALUES_AT_ONCE = 2**18
@@ -23,19 +24,26 @@ _PANELS_TO_A_TEST = 64  # A test costs much for each call, so it takes several p
 def _ties_in_batches(panel: Any) -> Iterator[tuple[slice, Ties]]:
     """Yield ranges of a panel's columns, each with those columns' ties.
 
-    Few enough columns are sorted at a time to stay in cache. Many are yielded at once, since each
-    use of them has a high fixed cost.
+    Few enough columns are sorted at a time to stay in cache.
     """
     n, width = panel.shape
     step = max(1, _VALUES_AT_ONCE * width // (getattr(panel, "nnz", n * width) + width))
+    return _joined(
+        ties_of(columns_of(panel, start, start + step)) for start in range(0, width, step)
+    )
+
+
+def _joined(parts: Iterable[Ties]) -> Iterator[tuple[slice, Ties]]:
+    """Join the ties of consecutive columns into larger ranges, since each use costs much."""
     first = 0
-    waiting = []
-    for start in range(0, width, step):
-        stop = start + step
-        waiting.append(ties_of(panel[:, start:stop]))
-        if stop >= width or sum(len(ties.rows) for ties in waiting) > _RUNS_AT_ONCE:
-            yield slice(first, stop), Ties.joined(waiting)
-            first = stop
+    waiting: list[Ties] = []
+    for part in chain(parts, [None]):
+        if part is not None:
+            waiting.append(part)
+        if waiting and (part is None or sum(len(ties.rows) for ties in waiting) > _RUNS_AT_ONCE):
+            ties = Ties.joined(waiting)
+            yield slice(first, first + len(ties)), ties
+            first += len(ties)
             waiting = []
 
 
@@ -120,22 +128,33 @@ class GroupPValueScorer(GroupScorer):
 
     def score(self, panel: Any, records: np.ndarray) -> None:
         step = super().panel_width(panel.size / len(records))
-        for start in range(0, len(records), step):
-            super().score(panel[:, start : start + step], records[start : start + step])
-        for groups, rows in self._comparisons(panel):
-            for columns, ties in _ties_in_batches(rows):
-                tested = records[columns, groups]
-                test = self._tests[ties.n]
-                tested["pvalue"] = test.pvalues(tested["score"], ties, self.sizes[groups])
-
-    def _comparisons(self, panel: Any) -> Iterator[tuple[slice, Any]]:
-        """Yield ranges of groups, each with the panel's rows whose ties count for those groups."""
-        n_groups = len(self.sizes) - 1
+        parts = (
+            (columns_of(panel, start, start + step), records[start : start + step])
+            for start in range(0, len(records), step)
+        )
         if self.against_rest:
-            used = self.groups >= 0
-            yield slice(n_groups), panel if used.all() else panel[np.flatnonzero(used), :]
+            self._test(_joined(starmap(self._score_and_find_ties, parts)), records, self.sizes[:-1])
             return
+        for part in parts:
+            super().score(*part)
+        # Only the ties among a group's rows and the reference's count for that group.
         by_row = panel.tocsr() if is_sparse(panel) else panel
-        for group in range(n_groups):
-            rows = by_row[np.flatnonzero((self.groups == group) | (self.groups == n_groups)), :]
-            yield slice(group, group + 1), rows.tocsc() if is_sparse(rows) else rows
+        reference = len(self.sizes) - 1
+        for group in range(reference):
+            rows = by_row[np.flatnonzero((self.groups == group) | (self.groups == reference)), :]
+            batches = _ties_in_batches(rows.tocsc() if is_sparse(rows) else rows)
+            self._test(batches, records[:, group : group + 1], self.sizes[group : group + 1])
+
+    def _score_and_find_ties(self, panel: Any, records: np.ndarray) -> Ties:
+        """Write a panel's records but for the p-values, and return its ties among all the rows."""
+        entries, run_starts = self._score_and_sort(panel, records)
+        n = int(self.sizes.sum())
+        return ties_around_zeros(n, entries.starts, entries.values > 0, run_starts)
+
+    def _test(
+        self, batches: Iterable[tuple[slice, Ties]], records: np.ndarray, sizes: np.ndarray
+    ) -> None:
+        """Write the p-values of groups of these `sizes`, given ranges of columns' ties."""
+        for columns, ties in batches:
+            tested = records[columns]
+            tested["pvalue"] = self._tests[ties.n].pvalues(tested["score"], ties, sizes)

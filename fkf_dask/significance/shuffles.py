@@ -6,17 +6,26 @@ between nodes.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 
 from fkf_dask.base.options import ScoreOptions
-from fkf_dask.kernels.layout import Layout
+from fkf_dask.kernels.layout import Layout, counts_by_slice
 from fkf_dask.scorers.kolmogorov import KolmogorovScorer
 from fkf_dask.significance.counting import log_choose
 from fkf_dask.significance.patterns import Pattern
 
+#: The seconds that importance sampling takes, however few its orders.
+LEAST_COST = 0.08
 _ROWS_AT_ONCE = 2**18
+_CACHED_ROWS = 2**16
+_ROWS_FOR_A_DRAW = 12  # Shuffling so many rows takes as long as one hypergeometric draw.
+_FEWEST_TO_STRIDE = 100  # Rows in the smallest slice.
+_ROWS_TO_A_STRIDE = 2000
+_MOST_STRIDE = 16
+_MINOR_VARIANCE = 0.5  # Of a gap, beside the greatest at any node.
 _MOST_FLOAT32_ROWS = 2**17
 _POSITIVE_LOG_ODDS = np.cumsum(np.minimum(0.45, 0.17 * np.cosh(0.14 * np.arange(48))))
 #: Log odds of the ranks that stand for a stretch of untied rows: closest where gaps stray most.
@@ -45,19 +54,19 @@ class Shuffles:
     def __init__(self, layout: Layout, pattern: Pattern) -> None:
         self.layout = layout
         self.n = len(layout.cells)
-        smallest = min(int(sizes.min()) for sizes in layout.sizes)
+        smallest = layout.smallest_slice
         self.nodes = _choose_nodes(pattern, self.n, smallest)
-        self._borders = np.r_[0, self.nodes, self.n]
+        self._borders = np.array([0, *self.nodes.tolist(), self.n])
         # In the segment between two nodes, the rows either tie or all differ.
         self._untied = np.array(
             [
                 stop > start + 1
                 and any(low <= start and stop <= high for low, high in pattern.stretches)
-                for start, stop in pairwise(self._borders)
+                for start, stop in pairwise(self._borders.tolist())
             ]
         )
         # The longest series of tied segments needs no rows: to the kernel, it is a column's zeros.
-        untied = np.r_[-1, np.flatnonzero(self._untied), len(self._untied)]
+        untied = np.array([-1, *np.flatnonzero(self._untied), len(self._untied)])
         lengths = self._borders[untied[1:]] - self._borders[untied[:-1] + 1]
         longest = int(lengths.argmax())
         self._zero_segments = range(0)
@@ -66,8 +75,20 @@ class Shuffles:
         if 3 * lengths[longest] > 2 * self.n:
             self._zero_segments = range(untied[longest] + 1, untied[longest + 1])
             self.rows -= int(lengths[longest])
+        self._shuffles_rows = self.n < _ROWS_FOR_A_DRAW * len(self.nodes) * layout.n_cells
         #: Rows are generated for one order in this many.
-        self._stride = 1 if smallest < 100 else min(16, 2 ** (self.rows // 3000).bit_length())
+        self._stride = 1 if smallest < _FEWEST_TO_STRIDE else self._longest_stride()
+
+    def _longest_stride(self) -> int:
+        """Return how many orders may share what one gains between the nodes.
+
+        That is more where the rows are many, or where all untied ones lie far from the middle.
+        """
+        variances = self._borders * (self.n - self._borders)
+        among_untied = np.maximum(variances[1:], variances[:-1])[self._untied].max(initial=0)
+        if among_untied < _MINOR_VARIANCE * variances.max():
+            return _MOST_STRIDE
+        return min(_MOST_STRIDE, 2 ** (self.rows // _ROWS_TO_A_STRIDE).bit_length())
 
     def _values_per_order(self) -> int:
         """Return how many numbers describe one order: its cells' and slices' at every node."""
@@ -75,8 +96,9 @@ class Shuffles:
 
     def cost(self, orders: int) -> float:
         """Estimate the seconds that importance sampling takes, with so many orders a rung."""
-        seconds_per_order = 150e-9 * self._values_per_order() + 15e-9 * self.rows / self._stride
-        return 8 * (orders * seconds_per_order + 0.01)
+        per_value = 150e-9 if self._shuffles_rows else 220e-9
+        seconds_per_order = per_value * self._values_per_order() + 15e-9 * self.rows / self._stride
+        return LEAST_COST + 8 * orders * seconds_per_order
 
     def workspace(self, orders: int) -> int:
         """Estimate the bytes that importance sampling needs, with so many orders a rung."""
@@ -90,12 +112,47 @@ class Shuffles:
         `nodes` has the index of that node for each order, or -1 for none, and `known` the counts
         there, as (cells, orders). The result is (nodes, cells, orders).
         """
+        if self._shuffles_rows:
+            return self._count_shuffled_rows(rng, known)
         sizes = self.layout.cell_sizes[:, None]
         counts = np.empty((len(self.nodes), *known.shape), np.int32)
         below = np.zeros_like(known)
         for node, rows in enumerate(np.diff(self._borders)[:-1]):
             below += _draw_hypergeometric(rng, np.where(node <= nodes, known, sizes) - below, rows)
             counts[node] = below
+        return counts
+
+    def _count_shuffled_rows(self, rng: np.random.Generator, known: np.ndarray) -> np.ndarray:
+        """Do what `draw_counts` does by shuffling the rows, which is faster if they are few.
+
+        A row's sort key has, from its highest bit down: whether it lies above the order's known
+        node, random bits, and its cell.
+        """
+        n_cells, width = known.shape
+        cell_bits = np.uint32(2 ** (n_cells - 1).bit_length() - 1)
+        sides = np.arange(n_cells, dtype=np.uint32)[:, None] | np.array([0, 2**31], np.uint32)
+        lengths = np.stack([known.T, self.layout.cell_sizes - known.T], axis=2)
+        segments = np.repeat(np.arange(len(self._untied)) * n_cells, np.diff(self._borders))
+        size = len(self._untied) * n_cells
+        counts = np.empty((len(self.nodes), n_cells, width), np.int32)
+        step = max(1, _CACHED_ROWS // self.n)
+        for start in range(0, width, step):
+            part = lengths[start : start + step]
+            keys: np.ndarray = (
+                np.broadcast_to(sides, part.shape).reshape(-1).repeat(part.reshape(-1))
+            )
+            noise = rng.bit_generator.random_raw((len(keys) + 1) // 2).view(np.uint32)[: len(keys)]
+            keys |= noise & (np.uint32(2**31 - 1) ^ cell_bits)
+            keys = keys.reshape(len(part), self.n)
+            keys.sort(axis=1)
+            keys &= cell_bits
+            slots = keys + segments
+            slots += np.arange(len(part))[:, None] * size
+            tally = np.bincount(slots.reshape(-1), minlength=len(part) * size)
+            tally = tally.reshape(len(part), -1, n_cells)[:, :-1]
+            counts[:, :, start : start + step] = tally.transpose(1, 2, 0)
+        for node in range(1, len(counts)):
+            counts[node] += counts[node - 1]
         return counts
 
     def redraw_tilted(
@@ -138,10 +195,12 @@ class Shuffles:
 
         `counts` is (nodes, cells, orders), and each result is (slices, nodes, orders).
         """
-        totals = self.layout.slice_totals(counts.transpose(1, 0, 2))
+        below = np.zeros((counts.shape[1] + 1, len(counts), counts.shape[2]), counts.dtype)
+        for cell in range(counts.shape[1]):
+            np.add(below[cell], counts[:, cell], out=below[cell + 1])
         return [
-            total / sizes[:, :, None]
-            for total, sizes in zip(totals, self.layout.sizes, strict=True)
+            counts_by_slice(below, edges) / sizes[:, :, None]
+            for edges, sizes in zip(self.layout.edges, self.layout.sizes, strict=True)
         ]
 
     def scores(
@@ -210,17 +269,25 @@ def _choose_nodes(pattern: Pattern, n: int, smallest: int) -> np.ndarray:
     They are where the pattern's stretches start and stop and, within those, ranks at which a gap
     may be widest. `smallest` is the size of the smallest slice.
     """
-    borders = np.setdiff1d(pattern.stretches, [0, n])
-    ranks = np.arange(1, n) if n <= 32 else np.rint(n * _logistic(_NODE_LOG_ODDS)).astype(int)
-    inside = [ranks[(low < ranks) & (ranks < high)] for low, high in pattern.stretches]
-    nodes = np.unique(np.concatenate([borders, *inside]))
+    borders = {rank for stretch in pattern.stretches for rank in stretch} - {0, n}
+    inside = {
+        rank for rank in _candidate_nodes(n) for low, high in pattern.stretches if low < rank < high
+    }
+    nodes = np.array(sorted(borders | inside))
     # Bernstein's bound on how far the smallest slice strays, in a common and in a rare order.
     rows = np.minimum(nodes, n - nodes)
     logs = np.array([[3], [35]]) / smallest
     reach = np.sqrt(2 * logs * rows * (n - rows)) / n + logs / 3
     reach = np.minimum(reach, np.minimum(1, rows / smallest))
     may_be_widest = (reach >= 0.7 * reach.max(1, keepdims=True)).any(axis=0)
-    return np.union1d(borders, nodes[may_be_widest])
+    return np.array(sorted(borders.union(nodes[may_be_widest].tolist())))
+
+
+@lru_cache(maxsize=2)
+def _candidate_nodes(n: int) -> list[int]:
+    """Return the ranks that may stand for a stretch of untied rows, among `n`."""
+    ranks = np.arange(1, n) if n <= 32 else np.rint(n * _logistic(_NODE_LOG_ODDS)).astype(int)
+    return np.unique(ranks).tolist()
 
 
 def _draw_hypergeometric(rng: np.random.Generator, pool: np.ndarray, rows: int) -> np.ndarray:

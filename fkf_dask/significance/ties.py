@@ -56,6 +56,11 @@ class Ties:
         """Each column's number of ends, which is one less than its number of distinct values."""
         return self.n - 1 - np.diff(np.r_[0, np.cumsum(self.rows - 1)][self.starts])
 
+    @cached_property
+    def longest_runs(self) -> np.ndarray:
+        """The rows in each column's longest run, and those below it, as (2, columns); or zeros."""
+        return np.array(np.divmod(self.greatest(self.rows * self.n + self.before, 0), self.n))
+
     def take(self, columns: np.ndarray) -> "Ties":
         """Return the ties of the columns with these indices, in that order."""
         lengths = np.diff(self.starts)[columns]
@@ -102,8 +107,9 @@ def ties_of(panel: Any) -> Ties:
     n, width = panel.shape
     keys = order_keys(by_column(panel))
     keys.sort(axis=1)
-    firsts, lasts = _find_runs(keys.reshape(-1), np.arange(width) * n)
-    return Ties.from_runs(n, width, firsts, lasts - firsts + 1)
+    return Ties.from_runs(
+        n, width, *_find_runs(_run_starts(keys.reshape(-1)), np.arange(width) * n)
+    )
 
 
 def counted_ties(counts: Counts, n: int) -> Ties:
@@ -113,33 +119,53 @@ def counted_ties(counts: Counts, n: int) -> Ties:
     return Ties.from_runs(n, len(below), (rows.cumsum() - rows)[rows > 1], rows[rows > 1])
 
 
-def _find_runs(keys: np.ndarray, column_starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the first and the last position of each run of two or more equal keys.
+def ties_around_zeros(
+    n: int, starts: np.ndarray, is_positive: np.ndarray, run_starts: np.ndarray
+) -> Ties:
+    """Find the runs of equal values in columns of `n` rows, from their sorted nonzero values.
 
-    `keys` holds sorted columns laid end to end, and no run spans two of them.
+    The columns begin at `starts`. `is_positive` flags the values above zero, and `run_starts` those
+    that differ from the one before.
     """
-    repeats = np.zeros(len(keys) + 1, bool)
-    np.equal(keys[1:], keys[:-1], out=repeats[1:-1])
+    width = len(starts) - 1
+    n_zeros = n - np.diff(starts)
+    firsts, rows = _find_runs(run_starts, starts)
+    columns = np.searchsorted(starts, firsts, "right") - 1
+    before = firsts - starts[columns] + n_zeros[columns] * is_positive[firsts]
+    below_zero = np.diff(np.searchsorted(np.flatnonzero(~is_positive), starts))
+    positions = np.concatenate([columns * n + before, np.arange(width) * n + below_zero])
+    rows = np.concatenate([rows, n_zeros])
+    order = np.argsort(positions, kind="stable")
+    order = order[rows[order] > 1]
+    return Ties.from_runs(n, width, positions[order], rows[order])
+
+
+def _run_starts(keys: np.ndarray) -> np.ndarray:
+    """Flag the sorted keys that differ from the one before."""
+    run_starts = np.ones(len(keys), bool)
+    np.not_equal(keys[1:], keys[:-1], out=run_starts[1:])
+    return run_starts
+
+
+def _find_runs(run_starts: np.ndarray, column_starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first position and the length of each run of two or more equal values.
+
+    The sorted columns are laid end to end, and no run spans two of them.
+    """
+    repeats = np.zeros(len(run_starts) + 1, bool)
+    np.logical_not(run_starts, out=repeats[:-1])
     repeats[column_starts] = False
     borders = np.flatnonzero(repeats[1:] != repeats[:-1])
-    return borders[::2], borders[1::2]
+    return borders[::2], borders[1::2] - borders[::2] + 1
 
 
 def _sparse_ties(panel: Any) -> Ties:
     """Find the runs of equal values in each column of a CSC panel, without expanding its zeros."""
-    n, width = panel.shape
-    nonzero = panel.data != 0
-    starts = np.r_[0, np.cumsum(nonzero)][panel.indptr]
-    # Two zeros stand for all of a column's zeros, so that they make a run wherever they sort.
-    keys = order_keys(np.insert(panel.data[nonzero], np.repeat(starts[:-1], 2), 0))
-    zero_key = keys[0]
-    n_zeros = n - np.diff(starts)
-    starts = starts + 2 * np.arange(width + 1)
+    stored = np.flatnonzero(panel.data != 0)
+    starts = np.searchsorted(stored, panel.indptr)
+    # A zero's key is added, since the keys of some types do not keep the values' signs.
+    keys = order_keys(np.append(panel.data[stored], panel.data.dtype.type(0)))
+    keys, zero_key = keys[:-1], keys[-1]
     for start, stop in pairwise(starts.tolist()):
         keys[start:stop].sort()
-    firsts, lasts = _find_runs(keys, starts[:-1])
-    unseen = np.zeros(len(firsts), np.int64)
-    unseen[keys[firsts] == zero_key] = n_zeros - 2
-    positions = firsts + unseen.cumsum() - unseen
-    rows = lasts - firsts + 1 + unseen
-    return Ties.from_runs(n, width, positions[rows > 1], rows[rows > 1])
+    return ties_around_zeros(panel.shape[0], starts, keys > zero_key, _run_starts(keys))

@@ -24,6 +24,8 @@ _SPREAD = 0.6  # Of the logarithms of the weights that lead from one rung to the
 _NEIGHBOURS = 6  # Rungs further apart than this have next to no orders in common.
 _PROGRESS_QUANTILE = 0.6  # A rung has come as far as this quantile of its scores.
 MOST_RUNGS = 60
+#: The most that a tilt times a gap may be, for a sum of its exponentials to fit each type.
+_LOG_LIMITS = {np.float32: 70, np.float64: 680}
 
 
 class Sample(NamedTuple):
@@ -40,13 +42,13 @@ class _Rung:
     """
 
     def __init__(self, functions: list[np.ndarray]) -> None:
+        extremes = [(scheme.max(axis=0), scheme.min(axis=0)) for scheme in functions]
         #: (schemes, nodes, orders)
-        self.gaps = np.stack([scheme.max(axis=0) - scheme.min(axis=0) for scheme in functions])
-        self._gap_sums = self.gaps.sum(axis=0)
-        # How far each function falls short of being the highest, and the lowest; never above 0.
-        self._shortfalls = [
-            np.stack([scheme - scheme.max(axis=0), scheme.min(axis=0) - scheme], dtype=np.float32)
-            for scheme in functions
+        self.gaps = np.stack([high - low for high, low in extremes])
+        self._widest = self.gaps.max(axis=(1, 2))
+        self._centred = [
+            (scheme - (high + low) / 2).astype(np.float32)
+            for scheme, (high, low) in zip(functions, extremes, strict=True)
         ]
 
     def log_h_by_node(self, tilt: float) -> np.ndarray:
@@ -54,13 +56,17 @@ class _Rung:
 
         The result is (nodes, orders), and is right but for a constant.
         """
-        logs = np.zeros(self._gap_sums.shape, np.float32)
-        for shortfalls in self._shortfalls:
-            terms = shortfalls * np.float32(tilt)
-            np.maximum(terms, -60, out=terms)
-            high, low = np.exp(terms, out=terms).sum(axis=1)
-            logs += np.log(high * low)
-        return tilt * self._gap_sums + logs
+        logs = np.zeros(self.gaps.shape[1:])
+        for centred, widest in zip(self._centred, self._widest, strict=True):
+            if tilt * widest < _LOG_LIMITS[np.float32]:
+                terms = centred * np.float32(tilt)
+            else:
+                half_limit = _LOG_LIMITS[np.float64] / 2
+                terms = np.clip(centred * np.float64(tilt), -half_limit, half_limit)
+            as_high = np.exp(terms, out=terms).sum(axis=0)
+            as_low = np.reciprocal(terms, out=terms).sum(axis=0)
+            logs += np.log(as_high * as_low)
+        return logs
 
     def log_h(self, tilt: float) -> np.ndarray:
         """Return the log of H, the factor by which a tilt favours each order, up to a constant."""

@@ -19,7 +19,7 @@ _RARE = 50
 _ROWS_FOR_A_JUMP = 20  # A step over a run costs about as much as this many over a row.
 _MOST_CACHED = 2**18  # P-values.
 _ENDS_AT_ONCE = 2**17
-_APPROXIMATED_AT_ONCE = 256  # Columns.
+_APPROXIMATED_AT_ONCE = 512  # Columns.
 
 
 class TwoSampleKSTest:
@@ -87,7 +87,7 @@ class TwoSampleKSTest:
             m = int(smaller[tests[0]])
             side = int(sides[tests[0]])
             pvalues[tests], rarities[tests] = _pvalues_for_size(
-                m, side, gaps[tests], ties.take(columns[tests])
+                m, side, gaps[tests], ties, columns[tests]
             )
         # A step over runs costs much, so all sizes take it at once.
         for side in set(sides.tolist()):
@@ -103,41 +103,38 @@ class TwoSampleKSTest:
 
 
 def _pvalues_for_size(
-    m: int, side: int, gaps: np.ndarray, ties: Ties
+    m: int, side: int, gaps: np.ndarray, ties: Ties, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Compute two-sample KS p-values for a smaller group of `m` rows, each by the best method.
 
-    `gaps` are the KS statistics times the product of the two sizes, and `side` is 0 for a two-sided
-    test, or else 1 or -1. An approximate p-value is negated, and one that is left for
-    `lattice.by_runs` is NaN. Also return their rarities: upper bounds on -log p.
+    `gaps` are the KS statistics of these `columns` times the product of the two sizes, and `side`
+    is 0 for a two-sided test, or else 1 or -1. An approximate p-value is negated, and one that is
+    left for `lattice.by_runs` is NaN. Also return their rarities: upper bounds on -log p.
     """
     n = ties.n
-    n_ends = ties.end_counts
-    longest, before = np.divmod(ties.greatest(ties.rows * n + ties.before, 0), n)
+    n_ends = ties.end_counts[columns]
+    longest, before = ties.longest_runs[:, columns]
     after = n - before - longest
     short = n <= EXACT_ROWS
     pvalues = np.full(len(gaps), np.nan)
     rarities = np.full(len(gaps), np.inf)
-    columns = np.flatnonzero(short | (n_ends <= _SOME_ENDS))
-    rarities[columns] = lattice.rarity(m, ties.take(columns), gaps[columns], side)
+    if len(tests := np.flatnonzero(short | (n_ends <= _SOME_ENDS))):
+        rarities[tests] = lattice.rarity(m, ties.take(columns[tests]), gaps[tests], side)
     exact = short | (n_ends <= _FEW_ENDS) | (rarities <= _RARE)
 
-    columns = np.flatnonzero(short & (n_ends > _FEW_ENDS + (n - longest) // _ROWS_FOR_A_JUMP))
-    if len(columns):
-        pvalues[columns] = lattice.by_rows(
-            m, ties.take(columns), gaps[columns], rarities[columns], side
+    has_many_ends = n_ends > _FEW_ENDS + (n - longest) // _ROWS_FOR_A_JUMP
+    if len(tests := np.flatnonzero(short & has_many_ends)):
+        pvalues[tests] = lattice.by_rows(
+            m, ties.take(columns[tests]), gaps[tests], rarities[tests], side
         )
 
-    columns = np.flatnonzero(~exact & (n_ends <= _SOME_ENDS))
-    if len(columns):
-        pvalues[columns] = lattice.union_bound(m, ties.take(columns), gaps[columns], side)
+    if len(tests := np.flatnonzero(~exact & (n_ends <= _SOME_ENDS))):
+        pvalues[tests] = lattice.union_bound(m, ties.take(columns[tests]), gaps[tests], side)
 
     remaining = np.flatnonzero(~exact & (n_ends > _SOME_ENDS))
     for start in range(0, len(remaining), _APPROXIMATED_AT_ONCE):
-        columns = remaining[start : start + _APPROXIMATED_AT_ONCE]
-        pvalues[columns] = crossing.approximate(
-            n, m, gaps[columns], before[columns], after[columns], side
-        )
+        tests = remaining[start : start + _APPROXIMATED_AT_ONCE]
+        pvalues[tests] = crossing.approximate(n, m, gaps[tests], before[tests], after[tests], side)
     return np.clip(pvalues, SMALLEST, 1) * np.where(exact, 1, -1), rarities
 
 

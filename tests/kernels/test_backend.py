@@ -26,7 +26,7 @@ def test_with_no_cache_to_write_numba_must_repay_its_compiling_at_once(tmp_path,
     index.parent.mkdir()
     index.touch()
     assert [chosen(200, values) for values in (1e6, 1e8)] == ["numpy", "numba"]
-    assert {chosen(9000, 1e8), chosen(200, 1e8, top_only=True)} == {"numpy"}  # Not compiled yet.
+    assert {chosen(9000, 1e8), chosen(200, 1e8, work="top only")} == {"numpy"}  # Not compiled yet.
     monkeypatch.setattr(backend, "source_stamp", lambda: "upgraded")
     assert chosen(200, 1e8) == "numpy"
 
@@ -49,7 +49,8 @@ for n, dtype in [(200, "f4"), (1999, "f8"), (500, "i2"), (5000, "f4"), (4001, "f
     X, y = (100 * rng.normal(size=(n, 100))).astype(dtype), rng.normal(size=n)
     for values in (X, scipy.sparse.csr_array(X * (X > 50)), np.where(X > 150, np.nan, X)):
         for options in ({}, {"top_only": True}, {"missing": "omit"}, {"adjust_for": X[:, 0]},
-                        {"method": "smooth"}, {"rounds": 2}):
+                        {"method": "smooth"}, {"rounds": 2},
+                        {"adjust_for": X[:, 0], "top_only": True}):
             fkf.screen(values, y, 5, kernel="numba", **options)
         fkf.screen_groups(values, y.argsort() % 5, kernel="numba")
         fkf.screen_many(values, np.c_[y, -y, y > 0], kernel="numba")

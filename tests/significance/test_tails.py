@@ -39,8 +39,9 @@ def test_the_sampler_agrees_with_two_groups_exact_pvalues():
     y, settings = np.arange(500) < 30, Settings.of()
     X = shifted(y * 1.0, 60, 0.45)
     exact = fkf.screen(X := np.hstack([X, X > 1, TIED["sparse"](X)]), y, pvalues=True)
-    source = draws.Draws(exact.slicing.layout, settings, Runtime.local(settings.run))
-    found, _ = tails.estimate_pvalues(exact.scores, patterns.signatures(ties_of(X)), source, 0.05)
+    source = draws.SharedDraws(settings, Runtime.local(settings.run))
+    signatures = patterns.signatures(ties_of(X))
+    found, _ = tails.estimate_pvalues(exact.scores, signatures, exact.slicing.layout, source, 0.05)
     untied = np.flatnonzero(exact.pvalues[:60] > 1e-12)
     assert exact.pvalues[untied].min() < 1e-10 and found.min() == 1e-15
     assert (found > exact.pvalues / 2).all() and (found < 2 * exact.pvalues)[untied].all()
@@ -149,3 +150,20 @@ def test_many_patterns_stay_close_to_each_columns_own_null():
         if (own := np.mean(null >= result.scores[at])) > 0.002:
             ratios.append(result.pvalues[at] / own)
     assert len(ratios) >= 4 and 0.9 < np.median(ratios) < 1.6
+
+
+@allows(MISSING_VALUES)
+@pytest.mark.long
+@pytest.mark.parametrize("counts", [(15, 400, 750, 335), (15, 30, 355, 1100), (200, 1250, 45, 5)])
+def test_tall_genotypes_among_all_frequencies_are_no_rarer_than_their_own_null(counts):
+    """So many patterns leave each a coarse grid and half a ladder."""
+    rng, n = np.random.default_rng(0), sum(counts)
+    others = rng.binomial(2, rng.uniform(0, 1, 3000), (n, 3000)).astype(np.float32)
+    others[rng.random(others.shape) < rng.uniform(0, 0.1, 3000)] = np.nan
+    column = np.repeat(np.float32([np.nan, 0, 1, 2]), counts)
+    X = np.hstack([rng.permuted(np.tile(column[:, None], 30_000), axis=0), others])
+    result = fkf.screen(X, np.arange(n), pvalues=True)
+    scores, pvalues = result.scores[:30_000], result.pvalues[:30_000]
+    own = 1 - np.searchsorted(np.sort(scores), scores) / len(scores)
+    ratios = (pvalues / own)[own > 2e-3]
+    assert ratios.min() > 0.8 and np.median(ratios) < 2

@@ -9,7 +9,8 @@ import pytest
 from scipy import sparse, stats
 
 import fkf_dask as fkf
-from fkf_dask.significance import lattice, two_groups
+from fkf_dask.significance import crossing, lattice, two_groups
+from fkf_dask.significance.ties import Ties
 from tests.support import long_except
 from tests.warned import LARGE_TIE, MISSING_VALUES, RESPONSE_AS_FEATURE, SMALL_SLICE, allows
 
@@ -122,3 +123,16 @@ def test_fdr_selects_by_pvalue_and_ranks_among_all(tmp_path):
     result.save(tmp_path / "r.zarr")
     for own in (result, fkf.load_result(tmp_path / "r.zarr")):
         assert own.to_frame()["rank"].tolist() == every.loc[[9, 7], "rank"].tolist()
+
+
+@pytest.mark.parametrize("side", [0, 1, -1])
+@pytest.mark.parametrize("below", [0, 100])
+def test_a_rare_gene_among_a_million_cells_stays_close_even_where_its_gap_is_tiny(side, below):
+    n, m, stored = 1_000_000, 300_000, 600
+    sizes = np.array([0.5, 1, 2, 3, 5])
+    gaps = (sizes * np.sqrt(stored * m * (n - m))).astype(int)
+    before, after = np.full(len(gaps), below), np.full(len(gaps), stored)
+    ties = Ties(n, np.arange(len(gaps) + 1), before, n - before - after)
+    exact = lattice.by_runs(np.full(len(gaps), m), ties, gaps, np.full(len(gaps), 30.0), side)
+    ratios = crossing.approximate(n, m, gaps, before, after, side) / exact
+    assert ratios.min() > 0.9 and ratios.max() < 1.35

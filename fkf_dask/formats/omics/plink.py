@@ -6,7 +6,7 @@ at one variant, and takes two bits.
 
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -173,8 +173,8 @@ def read(source: Source, reading: Reading) -> Dataset:
 
 def _variant_loci(bim: Location) -> Iterator[np.ndarray]:
     """Yield the variants' chromosomes and positions from a `.bim` file, a part at a time."""
-    for part in _read_columns(bim, [_BIM_CHROMOSOME, _BIM_POSITION]):
-        yield as_loci(part[_BIM_CHROMOSOME], part[_BIM_POSITION])
+    for part in _read_columns(bim, [_BIM_CHROMOSOME], numbers=[_BIM_POSITION]):
+        yield as_loci(part[_BIM_CHROMOSOME].tolist(), part[_BIM_POSITION])
 
 
 def _variant_names(bim: Location, reading: Reading) -> Names:
@@ -190,9 +190,12 @@ def _variant_names(bim: Location, reading: Reading) -> Names:
     return LazyNames(sum(map(len, bands())), bands)
 
 
-def _read_columns(location: Location, positions: list[int]) -> Iterator[pd.DataFrame]:
+def _read_columns(
+    location: Location, positions: list[int], numbers: Sequence[int] = ()
+) -> Iterator[pd.DataFrame]:
     """Yield the columns at `positions` of a `.bim` or `.fam` file, as text, a part at a time.
 
+    The columns `numbers` come too, as numbers wherever a part holds nothing else.
     PLINK splits at any white space, where bed-reader wants one kind and numbers only.
     """
     # Where tabs separate the fields, a name may hold spaces.
@@ -203,8 +206,9 @@ def _read_columns(location: Location, positions: list[int]) -> Iterator[pd.DataF
             file,
             sep="\t" if has_tabs else r"\s+",
             header=None,
-            usecols=positions,
-            dtype=object,
+            usecols=[*positions, *numbers],
+            dtype=dict.fromkeys(positions, object),
+            low_memory=False,
             na_filter=False,
             quoting=csv.QUOTE_NONE,
             encoding_errors="backslashreplace",

@@ -72,12 +72,16 @@ def bucket_ceilings(values: np.ndarray, layout: Layout) -> Ceilings:
     return Ceilings(*padded[:, :width])
 
 
+def n_buckets_for(layout: Layout) -> int:
+    """Return how many buckets to use: they cost less here than in the NumPy kernel."""
+    return min(bucket_count(layout) * 5 // 4, _MOST_BUCKETS)
+
+
 @lru_cache(maxsize=2)
 def _make_plan(layout: Layout) -> Plan:
     """Choose the number of buckets for a slicing, and build its tables of rows and slices."""
     return Plan(
-        # Buckets cost less here than in the NumPy kernel, so take a quarter more.
-        n_buckets=min(bucket_count(layout) * 5 // 4, _MOST_BUCKETS),
+        n_buckets=n_buckets_for(layout),
         places=np.argsort(layout.rows_in_order).astype(np.int32),
         cell_sizes=layout.cell_sizes,
         firsts=layout.firsts,
@@ -87,22 +91,25 @@ def _make_plan(layout: Layout) -> Plan:
 
 
 @inner
-def _assign_buckets(n: int, plan: Plan, work: Workspace) -> None:
-    """Put each value of the `n` rows of `work.floats` in a bucket, and note it in `work.slots`.
+def assign_buckets(n: int, n_buckets: int, places: Any, work: Any) -> Any:
+    """Put each value of the `n` rows of `work.floats` in a bucket, and return the counts of NaNs.
 
-    NaN goes in the bucket `MISSING`, and numbers in the buckets above it, in order of value.
+    The buckets are noted in `work.slots`, at the rows' `places`. NaN goes in the bucket `MISSING`,
+    and numbers in the buckets above it, in order of value.
     """
     floats = pointer(work.floats)
     slots = pointer(work.slots)
     lanes = load(pointer(work.lanes), 0)
-    sample_step = max(1, n // plan.n_buckets)
-    fitted = fit_spread(floats, n, sample_step, plan.n_buckets - MISSING - 3)
+    missing = splat(lanes, 0)
+    fitted = fit_spread(floats, n, max(1, n // n_buckets), n_buckets - MISSING - 3)
     for row in range(n):
         value = load(floats, row * LANES)
         bucket = apply_spread(value, fitted) + (MISSING + 2)
-        bucket = minimum(maximum(bucket, MISSING + 1), plan.n_buckets - 1)
+        bucket = minimum(maximum(bucket, MISSING + 1), n_buckets - 1)
         bucket = convert(where(value == value, bucket, MISSING), lanes)
-        store(slots, pointer(plan.places)[row] * LANES, convert(bucket * LANES + lanes, slots))
+        missing = where(value == value, missing, missing + 1)
+        store(slots, pointer(places)[row] * LANES, convert(bucket * LANES + lanes, slots))
+    return missing
 
 
 @inner
@@ -152,12 +159,11 @@ def _bound_columns(block: Block, plan: Plan, work: Workspace, out: Ceilings) -> 
     The arrays of `out` must start as zeros, and have a vector's slack at the end.
     """
     scores, missing = pointer(out.scores), pointer(out.missing)
-    totals = advance(pointer(work.below), len(plan.cell_sizes) * plan.n_buckets * LANES)
     for first in range(0, block.width, LANES):
         copy_tile(block, first, pointer(work.floats), np.intp(1), pointer(work.square))
-        _assign_buckets(block.n, plan, work)
+        n_missing = assign_buckets(block.n, plan.n_buckets, plan.places, work)
+        store(missing, first, convert(n_missing, missing))
         _count_rows(plan, work)
-        store(missing, first, convert(load(totals, MISSING * LANES), missing))
         for scheme in range(len(plan.firsts) - 1):
             store(
                 scores,

@@ -16,6 +16,7 @@ from fkf_dask.kernels.numba_kernel.simd import (
     LANES,
     advance,
     convert,
+    eight,
     infinity_bits,
     lanes_of,
     largest,
@@ -34,9 +35,10 @@ from fkf_dask.kernels.numpy_kernel.bounds import MARGIN
 _MOST_SORTED_DIRECTLY = 256  # A bucket of more rows is split again.
 _MOST_BUCKETS = 2048
 # Buckets, over the square root of the rows. More cost more to bound, and leave less to sort.
-_BUCKETS_PER_ROOT = 8
+_BUCKETS_PER_ROOT = 6
 # The numbers before the cell counts in a record of `Workspace.pending`.
 _HEADER = 4
+_SLOTS_AT_ONCE = 1024
 
 
 class Rows(NamedTuple):
@@ -287,7 +289,18 @@ def _count_rows(work: Workspace, cells: Any, count: int, stride: int, before: An
     for index in range(padded_cells, stride * padded_cells, LANES):
         store(tally, index, 0)
     through_bucket = advance(tally, padded_cells)
-    for index in range(count):
+    whole = count - count % LANES
+    slots = pointer(work.chosen)
+    for start in range(0, whole, _SLOTS_AT_ONCE):
+        size = min(_SLOTS_AT_ONCE, whole - start)
+        for index in range(0, size, LANES):
+            slot = convert(load(bucket_of, start + index), slots) * padded_cells
+            store(slots, index, slot + convert(load(cells, start + index), slots))
+        for index in range(0, size, 8):
+            loaded = eight(slots, index)
+            for offset in range(8):
+                through_bucket[loaded[offset]] += 1
+    for index in range(whole, count):
         through_bucket[np.intp(bucket_of[index]) * padded_cells + cells[index]] += 1
     for index in range(0, (stride - 1) * padded_cells, LANES):
         store(through_bucket, index, load(through_bucket, index) + load(tally, index))
@@ -359,13 +372,19 @@ def _gather_wanted_rows(
     chosen = pointer(work.chosen)
     bucket_of = pointer(work.bucket_of)
     totals = advance(pointer(work.below), work.n_cells * stride)
+    wanted[stride - 1] = 0
     for bucket in range(stride - 1):
         cursor[bucket] = start
         start += (totals[bucket + 1] - totals[bucket]) * (wanted[bucket] != 0)
     n_chosen = 0
-    for index in range(count):
-        chosen[n_chosen] = index
-        n_chosen += wanted[bucket_of[index]] != 0
+    store(bucket_of, count, stride - 1)  # The last eight are filled up with no bucket.
+    for first in range(0, count, 8):
+        flags = 0
+        for offset in range(8):
+            flags |= (wanted[bucket_of[first + offset]] != 0) << offset
+        for offset in range(8):
+            chosen[n_chosen] = first + offset
+            n_chosen += flags >> offset & 1
     for position in range(n_chosen):
         row = np.intp(chosen[position])
         slot = cursor[bucket_of[row]]

@@ -17,12 +17,14 @@ from fkf_dask.kernels.backend import MOST_SORTED
 from fkf_dask.kernels.exact import Ceilings, Gaps, gaps_between
 from fkf_dask.kernels.layout import MOST_CELLS, Layout, ResponseLayout, scheme_batches
 from fkf_dask.kernels.marks import Marks, SortedRows
-from fkf_dask.kernels.numba_kernel import buckets, marked
+from fkf_dask.kernels.numba_kernel import buckets, marked, marked_bounds
 from fkf_dask.kernels.numba_kernel.bounds import bucket_ceilings
 from fkf_dask.kernels.numba_kernel.buckets import Rows
 from fkf_dask.kernels.numba_kernel.groups import sweep_groups
 from fkf_dask.kernels.numba_kernel.jit import buffer, entry
 from fkf_dask.kernels.numba_kernel.network import RUN_START, network_gaps, sorted_rows
+from fkf_dask.kernels.numba_kernel.orders import Orders
+from fkf_dask.kernels.numba_kernel.packed import count_packed
 from fkf_dask.kernels.numba_kernel.several import shared_network_gaps
 from fkf_dask.kernels.numba_kernel.simd import (
     LANES,
@@ -33,7 +35,7 @@ from fkf_dask.kernels.numba_kernel.simd import (
     pointer_at,
     store,
 )
-from fkf_dask.kernels.numba_kernel.smooth import Entries, walked_sums
+from fkf_dask.kernels.numba_kernel.smooth import walked_sums
 from fkf_dask.kernels.numba_kernel.tiles import FLOAT64, KINDS, Block, copy_tile, to_keys
 from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
 from fkf_dask.kernels.numpy_kernel.marked import ordered_rows
@@ -42,7 +44,9 @@ from fkf_dask.kernels.smooth import RankSums, RowTable, are_narrow
 
 __all__ = [
     "ceilings",
+    "count_packed",
     "dense_gaps",
+    "marked_ceilings",
     "marked_gaps",
     "shared_gaps",
     "smooth_sums",
@@ -121,7 +125,20 @@ def marked_gaps(panel: Any, marks: Marks) -> np.ndarray:
 
     Each is the widest gap between the slices' running sums of `marks`, on the marks' scale.
     """
-    return marked.widest_gaps(_sorted_quickly(panel), marks)
+    if (values := _for_network(panel)) is None:
+        return marked.widest_gaps(Orders.from_sorted(ordered_rows(panel)), marks)
+    by_column, unsettled = sorted_rows(values)
+    gaps = marked.widest_gaps(Orders.from_network(by_column, len(values)), marks)
+    if len(unsettled):
+        settled = Orders.from_sorted(ordered_rows(values[:, unsettled]))
+        gaps[:, unsettled] = marked.widest_gaps(settled, marks)
+    return gaps
+
+
+def marked_ceilings(block: np.ndarray, layout: Layout, marks: Marks) -> Ceilings | None:
+    """Return an upper bound on each dense column's adjusted score, and its count of NaNs."""
+    values = _as_supported_dtype(block)
+    return None if values is None else marked_bounds.marked_ceilings(values, layout, marks)
 
 
 def smooth_sums(panel: Any, tables: Sequence[RowTable]) -> list[RankSums]:
@@ -132,8 +149,8 @@ def smooth_sums(panel: Any, tables: Sequence[RowTable]) -> list[RankSums]:
     if (values := _for_network(panel)) is None:
         return _smooth_sums_by_numpy_sort(panel, tables)
     by_column, unsettled = sorted_rows(values)
-    entries = Entries.from_network(by_column, len(values))
-    results = [walked_sums(entries, table, is_dense=True) for table in tables]
+    orders = Orders.from_network(by_column, len(values))
+    results = [walked_sums(orders, table, is_dense=True) for table in tables]
     if len(unsettled):
         settled = _smooth_sums_by_numpy_sort(values[:, unsettled], tables)
         for result, part in zip(results, settled, strict=True):
@@ -164,9 +181,9 @@ def _sorted_quickly(panel: Any) -> SortedRows:
 def _smooth_sums_by_numpy_sort(panel: Any, tables: Sequence[RowTable]) -> list[RankSums]:
     results = [RankSums.empty(panel.shape[1], table.width) for table in tables]
     for part, values in parts_to_sort(panel):
-        entries = Entries.from_sorted(ordered_rows(values))
+        orders = Orders.from_sorted(ordered_rows(values))
         for result, table in zip(results, tables, strict=True):
-            result.put(part, walked_sums(entries, table, not is_sparse(panel)))
+            result.put(part, walked_sums(orders, table, not is_sparse(panel)))
     return results
 
 

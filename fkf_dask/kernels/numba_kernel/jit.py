@@ -11,6 +11,7 @@ import locket
 import numba
 import numpy as np
 
+from fkf_dask.kernels.arrays import aligned_zeros
 from fkf_dask.kernels.backend import source_stamp
 
 logger = logging.getLogger(__name__)
@@ -18,7 +19,6 @@ logger = logging.getLogger(__name__)
 # The kernels allocate nothing, so they need none of numba's reference counting.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _LONGEST_WAIT_SECONDS = 60
-_CACHE_LINE_BYTES = 64
 _SLACK_ELEMENTS = 32
 
 
@@ -88,7 +88,4 @@ def buffer(size: int, dtype: Any) -> np.ndarray:
 
     It has spare elements at the end, so that a vector may overrun `size`.
     """
-    n_bytes = (size + _SLACK_ELEMENTS) * np.dtype(dtype).itemsize
-    raw = np.zeros(n_bytes + _CACHE_LINE_BYTES, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE_BYTES
-    return raw[start : start + n_bytes].view(dtype)
+    return aligned_zeros((size + _SLACK_ELEMENTS,), dtype)

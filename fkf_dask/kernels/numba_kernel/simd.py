@@ -224,6 +224,23 @@ def load_four(typing: Any, start: Any, index: Any) -> Any:
 
 
 @intrinsic
+def eight(typing: Any, start: Any, index: Any) -> Any:
+    """Return a tuple of the 8 elements from `start[index]` on.
+
+    Load offsets like this before storing to any of them. Otherwise each load waits for the store
+    before it, which on some processors doubles the time.
+    """
+    result = types.UniTuple(start.dtype, 8)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.gep(args[0], [args[1]])
+        elements = [builder.load(builder.gep(first, [_INDEX(offset)])) for offset in range(8)]
+        return context.make_tuple(builder, result, elements)
+
+    return result(start, types.intp), emit
+
+
+@intrinsic
 def line_length(typing: Any, start: Any) -> Any:
     """Return how many elements of the pointer `start` fit in a 64-byte cache line."""
 

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fkf_dask.kernels.legendre import N_SCORES, mean_polynomials, untied_scores
-from fkf_dask.kernels.marks import SortedRows
 from fkf_dask.kernels.numba_kernel.jit import buffer, entry, inner
-from fkf_dask.kernels.numba_kernel.network import RUN_START
+from fkf_dask.kernels.numba_kernel.orders import Orders
 from fkf_dask.kernels.numba_kernel.simd import (
     advance,
     load_four,
@@ -24,32 +23,8 @@ from fkf_dask.kernels.numba_kernel.simd import (
 from fkf_dask.kernels.smooth import FEW_RUNS, FEW_TIES, STRIP, RankSums, RowTable
 
 _mean_polynomials = inner(mean_polynomials)
-_WIDE_RUN_START = 2**31
 _LINE = 8  # A row's scores, and padding.
 _ROWS_AHEAD = 12  # The table's rows are prefetched this early.
-
-
-class Entries(NamedTuple):
-    """Sorted columns' row numbers, with a bit set where a run of equal values begins."""
-
-    rows: np.ndarray  # Flat.
-    run_start: int  # That bit.
-    starts: np.ndarray  # Where each column's entries begin...
-    stops: np.ndarray  # ...and stop. A sparse column has one for all its zeros: the blank row.
-
-    @classmethod
-    def from_network(cls, by_column: np.ndarray, n: int) -> "Entries":
-        """Describe what `network.sorted_rows` gives for columns of `n` rows."""
-        starts = np.arange(len(by_column)) * by_column.shape[1]
-        return cls(by_column.reshape(-1), RUN_START, starts, starts + n)
-
-    @classmethod
-    def from_sorted(cls, ordered: SortedRows) -> "Entries":
-        """Convert what NumPy has sorted."""
-        rows = np.left_shift(np.roll(ordered.ends, 1), 31, dtype=np.uint32)
-        rows |= ordered.rows.view(np.uint32)
-        starts = ordered.starts.astype(np.int64)
-        return cls(rows, _WIDE_RUN_START, starts[:-1], starts[1:])
 
 
 class _Table(NamedTuple):
@@ -64,7 +39,7 @@ class _Table(NamedTuple):
 class _Runs(NamedTuple):
     """Scratch for the runs of one column."""
 
-    stops: np.ndarray  # Among its entries.
+    stops: np.ndarray  # Among its orders.
     scores: np.ndarray  # A line for each.
     mended: (
         np.ndarray
@@ -79,11 +54,11 @@ def _untied_lines(n: int) -> tuple[np.ndarray, np.ndarray]:
     return lines, lines[:, :N_SCORES].T @ lines
 
 
-def walked_sums(entries: Entries, table: RowTable, is_dense: bool) -> RankSums:
+def walked_sums(orders: Orders, table: RowTable, is_dense: bool) -> RankSums:
     """Return sorted columns' sums against a table with `values`, and no `weights` if dense."""
     assert table.values is not None
-    n_columns = len(entries.starts)
-    longest = int((entries.stops - entries.starts).max())
+    n_columns = len(orders.starts)
+    longest = int((orders.stops - orders.starts).max())
     weights = np.empty(0) if table.weights is None else table.weights
     total_weight = table.n if table.weights is None else table.compact_totals[-1]
     lines, untied_squares = _untied_lines(table.n * is_dense)
@@ -94,7 +69,7 @@ def walked_sums(entries: Entries, table: RowTable, is_dense: bool) -> RankSums:
     )
     runs = _Runs(np.empty(longest + 1, np.int64), buffer(longest * _LINE, np.float64), lines.copy())
     _walk(
-        entries,
+        orders,
         _Table(table.values, table.totals, weights, 1.0 * total_weight, lines, untied_squares),
         runs,
         out,
@@ -252,28 +227,28 @@ def _add_by_run(
 
 
 @entry
-def _walk(entries: Entries, table: _Table, runs: _Runs, out: RankSums) -> None:
+def _walk(orders: Orders, table: _Table, runs: _Runs, out: RankSums) -> None:
     """Write each column's sums into `out`, whose products and squares are padded."""
     n = len(table.values) - 1
-    mask = entries.run_start - 1
+    mask = orders.run_start - 1
     mended = pointer(runs.mended)
-    for column in range(len(entries.starts)):
-        rows = advance(pointer(entries.rows), entries.starts[column])
-        count = entries.stops[column] - entries.starts[column]
+    for column in range(len(orders.starts)):
+        rows = advance(pointer(orders.rows), orders.starts[column])
+        count = orders.stops[column] - orders.starts[column]
         products, squares = pointer(out.products[column]), pointer(out.squares[column])
         n_runs = 0
         for index in range(count):
-            n_runs += rows[index] >= entries.run_start
+            n_runs += rows[index] >= orders.run_start
         out.is_untied[column] = n_runs == count and count >= n
         if len(runs.mended) and n_runs > FEW_RUNS and FEW_TIES * (n - n_runs) <= n:
             n_changed = (
-                _mend_ties(rows, entries.run_start, table, runs, squares) if n_runs < n else 0
+                _mend_ties(rows, orders.run_start, table, runs, squares) if n_runs < n else 0
             )
             _add_by_rank(rows, mask, table, mended, products)
             for index in range(n_changed):
                 place = pointer(runs.stops)[index] * _LINE
                 store(mended, place, load_line(pointer(table.untied_scores), place))
         else:
-            n_runs = _find_runs(rows, count, entries.run_start, pointer(runs.stops))
+            n_runs = _find_runs(rows, count, orders.run_start, pointer(runs.stops))
             zero_run = _score_runs(rows, count, mask, table, runs, n_runs, squares)
             _add_by_run(rows, mask, table, runs, n_runs, zero_run, products)

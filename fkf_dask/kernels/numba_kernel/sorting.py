@@ -9,6 +9,7 @@ from fkf_dask.kernels.numba_kernel.jit import inner
 from fkf_dask.kernels.numba_kernel.simd import (
     LANES,
     advance,
+    eight,
     load,
     maximum,
     minimum,
@@ -127,6 +128,7 @@ def sort(keys: Any, network: Network) -> None:
             store(keys, offset + index * LANES, merged[index])
     for step in range(len(network.steps)):
         offsets = advance(pointer(network.steps), 16 * step)
+        targets = eight(offsets, 8)
         merged = _merge_eight(
             (
                 load(keys, offsets[0]),
@@ -142,4 +144,4 @@ def sort(keys: Any, network: Network) -> None:
             ),
         )
         for index in range(8):
-            store(keys, offsets[8 + index], merged[index])
+            store(keys, targets[index], merged[index])

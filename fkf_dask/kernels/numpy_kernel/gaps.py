@@ -10,6 +10,7 @@ import numpy as np
 
 from fkf_dask.kernels.arrays import by_column, order_keys
 from fkf_dask.kernels.exact import Gaps, gaps_between
+from fkf_dask.kernels.genotypes import count_packed
 from fkf_dask.kernels.layout import (
     MOST_CELLS,
     Layout,
@@ -21,13 +22,15 @@ from fkf_dask.kernels.numpy_kernel.bands import band_gaps
 from fkf_dask.kernels.numpy_kernel.bounds import ceilings
 from fkf_dask.kernels.numpy_kernel.groups import sweep_groups
 from fkf_dask.kernels.numpy_kernel.many_classes import running_envelopes
-from fkf_dask.kernels.numpy_kernel.marked import marked_gaps
+from fkf_dask.kernels.numpy_kernel.marked import marked_ceilings, marked_gaps
 from fkf_dask.kernels.numpy_kernel.packed_sort import sort_cells
 from fkf_dask.kernels.numpy_kernel.smooth import smooth_sums
 
 __all__ = [
     "ceilings",
+    "count_packed",
     "dense_gaps",
+    "marked_ceilings",
     "marked_gaps",
     "shared_gaps",
     "smooth_sums",

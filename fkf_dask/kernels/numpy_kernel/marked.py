@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.kernels.arrays import by_column, is_sparse
+from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.marks import Marks, SortedRows, sort_with_merged_zeros
 from fkf_dask.kernels.numpy_kernel.marked_bands import banded_gaps
 from fkf_dask.kernels.numpy_kernel.packed_sort import sort_cells
@@ -54,6 +55,10 @@ def marked_gaps(panel: Any, marks: Marks) -> np.ndarray:
     if banded:
         return np.hstack([banded_gaps(ordered, marks, height) for ordered in parts])
     return np.hstack([_unbanded_gaps(ordered, marks) for ordered in parts])
+
+
+def marked_ceilings(block: np.ndarray, layout: Layout, marks: Marks) -> None:
+    """Give no bounds: NumPy cannot add up marks by bucket for less than scoring them costs."""
 
 
 def _unbanded_gaps(ordered: SortedRows, marks: Marks) -> np.ndarray:

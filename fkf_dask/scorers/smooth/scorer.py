@@ -146,7 +146,8 @@ class SmoothScorer(BlockScorer):
         if has_values and not is_sparse(panel):
             sums = []
             for table in tables:
-                if (levels := level_sums(panel, table.compact[:-1])) is None:
+                levels = level_sums(panel, table.compact[:-1], table.compact_totals)
+                if levels is None:
                     break
                 sums.append(sums_of_levels(levels, table, omit))
                 n_missing = levels.counts[:, 0] * levels.has_missing

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.kernels.arrays import by_column, has_missing, is_sparse, order_keys, sparse_columns
+from fkf_dask.kernels.arrays import by_column, columns_of, has_missing, is_sparse, order_keys
+from fkf_dask.kernels.genotypes import unpacked
 from fkf_dask.kernels.marks import Marks
 from fkf_dask.significance.adjusted.projection import Projection, WholeNumbers, whole_number_size
 from fkf_dask.significance.adjusted.range_law import summed_gaps
@@ -99,14 +100,12 @@ class AdjustedTest:
         return max(1, min(by_moments, max(_SORTED_VALUES // self.n, self._indicators_at_once // 2)))
 
     def pvalues(self, panel: Any) -> np.ndarray:
-        """Return the p-values, (columns, targets), of a dense or CSC panel of the used rows."""
+        """Return the p-values, (columns, targets), of a panel of the used rows."""
         pvalues = np.ones((panel.shape[1], self.n_targets))
         step = self._columns_at_once
         for start in range(0, len(pvalues), step):
-            if is_sparse(panel):
-                values = sparse_columns(panel, start, start + step).toarray("F").T
-            else:
-                values = by_column(panel[:, start : start + step])
+            part = columns_of(panel, start, start + step)
+            values = part.toarray("F").T if is_sparse(part) else by_column(unpacked(part))
             if self._is_reordered:
                 values = values.take(self._projection.rows, axis=1)
             sorts_as_it_is = values.itemsize in (4, 8) and not has_missing(values)
