@@ -24,8 +24,7 @@ _SPREAD = 0.6  # Of the logarithms of the weights that lead from one rung to the
 _NEIGHBOURS = 6  # Rungs further apart than this have next to no orders in common.
 _PROGRESS_QUANTILE = 0.6  # A rung has come as far as this quantile of its scores.
 MOST_RUNGS = 60
-#: The most that a tilt times a gap may be, for a sum of its exponentials to fit each type.
-_LOG_LIMITS = {np.float32: 70, np.float64: 680}
+_LOG_LIMIT = 70  # Of a tilt times a gap, for sums of exponentials to fit float32.
 
 
 class Sample(NamedTuple):
@@ -45,7 +44,6 @@ class _Rung:
         extremes = [(scheme.max(axis=0), scheme.min(axis=0)) for scheme in functions]
         #: (schemes, nodes, orders)
         self.gaps = np.stack([high - low for high, low in extremes])
-        self._widest = self.gaps.max(axis=(1, 2))
         self._centred = [
             (scheme - (high + low) / 2).astype(np.float32)
             for scheme, (high, low) in zip(functions, extremes, strict=True)
@@ -57,15 +55,13 @@ class _Rung:
         The result is (nodes, orders), and is right but for a constant.
         """
         logs = np.zeros(self.gaps.shape[1:])
-        for centred, widest in zip(self._centred, self._widest, strict=True):
-            if tilt * widest < _LOG_LIMITS[np.float32]:
-                terms = centred * np.float32(tilt)
+        for centred, gaps in zip(self._centred, self.gaps, strict=True):
+            terms = centred * np.float32(tilt)
+            if tilt * gaps.max() < _LOG_LIMIT:  # Then one exponential serves for both sums.
+                as_high = np.exp(terms, out=terms).sum(axis=0)
+                logs += np.log(as_high * np.reciprocal(terms, out=terms).sum(axis=0))
             else:
-                half_limit = _LOG_LIMITS[np.float64] / 2
-                terms = np.clip(centred * np.float64(tilt), -half_limit, half_limit)
-            as_high = np.exp(terms, out=terms).sum(axis=0)
-            as_low = np.reciprocal(terms, out=terms).sum(axis=0)
-            logs += np.log(as_high * as_low)
+                logs += _log_sum_exp(terms.astype(float)) + _log_sum_exp(-terms.astype(float))
         return logs
 
     def log_h(self, tilt: float) -> np.ndarray:

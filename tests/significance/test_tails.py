@@ -16,6 +16,7 @@ from tests.warned import (
     FEW_PERMUTATIONS,
     LARGE_TIE,
     MISSING_VALUES,
+    RARE_SLICE,
     RESPONSE_AS_FEATURE,
     SMALL_SLICE,
     allows,
@@ -32,6 +33,19 @@ TIED = {
 def shifted(y, width, most):
     noise = np.random.default_rng(0).normal(size=(len(y), width))
     return noise + np.outer((y - y.mean()) / y.std(), np.linspace(0, most, width))
+
+
+@allows(SMALL_SLICE, RARE_SLICE)
+@pytest.mark.long
+def test_the_sampler_follows_a_tiny_slice_to_its_steepest_tilts():
+    y, settings = np.arange(3000) < 5, Settings.of()
+    exact = fkf.screen(shifted(y * 1.0, 100, 0.18), y, pvalues=True)
+    source = draws.SharedDraws(settings, Runtime.local(settings.run))
+    untied = np.zeros(100, np.uint64)
+    found, _ = tails.estimate_pvalues(exact.scores, untied, exact.slicing.layout, source, 0.05)
+    reached = exact.pvalues > 1e-12
+    assert exact.pvalues[reached].min() < 1e-11
+    assert (np.abs(np.log(found / exact.pvalues)[reached]) < np.log(3)).all()
 
 
 @pytest.mark.long
