@@ -76,7 +76,6 @@ SUITES = {
     "rounds": rounds.recovery,
     "rounds-paper": rounds.losses,
     "rounds-forests": rounds.forests,
-    "rounds-cost": rounds.cost,
     "big-csv": text.big,
     "beyond-ram": scale.beyond_ram,
     "billion": clusters.billion,

@@ -87,7 +87,8 @@ def distant(folder: Path) -> None:
             }
             for how, each in (("`screen`, warm", calls), ("the command", commands)):
                 disk, *others = side_by_side(each, 3).values()
-                yield [label, how, disk, *(f"{far:.2f}: {far / disk:.1f}x" for far in others)]
+                yield [label, how, disk, *others, *(far / disk for far in others)]
 
     with served(folder) as site:
-        table(["1.2 GB", "Through", "Disk, s", "HTTP, s", "S3, s"], rows(site))
+        figures = ["Disk, s", "HTTP, s", "S3, s", "HTTP over disk", "S3 over disk"]
+        table(["1.2 GB", "Through", *figures], rows(site))

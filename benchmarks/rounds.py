@@ -13,10 +13,9 @@ from sklearn import datasets
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
-from threadpoolctl import threadpool_limits
 
 import fkf_dask as fkf
-from benchmarks.measure import side_by_side, table
+from benchmarks.measure import table
 from fkf_dask.operations.models import MODELS
 
 N, P, ROUNDS, REPLICATES, SPLITS, NOISE = 200, 2000, 4, 200, 20, 2000
@@ -120,20 +119,3 @@ def forests(folder: Path) -> None:
             yield [name, *(f"{mean:.3f} ({error:.3f})" for mean, error in pairs)]
 
     table(["Data", "Plain", "Rounds", "Difference"], rows())
-
-
-def cost(folder: Path) -> None:
-    rng = np.random.default_rng(0)
-
-    def rows() -> Iterator[list[Any]]:
-        for n in (200, 2000, 50_000):
-            X, row = rng.standard_normal((n, 20_000_000 // n), np.float32), list[Any]([n])
-            for kernel in ("numba", "numpy"):
-                plain = partial(fkf.screen, X, X[:, 0] + rng.normal(size=n), kernel=kernel)
-                with dask.config.set(scheduler="sync"), threadpool_limits(1):
-                    times = side_by_side({"one": plain, "two": partial(plain, rounds=2)}, 2)
-                later = times["two"] - times["one"]
-                row.append(f"{later / X.size * 1e9:.0f} ns: {later / times['one']:.0f}")
-            yield row
-
-    table(["Rows", "numba", "NumPy"], rows())

@@ -19,12 +19,12 @@ def as_names(labels: Iterable[Any]) -> np.ndarray:
     """Convert labels of any type to a NumPy array of strings. Bytes are decoded as UTF-8."""
     if isinstance(labels, np.ndarray) and labels.dtype.kind in "UTiu":
         return labels.astype(TEXT, copy=False)
-    if isinstance(labels, list) and set(map(type, labels)) == {str}:
-        return np.array(labels, TEXT)
-    texts = [
-        label.decode(errors="backslashreplace") if isinstance(label, bytes) else str(label)
-        for label in labels
-    ]
+    texts = list(labels)
+    if set(map(type, texts)) != {str}:
+        texts = [
+            label.decode(errors="backslashreplace") if isinstance(label, bytes) else str(label)
+            for label in texts
+        ]
     return np.array(texts, TEXT)
 
 

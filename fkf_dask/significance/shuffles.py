@@ -22,6 +22,7 @@ LEAST_COST = 0.08
 _ROWS_AT_ONCE = 2**18
 _CACHED_ROWS = 2**16
 _ROWS_FOR_A_DRAW = 12  # Shuffling so many rows takes as long as one hypergeometric draw.
+_MOST_TRIES = 4  # For one order at once, in rejection sampling.
 _FEWEST_TO_STRIDE = 100  # Rows in the smallest slice.
 _ROWS_TO_A_STRIDE = 2000
 _MOST_STRIDE = 16
@@ -169,25 +170,27 @@ class Shuffles:
         log_odds = _shift_to_total(log_odds, sizes, totals)
         shares = _logistic(log_odds)
         counts = counts.astype(np.int64)
-        pending = np.arange(len(totals))
+        orders = np.arange(len(totals))
         last_cells = (sizes * shares * (1 - shares)).argmax(axis=0)  # Those that vary most.
+        last_sizes = sizes[last_cells, 0]
+        last_odds = log_odds[last_cells, orders]
+        modes = np.minimum(last_sizes, (last_sizes + 1) * shares[last_cells, orders]).astype(int)
+        peaks = log_choose(last_sizes, modes) + modes * last_odds
+        is_pending = np.ones(len(totals), bool)
         for _ in range(4 * int(np.sqrt(len(sizes)))):
-            tried = np.resize(pending, min(len(totals), 4 * len(pending)))
-            last = last_cells[tried]
-            trials = np.arange(len(tried))
-            drawn = rng.binomial(sizes, shares[:, tried])
-            drawn[last, trials] += totals[tried] - drawn.sum(axis=0)
-            rest = drawn[last, trials]
-            size = sizes[last, 0]
-            mode = np.minimum(size, (size + 1) * shares[last, tried]).astype(np.int64)
-            log_ratio = log_choose(size, rest) - log_choose(size, mode)
-            threshold = -log_ratio - (rest - mode) * log_odds[last, tried]
-            accepted = np.flatnonzero(rng.exponential(size=len(tried)) > threshold)
-            done, first = np.unique(tried[accepted], return_index=True)
-            counts[:, done] = drawn[:, accepted[first]]
-            pending = np.setdiff1d(pending, done, assume_unique=True)
+            pending = np.flatnonzero(is_pending)
             if not len(pending):
                 break
+            tried = pending.repeat(min(_MOST_TRIES, len(totals) // len(pending)))
+            drawn = rng.binomial(sizes, shares[:, tried])
+            last = last_cells[tried], orders[: len(tried)]
+            drawn[last] += totals[tried] - drawn.sum(axis=0)
+            rest = drawn[last]
+            log_chances = log_choose(last_sizes[tried], rest) + rest * last_odds[tried]
+            is_accepted = rng.exponential(size=len(tried)) > peaks[tried] - log_chances
+            done, first = np.unique(tried[is_accepted], return_index=True)
+            counts[:, done] = drawn[:, np.flatnonzero(is_accepted)[first]]
+            is_pending[done] = False
         return counts
 
     def distribution_functions(self, counts: np.ndarray) -> list[np.ndarray]:

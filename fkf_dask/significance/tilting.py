@@ -44,6 +44,7 @@ class _Rung:
         extremes = [(scheme.max(axis=0), scheme.min(axis=0)) for scheme in functions]
         #: (schemes, nodes, orders)
         self.gaps = np.stack([high - low for high, low in extremes])
+        self._widest = self.gaps.max()
         self._centred = [
             (scheme - (high + low) / 2).astype(np.float32)
             for scheme, (high, low) in zip(functions, extremes, strict=True)
@@ -54,15 +55,15 @@ class _Rung:
 
         The result is (nodes, orders), and is right but for a constant.
         """
-        logs = np.zeros(self.gaps.shape[1:])
-        for centred, gaps in zip(self._centred, self.gaps, strict=True):
+        if tilt * self._widest >= _LOG_LIMIT:
+            tilted = (tilt * centred.astype(float) for centred in self._centred)
+            return np.sum([_log_sum_exp(terms) + _log_sum_exp(-terms) for terms in tilted], axis=0)
+        sums = np.empty((2, *self.gaps.shape), np.float32)  # As the high slice, and as the low one.
+        for scheme, centred in enumerate(self._centred):
             terms = centred * np.float32(tilt)
-            if tilt * gaps.max() < _LOG_LIMIT:  # Then one exponential serves for both sums.
-                as_high = np.exp(terms, out=terms).sum(axis=0)
-                logs += np.log(as_high * np.reciprocal(terms, out=terms).sum(axis=0))
-            else:
-                logs += _log_sum_exp(terms.astype(float)) + _log_sum_exp(-terms.astype(float))
-        return logs
+            np.add.reduce(np.exp(terms, out=terms), out=sums[0, scheme])
+            np.add.reduce(np.reciprocal(terms, out=terms), out=sums[1, scheme])
+        return np.log(sums[0] * sums[1]).sum(axis=0, dtype=float)
 
     def log_h(self, tilt: float) -> np.ndarray:
         """Return the log of H, the factor by which a tilt favours each order, up to a constant."""
@@ -170,19 +171,27 @@ def _draw_cell_slopes(
     high one, and minus that as the low one.
     """
     layout = shuffles.layout
-    slopes = np.zeros((layout.n_cells, tilted_functions[0].shape[1]))
-    for logs, edges, sizes in zip(tilted_functions, layout.edges, layout.sizes, strict=True):
-        slice_of_cell = np.repeat(np.arange(len(sizes)), np.diff(edges))[:, None]
-        for sign in (1, -1):
-            chosen = _draw_categorical(rng, sign * logs)
-            slopes += (slice_of_cell == chosen) * (sign / sizes[chosen, 0])
-    return slopes
+    # By slice, scheme, side (high or low) and order. A scheme with fewer slices is filled up.
+    shape = (max(map(len, layout.sizes)), len(layout.sizes), 2, tilted_functions[0].shape[1])
+    logs = np.full(shape, -np.inf)
+    for scheme, of_slices in enumerate(tilted_functions):
+        logs[: len(of_slices), scheme, 0] = of_slices
+        logs[: len(of_slices), scheme, 1] = -of_slices
+    chosen = _draw_categorical(rng, logs) + layout.firsts[:-1, None, None]
+    heights = np.array([[1], [-1]]) / np.concatenate(layout.sizes)[chosen, 0]
+    # A slice's slope starts at its first cell, and stops after its last.
+    changes = np.zeros((layout.n_cells + 1, shape[-1]))
+    for cells, sign in zip(layout.spans.T, (1, -1), strict=True):
+        np.add.at(changes, (cells[chosen], np.arange(shape[-1])), sign * heights)
+    return changes[:-1].cumsum(axis=0)
 
 
 def _draw_categorical(rng: np.random.Generator, logs: np.ndarray) -> np.ndarray:
-    """Draw one row index for each column of `logs`, with chances in proportion to exp(`logs`)."""
-    sums = np.exp(np.maximum(logs - logs.max(axis=0), -60)).cumsum(axis=0)
-    return (sums[:-1] < rng.random(logs.shape[1]) * sums[-1]).sum(axis=0)
+    """Draw indices along the first axis of `logs`, with chances in proportion to exp(`logs`)."""
+    sums = np.exp(np.maximum(logs - logs.max(axis=0), -60), dtype=np.float32)
+    for index in range(1, len(sums)):
+        sums[index] += sums[index - 1]
+    return (sums[:-1] < rng.random(logs.shape[1:], np.float32) * sums[-1]).sum(axis=0)
 
 
 def _importance_weights(

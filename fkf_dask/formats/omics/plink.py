@@ -174,7 +174,7 @@ def read(source: Source, reading: Reading) -> Dataset:
 def _variant_loci(bim: Location) -> Iterator[np.ndarray]:
     """Yield the variants' chromosomes and positions from a `.bim` file, a part at a time."""
     for part in _read_columns(bim, [_BIM_CHROMOSOME], numbers=[_BIM_POSITION]):
-        yield as_loci(part[_BIM_CHROMOSOME].tolist(), part[_BIM_POSITION])
+        yield as_loci(part[_BIM_CHROMOSOME].to_numpy(), part[_BIM_POSITION])
 
 
 def _variant_names(bim: Location, reading: Reading) -> Names:

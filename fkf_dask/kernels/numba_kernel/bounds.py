@@ -91,8 +91,8 @@ def _make_plan(layout: Layout) -> Plan:
 
 
 @inner
-def assign_buckets(n: int, n_buckets: int, places: Any, work: Any) -> Any:
-    """Put each value of the `n` rows of `work.floats` in a bucket, and return the counts of NaNs.
+def assign_buckets(n: int, n_buckets: int, places: Any, work: Any) -> None:
+    """Put each value of the `n` rows of `work.floats` in a bucket.
 
     The buckets are noted in `work.slots`, at the rows' `places`. NaN goes in the bucket `MISSING`,
     and numbers in the buckets above it, in order of value.
@@ -100,16 +100,13 @@ def assign_buckets(n: int, n_buckets: int, places: Any, work: Any) -> Any:
     floats = pointer(work.floats)
     slots = pointer(work.slots)
     lanes = load(pointer(work.lanes), 0)
-    missing = splat(lanes, 0)
     fitted = fit_spread(floats, n, max(1, n // n_buckets), n_buckets - MISSING - 3)
     for row in range(n):
         value = load(floats, row * LANES)
         bucket = apply_spread(value, fitted) + (MISSING + 2)
         bucket = minimum(maximum(bucket, MISSING + 1), n_buckets - 1)
         bucket = convert(where(value == value, bucket, MISSING), lanes)
-        missing = where(value == value, missing, missing + 1)
         store(slots, pointer(places)[row] * LANES, convert(bucket * LANES + lanes, slots))
-    return missing
 
 
 @inner
@@ -159,11 +156,12 @@ def _bound_columns(block: Block, plan: Plan, work: Workspace, out: Ceilings) -> 
     The arrays of `out` must start as zeros, and have a vector's slack at the end.
     """
     scores, missing = pointer(out.scores), pointer(out.missing)
+    totals = advance(pointer(work.below), len(plan.cell_sizes) * plan.n_buckets * LANES)
     for first in range(0, block.width, LANES):
         copy_tile(block, first, pointer(work.floats), np.intp(1), pointer(work.square))
-        n_missing = assign_buckets(block.n, plan.n_buckets, plan.places, work)
-        store(missing, first, convert(n_missing, missing))
+        assign_buckets(block.n, plan.n_buckets, plan.places, work)
         _count_rows(plan, work)
+        store(missing, first, convert(load(totals, MISSING * LANES), missing))
         for scheme in range(len(plan.firsts) - 1):
             store(
                 scores,

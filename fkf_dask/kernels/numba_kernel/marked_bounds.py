@@ -26,6 +26,7 @@ from fkf_dask.kernels.numba_kernel.simd import (
     splat,
     store,
     transpose,
+    where,
 )
 from fkf_dask.kernels.numba_kernel.tiles import Block, copy_tile
 from fkf_dask.kernels.numpy_kernel.bounds import MARGIN, MISSING
@@ -107,7 +108,11 @@ def _bound_columns(
     zero = splat(pointer(work.totals), 0)
     for first in range(0, block.width, LANES):
         copy_tile(block, first, pointer(work.floats), np.intp(1), pointer(work.square))
-        n_missing = assign_buckets(block.n, n_buckets, work.places, work)
+        assign_buckets(block.n, n_buckets, work.places, work)
+        n_missing = zero
+        for row in range(block.n):
+            value = load(pointer(work.floats), row * LANES)
+            n_missing = where(value == value, n_missing, n_missing + 1)
         store(missing, first, convert(n_missing, missing))
         _add_up(table, n_buckets, work)
         for scheme in range(len(firsts) - 1):

@@ -227,8 +227,7 @@ def load_four(typing: Any, start: Any, index: Any) -> Any:
 def eight(typing: Any, start: Any, index: Any) -> Any:
     """Return a tuple of the 8 elements from `start[index]` on.
 
-    Load offsets like this before storing to any of them. Otherwise each load waits for the store
-    before it, which on some processors doubles the time.
+    Load offsets like this before storing to any of them, so that no load waits for a store.
     """
     result = types.UniTuple(start.dtype, 8)
 
