@@ -1,4 +1,4 @@
-"""Rounds: what they find, what they lose, what a forest gains, and what they cost."""
+"""Rounds: what they find, what they lose, and what a forest gains."""
 
 from collections.abc import Callable, Iterator
 from functools import partial

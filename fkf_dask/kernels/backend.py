@@ -14,7 +14,7 @@ from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
 COMPILED = "fkf_dask.kernels.numba_kernel.gaps"
 MOST_SORTED = 3000  # Rows. Up to here numba's network was measured to be faster than its buckets.
 #: The time to import numba and load its cache.
-_LOAD_SECONDS = 0.5
+_LOAD_SECONDS = 0.7
 #: The time that a job must save, for the runs to come to repay its compiling.
 _WORTH_COMPILING = 0.75
 #: The time to compile each module of the numba kernel.
@@ -31,8 +31,8 @@ _COMPILE_SECONDS = {
 #: For each kind of work: the time that numba was measured to save on one value, and the modules
 #: that it needs for short columns and for tall ones.
 _WORK = {
-    "dense": (8e-9, ["network"], ["gaps"]),
-    "top only": (4e-9, ["network", "bounds"], ["gaps", "bounds"]),
+    "dense": (12e-9, ["network"], ["gaps"]),
+    "top only": (8e-9, ["network", "bounds"], ["gaps", "bounds"]),
     "sparse": (30e-9, ["gaps"], ["gaps"]),
     "packed": (0.6e-9, ["packed"], ["packed"]),
     "marks": (50e-9, ["network", "marked"], ["marked"]),
