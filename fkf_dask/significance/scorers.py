@@ -19,6 +19,8 @@ from fkf_dask.significance.two_groups import TwoSampleKSTest
 _VALUES_AT_ONCE = 2**18
 _RUNS_AT_ONCE = 2**16
 _PANELS_TO_A_TEST = 64  # A test costs much for each call, so it takes several panels at once.
+#: Past so many rows, release 0.2.0 could give a rare column's tiny gap too small a p-value.
+_CORRECTED_ROWS = 50_000
 
 
 def _ties_in_batches(panel: Any) -> Iterator[tuple[slice, Ties]]:
@@ -50,6 +52,11 @@ def _joined(parts: Iterable[Ties]) -> Iterator[tuple[slice, Ties]]:
 def _workspace_for_ties(n: int, width: int, stored_rows: float) -> int:
     """Return the most bytes that finding and using a panel's ties takes."""
     return 64 * max(n, min(int(width * stored_rows), _VALUES_AT_ONCE)) + 512 * width + 2**23
+
+
+def _corrections(n: int) -> list[str]:
+    """Return what tells a checkpoint of two-sample p-values from an older one that may be wrong."""
+    return ["early crossings"] if n > _CORRECTED_ROWS else []
 
 
 class _ScorerWithTies(KolmogorovScorer):
@@ -92,6 +99,9 @@ class TwoSampleScorer(_ScorerWithTies):
 
     extra_fields = (("pvalue", "<f8"),)
 
+    def identity(self) -> tuple[Any, ...]:
+        return *super().identity(), *_corrections(self.n_rows)
+
     @cached_property
     def _test(self) -> TwoSampleKSTest:
         return TwoSampleKSTest(self.n_rows)
@@ -105,6 +115,9 @@ class GroupPValueScorer(GroupScorer):
     """Scores every group, and also records each column's two-sample KS p-value in each."""
 
     extra_fields = (*GroupScorer.extra_fields, ("pvalue", "<f8"))
+
+    def identity(self) -> tuple[Any, ...]:
+        return *super().identity(), *_corrections(self.n_rows)
 
     @cached_property
     def _tests(self) -> dict[int, TwoSampleKSTest]:

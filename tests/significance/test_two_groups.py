@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse, stats
 
 import fkf_dask as fkf
-from fkf_dask.significance import crossing, lattice, two_groups
+from fkf_dask.significance import crossing, lattice, scorers, two_groups
 from fkf_dask.significance.ties import Ties
 from tests.support import long_except
 from tests.warned import LARGE_TIE, MISSING_VALUES, RESPONSE_AS_FEATURE, SMALL_SLICE, allows
@@ -136,3 +136,15 @@ def test_a_rare_gene_among_a_million_cells_stays_close_even_where_its_gap_is_tin
     exact = lattice.by_runs(np.full(len(gaps), m), ties, gaps, np.full(len(gaps), 30.0), side)
     ratios = crossing.approximate(n, m, gaps, before, after, side) / exact
     assert ratios.min() > 0.9 and ratios.max() < 1.35
+
+
+@pytest.mark.parametrize("function", [fkf.screen, fkf.screen_groups])
+@pytest.mark.parametrize(("n", "reused"), [(50_000, 1), (50_001, 0)])
+def test_a_checkpoint_from_before_that_was_mended_is_passed_over(
+    function, n, reused, tmp_path, monkeypatch
+):
+    X, y = shifted(n - 20_000, 20_000, 2, 0)
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr(scorers, "_CORRECTED_ROWS", math.inf)
+        function(X, y, pvalues=True, checkpoint=tmp_path)
+    assert function(X, y, pvalues=True, checkpoint=tmp_path).run["blocks_reused"] == reused
