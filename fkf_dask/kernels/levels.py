@@ -23,7 +23,7 @@ class LevelSums(NamedTuple):
 def level_workspace(n: int, n_columns: int, table_width: int) -> int:
     """Return the most bytes that `level_sums` takes for so many columns of `n` rows."""
     at_once = min(n_columns * n, max(n, min(_FEWEST_COLUMNS * n, _MOST_VALUES), _VALUES_AT_ONCE))
-    return 18 * at_once + 64 * n_columns * (table_width + 2)
+    return 18 * at_once + 8 * n + 64 * n_columns * (table_width + 2)
 
 
 def level_sums(panel: np.ndarray | Packed, table: np.ndarray, totals: Any) -> LevelSums | None:
@@ -38,17 +38,22 @@ def level_sums(panel: np.ndarray | Packed, table: np.ndarray, totals: Any) -> Le
         return None
     counts = np.empty((width, len(levels)))
     sums = np.empty((width, len(levels), table.shape[1]))
+    ones = np.ones(n)
     step = max(1, _VALUES_AT_ONCE // n, min(_FEWEST_COLUMNS, _MOST_VALUES // n))
     for start in range(0, width, step):
         columns = slice(start, start + step)
         part = panel[:, columns]
         values = unpacked_codes(part) if isinstance(part, Packed) else part.copy(order="K")
+        n_matched = 0
         for index, level in enumerate(levels):
-            matches = (values == level if level == level else values != values).view(np.uint8)
-            counts[columns, index] = matches.sum(axis=0, dtype=np.uint32)
+            matches = values == level if level == level else values != values
+            n_matched += int(np.count_nonzero(matches))
             if index < len(levels) - 1:
-                sums[columns, index] = matches.astype(np.float64).T @ table
-        if counts[columns].sum() < values.size:  # The sample missed a level.
+                indicators = matches.astype(np.float64).T
+                counts[columns, index] = indicators @ ones
+                sums[columns, index] = indicators @ table
+        if n_matched < values.size:  # The sample missed a level.
             return None
+    counts[:, -1] = n - counts[:, :-1].sum(axis=1)
     sums[:, -1] = totals - sums[:, :-1].sum(axis=1)
     return LevelSums(counts, sums, isinstance(panel, Packed) or bool(levels[0] != levels[0]))
