@@ -20,7 +20,7 @@ from fkf_dask.scorers.groups import GroupScorer
 from fkf_dask.slicing.groups import Grouping
 
 _PANEL_VALUES = 2**20
-_SLICES_A_COLUMN = 8
+_SLICES_A_COLUMN = 8  # The most slices, for each column of a panel, that may get ceilings.
 _COPYING = 0.25  # The share of their memory that marks take again while they are arranged.
 
 

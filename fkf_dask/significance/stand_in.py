@@ -7,7 +7,7 @@ p-values by itself as beside others.
 
 A score is standardised as if each scheme had its mean gap, between its two smallest slices:
 
-1. Add what a gap loses by moving in steps, as in Hodges (1958).
+1. Add what a gap loses by moving in steps: 1 / (6 a) + 1 / (3 b), for slices of a <= b rows.
 2. Take the root of that gap's large-deviation rate, which for a small gap is the gap itself.
 3. Multiply by the root of the number of rows.
 """

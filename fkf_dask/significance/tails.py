@@ -31,7 +31,7 @@ _ENOUGH_ORDERS = 16
 _ORDERS = 512  # On each rung of a ladder.
 #: The work allowed for tied columns' ladders, in the seconds of `Shuffles.cost`.
 _SECONDS = 4.5
-_RARE = 1e-6
+_RARE = 1e-6  # Half a ladder gets its other half if it gives a p-value under this.
 _MOST_EXTRA_LADDERS = 15  # For one pattern.
 _COLUMNS_PER_EXTRA_LADDER = 256  # At least.
 

@@ -39,7 +39,7 @@ class _Table(NamedTuple):
 class _Runs(NamedTuple):
     """Scratch for the runs of one column."""
 
-    stops: np.ndarray  # Among its orders.
+    stops: np.ndarray  # Among its entries.
     scores: np.ndarray  # A line for each.
     mended: (
         np.ndarray
