@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fkf_dask.kernels.backend import WITHOUT_CEILINGS
 from fkf_dask.scorers.base import BlockScorer, by_target
 
 _MOST_SURVIVING = 0.5  # Where more of a panel gets past its ceilings, bounding did not pay.
@@ -202,6 +203,8 @@ class BestOfBlock:
 
     def _may_bound(self, panel: Any) -> bool:
         """Return whether ceilings are worth finding: not while resting, nor before any floor."""
+        if self.scorer.kernel == WITHOUT_CEILINGS:
+            return False
         self._rest -= 1
         has_floor = self.floors.values.min() > -np.inf
         return self._rest < 0 and (has_floor or panel.shape[1] > self.floors.d.max())

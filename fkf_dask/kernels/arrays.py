@@ -8,7 +8,7 @@ import numpy as np
 
 _TRANSPOSED_ROWS = 128  # At a time.
 _LONG_ROW_BYTES = 1024
-_CACHE_LINE_BYTES = 64
+LINE_BYTES = 64  # A cache line.
 
 
 def is_sparse(block: Any) -> bool:
@@ -120,8 +120,8 @@ def take_rows(block: np.ndarray, rows: np.ndarray) -> np.ndarray:
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Return zeros that start on a cache line. A vector may be read past their end."""
     n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(n_bytes + 2 * _CACHE_LINE_BYTES, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE_BYTES
+    raw = np.zeros(n_bytes + 2 * LINE_BYTES, np.uint8)
+    start = -raw.ctypes.data % LINE_BYTES
     return raw[start : start + n_bytes].view(dtype).reshape(shape)
 
 
@@ -139,6 +139,13 @@ def missing_counts(block: Any) -> np.ndarray:
     elif has_missing(block):
         np.add.reduce(np.isnan(block).view(np.uint8), axis=0, dtype=np.uint32, out=counts)
     return counts
+
+
+def differs_from_previous(keys: np.ndarray) -> np.ndarray:
+    """Flag the sorted keys that begin a run of equal ones."""
+    differs = np.ones(len(keys), bool)
+    np.not_equal(keys[1:], keys[:-1], out=differs[1:])
+    return differs
 
 
 def order_keys(values: np.ndarray) -> np.ndarray:

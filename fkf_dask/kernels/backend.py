@@ -12,6 +12,9 @@ from fkf_dask.base.errors import InputError, require
 from fkf_dask.kernels.numpy_kernel import gaps as numpy_kernel
 
 COMPILED = "fkf_dask.kernels.numba_kernel.gaps"
+#: numba, in a run that leaves the compiling of its ceilings to the next.
+WITHOUT_CEILINGS = "numba without ceilings"
+_CEILINGS = {"bounds", "marked_bounds"}  # The modules that a run can do without.
 MOST_SORTED = 3000  # Rows. Up to here numba's network was measured to be faster than its buckets.
 #: The time to import numba and load its cache.
 _LOAD_SECONDS = 0.7
@@ -21,7 +24,7 @@ _WORTH_COMPILING = 0.75
 _COMPILE_SECONDS = {
     "network": 4.0,
     "gaps": 4.5,
-    "bounds": 1.0,
+    "bounds": 2.0,
     "groups": 1.5,
     "smooth": 2.0,
     "packed": 1.0,
@@ -43,7 +46,7 @@ _WORK = {
 
 
 def choose_kernel(requested: str, n: int, values: float, work: str = "dense") -> str:
-    """Return the kernel, "numpy" or "numba", with which to score columns of `n` rows.
+    """Return the kernel, "numpy", "numba" or `WITHOUT_CEILINGS`, for columns of `n` rows.
 
     That is the `requested` one or, for "auto", the one that should finish first when each thread
     does this kind of `work` on so many `values`. Unpacked columns with few distinct values are
@@ -55,11 +58,12 @@ def choose_kernel(requested: str, n: int, values: float, work: str = "dense") ->
 
 
 def _faster_kernel(requested: str, modules: list[str], seconds_saved: float) -> str:
-    """Return the `requested` kernel's name, with "auto" resolved to "numba" or "numpy".
+    """Return the `requested` kernel's name, with "auto" resolved.
 
     numba wins if it is installed, and saves more time than loading it and compiling `modules` take.
     Where its cache can be written, later runs repay the compiling, so a job that is worth loading
-    numba for is worth compiling for too.
+    numba for is worth compiling for too. Such a job compiles either the scores or their ceilings,
+    so that no one run waits for both.
     """
     if requested == "numba":
         require("numba", "fast", "The numba kernel")
@@ -74,18 +78,26 @@ def _faster_kernel(requested: str, modules: list[str], seconds_saved: float) -> 
     cost = sum(_COMPILE_SECONDS[module] for module in to_compile)
     if not loaded:
         cost += _LOAD_SECONDS
-    if seconds_saved > cost or (seconds_saved > _WORTH_COMPILING and can_cache()):
+    if seconds_saved > cost:
         return "numba"
-    return "numpy"
+    if seconds_saved <= _WORTH_COMPILING or not can_cache():
+        return "numpy"
+    lacks_both = _CEILINGS.intersection(to_compile) and not _CEILINGS.issuperset(to_compile)
+    return WITHOUT_CEILINGS if lacks_both else "numba"
+
+
+def kernel_name(chosen: str) -> str:
+    """Return the name that users know the `chosen` kernel by: "numpy" or "numba"."""
+    return "numba" if chosen == WITHOUT_CEILINGS else chosen
 
 
 def kernel_module(chosen: str, requested: str) -> ModuleType:
-    """Import and return the module that implements the `chosen` kernel, "numpy" or "numba".
+    """Import and return the module that implements the `chosen` kernel.
 
     A worker that lacks numba falls back on NumPy if the user `requested` "auto", and else raises
     `InputError`.
     """
-    if chosen == "numba":
+    if kernel_name(chosen) == "numba":
         try:
             require("numba", "fast", "On every worker, the numba kernel")
             return importlib.import_module(COMPILED)

@@ -107,6 +107,17 @@ class Layout:
         return np.split(self.rows_in_order, np.cumsum(self.cell_sizes)[:-1])
 
 
+def counts_below_cells(by_cell: np.ndarray) -> np.ndarray:
+    """Add up counts of shape (cells, ...): entry c of the result counts the cells below c.
+
+    A loop was measured to be faster than `cumsum`, which is slow along the first axis.
+    """
+    below = np.zeros((len(by_cell) + 1, *by_cell.shape[1:]), by_cell.dtype)
+    for cell, counts in enumerate(by_cell):
+        np.add(below[cell], counts, out=below[cell + 1])
+    return below
+
+
 def counts_by_slice(below: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Return the number of rows in each slice of one scheme, from counts cumulated over cells.
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from fkf_dask.kernels.arrays import by_row, take_rows
 from fkf_dask.kernels.exact import Gaps, envelopes, gaps_between, scaled_envelopes, widest
-from fkf_dask.kernels.layout import MOST_CELLS, Layout, counts_by_slice
+from fkf_dask.kernels.layout import MOST_CELLS, Layout, counts_below_cells, counts_by_slice
 
 BYTE_MAX = 255  # The most rows that a sum in bytes can count.
 _MOST_LEVELS = 8
@@ -112,9 +112,7 @@ def gaps_from_counts(counts: Counts, layout: Layout, omit: bool) -> Gaps:
         below = below - below[:, :1]
     if omit or layout.scales is None:
         return _gaps_through_floats(layout.slice_totals(below), sizes)._replace(missing=missing)
-    running = np.zeros((len(below) + 1, *below.shape[1:]), below.dtype)
-    for cell, count in enumerate(below):
-        np.add(running[cell], count, out=running[cell + 1])
+    running = counts_below_cells(below)
     numerator = np.empty((len(sizes), below.shape[2]))
     for scheme, (edges, scale) in enumerate(zip(layout.edges, layout.scales, strict=True)):
         highest, lowest = scaled_envelopes(

@@ -5,7 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fkf_dask.kernels.arrays import by_column, float_type, is_sparse, order_keys
+from fkf_dask.kernels.arrays import (
+    by_column,
+    differs_from_previous,
+    float_type,
+    is_sparse,
+    order_keys,
+)
 
 
 class Entries(NamedTuple):
@@ -65,9 +71,7 @@ def sort_entries(entries: Entries, n_groups: int) -> tuple[Entries, np.ndarray]:
         values, groups, keys = _sort_with_groups(entries, n_groups)
     else:
         values, groups, keys = _sort_with_positions(entries)
-    run_starts = np.ones(len(keys), bool)
-    np.not_equal(keys[1:], keys[:-1], out=run_starts[1:])
-    return Entries(entries.starts, _as_nonzero_float64(values), groups), run_starts
+    return Entries(entries.starts, _as_nonzero_float64(values), groups), differs_from_previous(keys)
 
 
 def _as_nonzero_float64(values: np.ndarray) -> np.ndarray:

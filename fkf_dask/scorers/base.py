@@ -3,13 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cache
+from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
 
 from fkf_dask.base.errors import InputError
+from fkf_dask.base.options import ScoreOptions
 from fkf_dask.base.version import __version__
 from fkf_dask.kernels.arrays import as_numbers, columns_of, is_sparse, pieces_of
+from fkf_dask.kernels.backend import kernel_module
 from fkf_dask.kernels.exact import Ceilings
 from fkf_dask.kernels.genotypes import Packed
 
@@ -54,7 +57,9 @@ class BlockScorer(ABC):
 
     #: If set, a column that counts any `missing` ends the run, and this says why.
     refusal: str | None = None
+    #: What `choose_kernel` gave, if the method has compiled code. It then needs `options` too.
     kernel = "numpy"
+    options: ScoreOptions
     #: Whether a block may be `Packed` genotypes.
     takes_packed = False
     #: The part of its `workspace` that it holds all the time.
@@ -72,6 +77,11 @@ class BlockScorer(ABC):
             fields.append(("parts", "<f8", (n_parts,)))
         record = np.dtype([*fields, *self.extra_fields])
         self.dtype = np.dtype((record, (n_targets,))) if n_targets else record
+
+    @property
+    def routines(self) -> ModuleType:
+        """The module of its kernel, which is imported only in a process that uses it."""
+        return kernel_module(self.kernel, self.options.kernel)
 
     def __call__(self, block: Any) -> np.ndarray:
         """Score every column of a block.

@@ -7,7 +7,6 @@ import numpy as np
 
 from fkf_dask.base.options import ScoreOptions
 from fkf_dask.kernels.arrays import has_missing
-from fkf_dask.kernels.backend import kernel_module
 from fkf_dask.kernels.nonzeros import Entries, GroupLeads, entries_of, sort_entries
 from fkf_dask.scorers.base import MISSING_REFUSED, BlockScorer, copy_fields
 from fkf_dask.scorers.multi_response import ManyScorer
@@ -73,9 +72,8 @@ class GroupScorer(BlockScorer):
             if self.options.missing == "omit":
                 entries = entries.only(~is_missing)
                 sizes = observed
-        kernel = kernel_module(self.kernel, self.options.kernel)
         ordered = sort_entries(entries, len(self.sizes))
-        swept = kernel.sweep_groups(*ordered, sizes, self.against_rest)
+        swept = self.routines.sweep_groups(*ordered, sizes, self.against_rest)
         self._record_gaps(swept, sizes, records)
         nonzero = swept.stored if observed is sizes else swept.stored - (sizes - observed)
         observed_others = self._counts_of_others(observed)

@@ -1,6 +1,5 @@
 """The fused Kolmogorov statistic of a block, on either kernel."""
 
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,6 @@ import numpy as np
 from fkf_dask.base.options import ScoreOptions
 from fkf_dask.kernels import class_reduction, low_cardinality
 from fkf_dask.kernels.arrays import has_missing, is_sparse, missing_counts
-from fkf_dask.kernels.backend import kernel_module
 from fkf_dask.kernels.exact import Ceilings, Gaps, fuse
 from fkf_dask.kernels.genotypes import Packed
 from fkf_dask.kernels.layout import Layout
@@ -78,7 +76,7 @@ class KolmogorovScorer(BlockScorer):
 
     def ceilings(self, panel: Any) -> Ceilings | None:
         """Return a bound on each column's score; or None, unless that would spare a sort."""
-        return self._kernel().ceilings(panel, self.layout) if self.sorts(panel) else None
+        return self.routines.ceilings(panel, self.layout) if self.sorts(panel) else None
 
     def _omits_values(self, panel: Any) -> bool:
         values = panel.data if is_sparse(panel) else panel
@@ -87,7 +85,7 @@ class KolmogorovScorer(BlockScorer):
     def _count_levels(self, panel: Any) -> low_cardinality.Counts | None:
         """Count each distinct value in each cell, if the panel has only a few; else return None."""
         if isinstance(panel, Packed):
-            return self._kernel().count_packed(panel, self.layout)
+            return self.routines.count_packed(panel, self.layout)
         return None if is_sparse(panel) else low_cardinality.count_levels(panel, self.layout)
 
     def gaps(self, panel: Any) -> Gaps:
@@ -96,16 +94,13 @@ class KolmogorovScorer(BlockScorer):
         omit = self._omits_values(panel)
         sizes = _observed_sizes(panel, layout) if omit else layout.sizes
         if is_sparse(panel):
-            return self._kernel().sparse_gaps(panel, layout, sizes, omit)
+            return self.routines.sparse_gaps(panel, layout, sizes, omit)
         if not omit and (reduction := class_reduction.reduction(layout)):
             few_classes = reduction[0]
             values = class_reduction.reduce_block(panel, reduction[1])
-            gaps = self._kernel().dense_gaps(values, few_classes, few_classes.sizes, omit)
+            gaps = self.routines.dense_gaps(values, few_classes, few_classes.sizes, omit)
             return gaps._replace(missing=None)
-        return self._kernel().dense_gaps(panel, layout, sizes, omit)
-
-    def _kernel(self) -> ModuleType:
-        return kernel_module(self.kernel, self.options.kernel)
+        return self.routines.dense_gaps(panel, layout, sizes, omit)
 
 
 def _observed_sizes(panel: Any, layout: Layout) -> list[np.ndarray]:

@@ -1,14 +1,12 @@
 """Scorers in which sums of marks take the place of the slices' distribution functions."""
 
 from collections.abc import Sequence
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fkf_dask.base.options import ScoreOptions
 from fkf_dask.kernels.arrays import is_sparse, missing_counts
-from fkf_dask.kernels.backend import kernel_module
 from fkf_dask.kernels.exact import Ceilings
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.levels import LevelSums, level_sums
@@ -56,7 +54,8 @@ class MarksScorer(BlockScorer):
         self.alternative = alternative
         self.refusal = MISSING_REFUSED if options.missing == "raise" else None
         self.resident_bytes = marks_bytes(marks.n, np.diff(marks.firsts).tolist())
-        self.takes_packed = alternative == "both" and suits_counting(layout)
+        self._counts_levels = alternative == "both" and suits_counting(layout)
+        self.takes_packed = self._counts_levels
 
     def identity(self) -> tuple[Any, ...]:
         two_sided = ("marks", self.options.missing, self.marks.by_slice, self.marks.firsts)
@@ -77,7 +76,7 @@ class MarksScorer(BlockScorer):
             return
         records["missing"] = missing_counts(panel)
         if self.alternative == "both":
-            self._record_gaps(self._kernel().marked_gaps(panel, self.marks), records)
+            self._record_gaps(self.routines.marked_gaps(panel, self.marks), records)
         else:
             ordered = sort_with_merged_zeros(panel)
             rows = ordered.rows.astype(np.intp)
@@ -90,11 +89,11 @@ class MarksScorer(BlockScorer):
         # The bounds' own table of marks must fit in the room that a sort would have.
         if len(self.marks.by_slice) + len(self.marks.schemes) > _SLICES_A_COLUMN * panel.shape[1]:
             return None
-        return self._kernel().marked_ceilings(panel, self.layout, self.marks)
+        return self.routines.marked_ceilings(panel, self.layout, self.marks)
 
     def _sums_by_level(self, panel: Any) -> LevelSums | None:
         """Add up the marks at each distinct value, if the panel has only a few; else None."""
-        if is_sparse(panel) or not (self.alternative == "both" and suits_counting(self.layout)):
+        if is_sparse(panel) or not self._counts_levels:
             return None
         return level_sums(panel, self.marks.by_slice[:, :-1].T, totals=0)
 
@@ -103,9 +102,6 @@ class MarksScorer(BlockScorer):
         records["score"] = as_scores(gaps.sum(axis=0), self.marks.scale)
         if self.options.per_scheme:
             records["parts"] = as_scores(gaps, self.marks.scale).T
-
-    def _kernel(self) -> ModuleType:
-        return kernel_module(self.kernel, self.options.kernel)
 
 
 def _gaps_between_levels(levels: LevelSums, marks: Marks) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fkf_dask.kernels.arrays import has_missing
-from fkf_dask.kernels.backend import MOST_SORTED, kernel_module
+from fkf_dask.kernels.backend import MOST_SORTED
 from fkf_dask.kernels.exact import Gaps
 from fkf_dask.kernels.layout import MOST_CELLS
 from fkf_dask.scorers.base import BlockScorer, copy_fields
@@ -98,7 +98,7 @@ def _gaps_from_one_sort(scorers: Sequence[BlockScorer], panel: Any) -> dict[int,
     if len(sharing) < 2:
         return {}
     first = next(iter(sharing.values()))
-    kernel = kernel_module(first.kernel, first.options.kernel)
+    kernel = first.routines
     shared = kernel.shared_gaps(
         panel, [(scorer.layout, scorer.rows) for scorer in sharing.values()]
     )

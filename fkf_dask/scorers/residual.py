@@ -67,7 +67,10 @@ class ResidualScorer(BlockScorer):
         return size + sum(self._marks_bytes)
 
     def ceilings(self, panel: Any) -> Ceilings | None:
-        """Return a bound on the score of each column's residual, where there is one target."""
+        """Return a bound on the score of each column's residual, where there is one target.
+
+        Only numba has such bounds, so with another kernel the residuals are not even made.
+        """
         if self.dtype.shape or self.kernel != "numba":
             return None
         fit, scorer = self.adjustments[0]

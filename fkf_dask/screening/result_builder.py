@@ -21,6 +21,7 @@ from fkf_dask.data.loci import split_loci
 from fkf_dask.data.names import as_names, names_at
 from fkf_dask.inputs.columns import Responses
 from fkf_dask.kernels.arrays import as_numbers
+from fkf_dask.kernels.backend import kernel_name
 from fkf_dask.result.fingerprint import fingerprint_of
 from fkf_dask.result.group_table import GroupTable, value_keys
 from fkf_dask.result.multiple import Either, ScreeningResults
@@ -231,7 +232,7 @@ def _details(
         "paired_by": paired.pairing.by,
         "pairing": paired.pairing.words,
         "adjusted_for": [covariate.name for covariate in paired.covariates],
-        "kernel": run.targets.scorer.kernel,
+        "kernel": kernel_name(run.targets.scorer.kernel),
         "workers": runtime.processes if runtime.client else 0,
         "threads": runtime.threads,
         "memory": runtime.memory,

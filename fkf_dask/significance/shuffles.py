@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from fkf_dask.base.options import ScoreOptions
-from fkf_dask.kernels.layout import Layout, counts_by_slice
+from fkf_dask.kernels.layout import Layout, counts_below_cells, counts_by_slice
 from fkf_dask.scorers.kolmogorov import KolmogorovScorer
 from fkf_dask.significance.counting import log_choose
 from fkf_dask.significance.patterns import Pattern
@@ -198,9 +198,7 @@ class Shuffles:
 
         `counts` is (nodes, cells, orders), and each result is (slices, nodes, orders).
         """
-        below = np.zeros((counts.shape[1] + 1, len(counts), counts.shape[2]), counts.dtype)
-        for cell in range(counts.shape[1]):
-            np.add(below[cell], counts[:, cell], out=below[cell + 1])
+        below = counts_below_cells(counts.swapaxes(0, 1))
         return [
             counts_by_slice(below, edges) / sizes[:, :, None]
             for edges, sizes in zip(self.layout.edges, self.layout.sizes, strict=True)

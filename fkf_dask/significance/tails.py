@@ -176,16 +176,23 @@ def _sample_patterns(
             samples[ladder.pattern].orders += ladder.orders
 
     costs = {pattern: _ladder_cost(draws.layout, pattern) for pattern in members}
-    if sum(costs.values()) > 2 * _SECONDS:
-        draw([Ladder(pattern, 0, _ORDERS // 2, score) for pattern, score in best.items()])
-        draw(
-            [
-                Ladder(pattern, 1, _ORDERS // 2, score)
-                for pattern, score in best.items()
-                if _tail_probabilities(samples[pattern].drawn, np.array([score]))[0] < _RARE
-            ]
-        )
+    if sum(costs.values()) <= 2 * _SECONDS:
+        draw(_whole_ladders(members, best, costs))
         return samples
+    draw([Ladder(pattern, 0, _ORDERS // 2, score) for pattern, score in best.items()])
+    rare = [
+        pattern
+        for pattern, score in best.items()
+        if _tail_probabilities(samples[pattern].drawn, np.array([score]))[0] < _RARE
+    ]
+    draw([Ladder(pattern, 1, _ORDERS // 2, best[pattern]) for pattern in rare])
+    return samples
+
+
+def _whole_ladders(
+    members: dict[Pattern, np.ndarray], best: dict[Pattern, float], costs: dict[Pattern, float]
+) -> list[Ladder]:
+    """Plan a ladder for each pattern, and share any spare time out by their numbers of columns."""
     n_columns = max(1, sum(map(len, members.values())))
     spare_per_column = max(0, _SECONDS - sum(costs.values())) / n_columns
     ladders = []
@@ -193,8 +200,7 @@ def _sample_patterns(
         per_column = min(1 / _COLUMNS_PER_EXTRA_LADDER, spare_per_column / costs[pattern])
         extra = min(_MOST_EXTRA_LADDERS, int(len(columns) * per_column))
         ladders += [Ladder(pattern, number, _ORDERS, best[pattern]) for number in range(1 + extra)]
-    draw(ladders)
-    return samples
+    return ladders
 
 
 def _tail_probabilities(samples: Sequence[Sample], scores: np.ndarray) -> np.ndarray:

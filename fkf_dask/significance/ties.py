@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.kernels.arrays import by_column, is_sparse, order_keys
+from fkf_dask.kernels.arrays import by_column, differs_from_previous, is_sparse, order_keys
 from fkf_dask.kernels.low_cardinality import Counts
 
 
@@ -108,7 +108,7 @@ def ties_of(panel: Any) -> Ties:
     keys = order_keys(by_column(panel))
     keys.sort(axis=1)
     return Ties.from_runs(
-        n, width, *_find_runs(_run_starts(keys.reshape(-1)), np.arange(width) * n)
+        n, width, *_find_runs(differs_from_previous(keys.reshape(-1)), np.arange(width) * n)
     )
 
 
@@ -140,13 +140,6 @@ def ties_around_zeros(
     return Ties.from_runs(n, width, positions[order], rows[order])
 
 
-def _run_starts(keys: np.ndarray) -> np.ndarray:
-    """Flag the sorted keys that differ from the one before."""
-    run_starts = np.ones(len(keys), bool)
-    np.not_equal(keys[1:], keys[:-1], out=run_starts[1:])
-    return run_starts
-
-
 def _find_runs(run_starts: np.ndarray, column_starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the first position and the length of each run of two or more equal values.
 
@@ -168,4 +161,4 @@ def _sparse_ties(panel: Any) -> Ties:
     keys, zero_key = keys[:-1], keys[-1]
     for start, stop in pairwise(starts.tolist()):
         keys[start:stop].sort()
-    return ties_around_zeros(panel.shape[0], starts, keys > zero_key, _run_starts(keys))
+    return ties_around_zeros(panel.shape[0], starts, keys > zero_key, differs_from_previous(keys))

@@ -152,9 +152,9 @@ class Basis:
         for vector, term in zip(block, terms, strict=True):
             vector[:] = self.factors.centre(term / (np.linalg.norm(term) or 1))
         self._subtract_rest(block)
-        if block.size <= _FEW_VALUES:
+        if block.size <= _FEW_VALUES and not self.blocks:
             vectors, singular_values, _ = np.linalg.svd(block.T, full_matrices=False)
-            least = _COLLINEAR if self.blocks or self.factors.others else ROUNDING
+            least = _COLLINEAR if self.factors.others else ROUNDING
             return np.ascontiguousarray(vectors.T[singular_values > least])
         # Twice, as the cross-products lose half the digits.
         return _orthonormalise_in_place(_orthonormalise_in_place(block))

@@ -7,6 +7,7 @@ import pytest
 
 import fkf_dask as fkf
 from fkf_dask.kernels import backend
+from fkf_dask.screening import targets
 from tests.support import problem
 
 
@@ -40,6 +41,27 @@ def test_a_job_of_seconds_compiles_for_the_runs_to_come_if_the_cache_can_be_writ
         monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / folder))
         assert backend.choose_kernel("auto", 200, 2e8) == expected
         assert backend.choose_kernel("auto", 200, 5e7) == "numpy"
+
+
+def test_a_first_run_compiles_the_scores_and_the_second_their_ceilings(monkeypatch):
+    cached = set()
+    monkeypatch.delitem(sys.modules, backend.COMPILED, raising=False)
+    monkeypatch.setattr(backend, "can_cache", lambda: True)
+    monkeypatch.setattr(backend, "is_cached", cached.__contains__)
+    assert backend.choose_kernel("auto", 200, 2e8, "top only") == backend.WITHOUT_CEILINGS
+    assert backend.choose_kernel("auto", 200, 1e10, "top only") == "numba"  # It repays both.
+    cached.add("network")
+    assert backend.choose_kernel("auto", 200, 2e8, "top only") == "numba"
+
+
+def test_a_run_without_ceilings_asks_for_none_and_selects_the_same(monkeypatch):
+    X, y = problem(200, 3000)
+    expected = fkf.screen(X, y, 5, top_only=True, kernel="numba")
+    monkeypatch.setattr(targets, "choose_kernel", lambda *_: backend.WITHOUT_CEILINGS)
+    monkeypatch.delattr(backend.kernel_module("numba", "numba"), "ceilings")
+    result = fkf.screen(X, y, 5, top_only=True)
+    assert result.to_frame().equals(expected.to_frame())
+    assert result.run["kernel"] == "numba"
 
 
 JOBS = """

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fkf_dask.kernels.arrays import LINE_BYTES
 from fkf_dask.kernels.exact import Gaps
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.numba_kernel.jit import buffer, entry, inner
 from fkf_dask.kernels.numba_kernel.simd import (
     LANES,
-    LINE_BYTES,
     advance,
     as_floats,
     convert,

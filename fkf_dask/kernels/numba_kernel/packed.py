@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fkf_dask.kernels.arrays import LINE_BYTES
 from fkf_dask.kernels.genotypes import Packed
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.low_cardinality import BYTE_MAX, Counts
 from fkf_dask.kernels.numba_kernel.jit import buffer, entry
 from fkf_dask.kernels.numba_kernel.simd import (
     LANES,
-    LINE_BYTES,
     advance,
     load,
     pointer,

@@ -18,8 +18,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from fkf_dask.kernels.arrays import LINE_BYTES
+
 LANES = 16
-LINE_BYTES = 64  # A cache line.
 _LINE_BITS = 8 * LINE_BYTES
 _INDEX = ir.IntType(32)
 _FLOAT32_INFINITY_BITS = 0x7F800000

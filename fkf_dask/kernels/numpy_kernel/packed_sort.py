@@ -5,6 +5,9 @@ import numpy as np
 from fkf_dask.kernels.arrays import order_keys
 
 _CACHED_VALUES = 2**16
+#: Integers near this one, read as floats, are finite and keep their order...
+_BITS_OF_ONE = np.float64(1).view(np.int64)
+_MOST_BITS_IN_FLOAT = 16  # ...which leaves room for a key and a label of so many bits.
 
 
 def sort_cells(columns: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,8 +41,13 @@ def _sort_32_bit(keys: np.ndarray, cells: np.ndarray, differs: np.ndarray) -> np
     small = -limit <= keys[0, 0] < limit and -limit <= keys.min() and keys.max() < limit
     packed: np.ndarray = keys.astype(np.int32 if small else np.int64, order="C")
     packed <<= bits
-    packed |= cells[0].astype(packed.dtype) if cells.strides[0] == 0 else cells
-    packed.sort(axis=1)
+    labels = (cells[0] if cells.strides[0] == 0 else cells).astype(packed.dtype)
+    if small or bits > _MOST_BITS_IN_FLOAT:
+        packed |= labels
+        packed.sort(axis=1)
+    else:  # Floats of 64 bits were measured to sort a tenth faster than such integers.
+        packed += labels + _BITS_OF_ONE
+        packed.view(np.float64).sort(axis=1)
     ordered = packed.astype(cells.dtype)
     packed >>= bits
     flat = packed.reshape(-1)

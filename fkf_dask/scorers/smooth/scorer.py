@@ -9,7 +9,7 @@ import numpy as np
 
 from fkf_dask.base.options import ScoreOptions
 from fkf_dask.kernels.arrays import by_column, is_sparse, missing_counts
-from fkf_dask.kernels.backend import MOST_SORTED, kernel_module
+from fkf_dask.kernels.backend import MOST_SORTED
 from fkf_dask.kernels.genotypes import unpacked
 from fkf_dask.kernels.legendre import N_SCORES
 from fkf_dask.kernels.levels import level_sums, level_workspace
@@ -157,7 +157,7 @@ class SmoothScorer(BlockScorer):
         if not is_sparse(panel) and len(panel) > MOST_SORTED:  # It will be sorted by column.
             panel = by_column(panel).T
         n_missing = missing_counts(panel)
-        kernel = kernel_module(self.kernel, self.options.kernel)
+        kernel = self.routines
         if not (omit and n_missing.any()):
             return kernel.smooth_sums(panel, tables), n_missing
         # A column takes the same way whatever its neighbours are.
