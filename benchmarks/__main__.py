@@ -16,6 +16,7 @@ from benchmarks import (
     diagnostics,
     error_control,
     in_place,
+    joint,
     kernels,
     limits,
     parts,
@@ -76,6 +77,9 @@ SUITES = {
     "rounds": rounds.recovery,
     "rounds-paper": rounds.losses,
     "rounds-forests": rounds.forests,
+    "joint": lambda _: joint.quality(arguments.sets),
+    "joint-paper": joint.losses,
+    "joint-cost": joint.cost,
     "big-csv": text.big,
     "beyond-ram": scale.beyond_ram,
     "billion": clusters.billion,
@@ -88,6 +92,7 @@ parser.add_argument(
     "suites", nargs="*", help=f"of {', '.join(SUITES)}; by default not the last four"
 )
 parser.add_argument("--folder", help="where to put the data, which is deleted afterwards")
+parser.add_argument("--sets", help="for the suite joint: a folder of .npz files, each with X and y")
 arguments = parser.parse_args()
 if unknown := set(arguments.suites) - set(SUITES):
     parser.error(f"unknown suites: {', '.join(unknown)}")

@@ -206,6 +206,15 @@ class SelectOptions(Options):
     """Which features are selected, and what the result says about them."""
 
     d: int | None = option(None, whole(1), "Number of features to keep. Default: ceil(n / ln n).")
+    select: str = option(
+        "top",
+        choice("top", "joint"),
+        "Keep the highest scores, or features that predict well together.",
+        added=True,
+    )
+    include: tuple[str, ...] = option(
+        (), NAMES, "Always select this feature. Repeatable.", added=True
+    )
     top_only: bool = option(
         False,
         FLAG,

@@ -71,6 +71,7 @@ _ONE_SIDE = Condition(
     lambda options: options["direction"] in ("up", "down"),
     "direction={direction!r}",
 )
+_JOINT = _equals("select", "joint")
 _OMIT = _equals("missing", "omit")
 _LABELS_BY_RESPONSE = _equals("label_order", "response")
 _NOT_THE_FILTER = _method_is_not("fkf")
@@ -112,9 +113,9 @@ REFUSALS = (
         "That needs every score, which top_only drops.",
     ),
     Refusal(
-        (_ROUNDS,),
+        (_ROUNDS, _JOINT, _given("include")),
         (_called("fused_kolmogorov"),),
-        "It returns scores, and those are the first round's.",
+        "It returns the first pass's scores, and selects nothing.",
         "Use FusedKolmogorovFilter.",
     ),
     Refusal(
@@ -161,6 +162,13 @@ REFUSALS = (
         _PVALUES,
         "P-values do not hold with rounds, since later rounds depend on what earlier ones chose.",
     ),
+    Refusal(
+        (_JOINT,),
+        (_given("fdr"),),
+        "The false discovery rate holds only for a selection by p-value.",
+        "Give d in place of fdr. For p-values beside it, use pvalues.",
+    ),
+    Refusal((_JOINT,), (_ROUNDS,), "Each is a way to choose columns beside the best ones."),
     Refusal(
         (_ROUNDS, *_COVARIATES),
         (_given("cuts"),),

@@ -92,6 +92,10 @@ class ArrayMatrix(_InMemoryMatrix):
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         return self.array[rows, columns]
 
+    def columns(self, positions: np.ndarray) -> np.ndarray:
+        picked = self.array[:, positions]
+        return picked if np.ma.is_masked(picked) else np.ma.getdata(picked)
+
     def version(self) -> str:
         return digest(self.array)
 

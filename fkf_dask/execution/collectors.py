@@ -333,6 +333,10 @@ class TopScores(Collector):
     def best(self, target: int, d: int) -> Selection:
         targets, columns, records = self._final.candidates
         start, stop = np.searchsorted(targets, [target, target + 1])
-        scores = records["score"][start:stop].copy()
-        tied = int(np.count_nonzero(scores == scores[-1])) + int(self._final.ties[target])
-        return Selection(columns[start:stop].astype(np.intp), scores, tied, records[start:stop])
+        every_score = records["score"][start:stop]
+        scores = every_score[:d].copy()
+        tied = int(np.count_nonzero(every_score == scores[-1]))
+        if scores[-1] == every_score[-1]:
+            tied += int(self._final.ties[target])
+        kept = slice(start, start + len(scores))
+        return Selection(columns[kept].astype(np.intp), scores, tied, records[kept])

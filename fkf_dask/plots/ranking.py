@@ -17,7 +17,8 @@ _MOST_UPRIGHT_LABELS = 8
 def plot_ranks(result: ScreeningResult, ax: Any = None) -> Any:
     """Plot each feature's score against its rank, and mark the selection's cut-off.
 
-    For a screening in several rounds, plot each selected feature's score in its round instead.
+    A selection that the scores alone do not give has no cut-off. Only the selected features are
+    then drawn, by their round or by the reason that they were selected.
 
     Parameters
     ----------
@@ -38,7 +39,9 @@ def plot_ranks(result: ScreeningResult, ax: Any = None) -> Any:
     """
     ax = axes_for(ax)
     if "rounds" in result.run:
-        return _plot_rounds(result, ax)
+        return _plot_selected(result, ax, "round", "round_score", "Score in its round")
+    if "reason" in extra_columns_of(result).listed:
+        return _plot_selected(result, ax, "reason", "score", "Score")
     d = len(result.selected)
     known = result.to_frame()["score"].to_numpy() if result.scores is None else result.scores
     # Ranks evenly spaced on the log axis, and the cut-off's.
@@ -53,15 +56,12 @@ def plot_ranks(result: ScreeningResult, ax: Any = None) -> Any:
     return ax
 
 
-def _plot_rounds(result: ScreeningResult, ax: Any) -> Any:
-    """Plot score against rank with one series for each round of screening, and return `ax`.
-
-    A selection made in rounds has no single cut-off, so none is drawn.
-    """
-    for number, rows in result.to_frame().head(POINTS).groupby("round"):
-        ax.plot(rows["rank"], rows["round_score"], "o", markersize=4, label=f"round {number}")
+def _plot_selected(result: ScreeningResult, ax: Any, by: str, score: str, label: str) -> Any:
+    """Plot the table's column `score` against rank, with a series for each value of column `by`."""
+    for value, rows in result.to_frame().head(POINTS).groupby(by):
+        ax.plot(rows["rank"], rows[score], "o", markersize=4, label=f"{by} {value}")
     ax.legend(frameon=False)
-    ax.set(xscale="log", xlabel="Rank", ylabel="Score in its round", title="Score by rank")
+    ax.set(xscale="log", xlabel="Rank", ylabel=label, title="Score by rank")
     return ax
 
 

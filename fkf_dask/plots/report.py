@@ -14,7 +14,7 @@ from fkf_dask import plots
 from fkf_dask.base.errors import brief, clipped, require
 from fkf_dask.base.messages import printable
 from fkf_dask.plots.markers import MOST_GROUPS
-from fkf_dask.plots.report_text import describe_run
+from fkf_dask.plots.report_text import about_near_copies, describe_run
 from fkf_dask.result.directions import DIRECTIONS, directions_of
 from fkf_dask.result.multiple import Either, ScreeningResults, overview
 from fkf_dask.result.single import (
@@ -139,7 +139,15 @@ def _selection(result: ScreeningResult, most: int) -> Iterable[str]:
     directions = _directions(result)
     for name, values in directions.items():
         frame[name] = (values.tolist() + [""] * len(frame))[: len(frame)]
+    if advice := about_near_copies(result):
+        yield f"<p>{_escape(advice)}</p>"
     yield _table(frame.columns, frame.itertuples(index=False))
+    if "most_like" in frame:
+        yield (
+            "<p>The reason says whether a feature was included on request, kept for its score, or "
+            "added for what it adds to those above. Of those, it is most like the one named, and "
+            "the correlation is that of their ranks.</p>"
+        )
     is_partial = any(len(values) < len(frame) for values in directions.values())
     advice = " Screen with directions for all." if is_partial else ""
     if "trend_sign" in frame:

@@ -5,6 +5,7 @@ from typing import Any
 
 from fkf_dask.base.errors import counted, listed, size_text
 from fkf_dask.base.options import METHODS, ReadOptions, SliceOptions, specs
+from fkf_dask.kernels.rank_codes import NEAR_COPY
 from fkf_dask.result.multiple import Either
 from fkf_dask.result.single import ScreeningResult
 
@@ -31,6 +32,18 @@ def describe_run(result: Either) -> list[str]:
     """Return a paragraph each on a run's data, its scores and its machine, as far as recorded."""
     paragraphs = (" ".join(part(result)) for part in (_about_data, _about_scores, _about_machine))
     return [paragraph for paragraph in paragraphs if paragraph]
+
+
+def about_near_copies(result: ScreeningResult) -> str | None:
+    """Return advice if the run found its selection to be mostly near-copies; else None."""
+    if "near_copies" not in result.run:
+        return None
+    return (
+        f"This selection is mostly near-copies: {result.run['near_copies']} of its first "
+        f"{result.run['near_copies_among']} features have a rank correlation of {NEAR_COPY} or "
+        "more, of either sign, with an earlier one. If you mean to fit a model, use "
+        "select='joint' (--select joint), which chooses features that predict well together."
+    )
 
 
 def _about_data(result: Either) -> Iterator[str]:
@@ -114,6 +127,13 @@ def _about_scores(result: Either) -> Iterator[str]:
         yield f"The best {options['d']:,} were asked for."
     else:
         yield "The number kept is the default: n / ln n, rounded up, for the n rows used."
+    if included := options.get("include"):
+        yield f"Selected on request, whatever the scores: {listed(included, 20)}."
+    if options.get("select") == "joint":
+        yield (
+            "The selection is joint: up to half was kept for its score, and the rest was chosen "
+            "from the next best for what it adds."
+        )
     draws = counted(result.run.get("permutations", 0), "permutation")
     if options["fdr"] is not None or options["pvalues"]:
         for way in result.run.get("pvalue_method", "permutations").split(", "):

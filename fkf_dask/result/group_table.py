@@ -151,18 +151,24 @@ class GroupTable:
         has_more = self._named("more_") or self._named("run_") or SHAPES.keys() & self.arrays.keys()
         needs_version_4 = has_more or self._is_encoded
         optional = {"extra_terms": self.extra_terms} if any(self.extra_terms) else {}
-        return optional | {
-            "version": 4 if needs_version_4 else 3,
-            "slicing": slicing_header(self.slicing),
-            "reference": self.reference,
-            "features": self.n_features,
-        }
+        more = {"more": list(self._named("more_"))} if self._named("more_") else {}
+        return (
+            optional
+            | more
+            | {
+                "version": 4 if needs_version_4 else 3,
+                "slicing": slicing_header(self.slicing),
+                "reference": self.reference,
+                "features": self.n_features,
+            }
+        )
 
     @classmethod
     def read(cls, store: Sealed) -> "GroupTable":
         """Read the table that `write` put in a store."""
         header = store.header
-        arrays = {name: store.read(name) for name in store.arrays}
+        in_order = [f"more_{name}" for name in header.get("more", ())]
+        arrays = {name: store.read(name) for name in dict.fromkeys([*in_order, *store.arrays])}
         slicing = read_slicing(header["slicing"], arrays.pop("cells"))
         details = {key: header[key] for key in DETAILS}
         terms = tuple(map(read_terms, header.get("extra_terms", ())))

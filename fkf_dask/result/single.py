@@ -72,7 +72,8 @@ class ScreeningResult:
         Every feature's score, in column order. With ``top_only`` it is None, as are the other
         arrays of every feature.
     selected : int array of shape (d,)
-        The positions of the features kept, best first; with ``rounds``, in the order taken.
+        The positions of the features kept, best first; or in the order taken, with ``rounds``,
+        ``include`` or ``select="joint"``.
     slicing : Slicing
         How the response was sliced, and which rows were used.
     feature_names : array of shape (p,), or None
@@ -313,14 +314,16 @@ def headline(result: ScreeningResult) -> list[str]:
 
 
 def how_selected(options: dict[str, Any], run: dict[str, Any]) -> str:
-    """Return the end of a headline, naming any rival method, rate, rounds and covariates."""
-    words = ""
+    """Return the end of a headline, naming any option that changed the selection."""
+    words = " jointly" if options.get("select") == "joint" else ""
     if options.get("method", "fkf") != "fkf":
         words += f" by method {options['method']}"
     if options.get("fdr") is not None:
         words += f" at a false discovery rate of {options['fdr']:g}"
     if "rounds" in run:
         words += f" in {counted(run['rounds'], 'round')}"
+    if options.get("include"):
+        words += f", including {listed(options['include'])}"
     if run.get("adjusted_for"):
         words += f", adjusted for {listed(run['adjusted_for'])}"
     return printable(words)

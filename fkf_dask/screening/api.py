@@ -44,6 +44,8 @@ def screen(
     y: Any = None,
     d: int | None = None,
     *,
+    select: str = "top",
+    include: Any = (),
     top_only: bool = False,
     fdr: float | None = None,
     pvalues: bool = False,
@@ -103,6 +105,10 @@ def screen(
         It may be left out if `X` or `response_file` has a response of its own.
     d : int, optional
         How many columns to keep; by default ``ceil(n / ln n)``.
+    select : "top" or "joint"
+        Keep the highest scores, or columns that predict well together: see docs/joint.md.
+    include : name or list of names
+        Features that are always selected. They count towards `d`.
     top_only : bool
         Keep the best `d` scores and no others. The selection is the same, but comes sooner, and the
         driver holds nothing for each column. `scores` and `feature_names` are then None.
@@ -225,6 +231,8 @@ def screen_groups(
     *,
     reference: Any = None,
     direction: str = "both",
+    select: str = "top",
+    include: Any = (),
     top_only: bool = False,
     fdr: float | None = None,
     pvalues: bool = False,
@@ -289,7 +297,7 @@ def screen_groups(
 
     Other Parameters
     ----------------
-    top_only, fdr, pvalues, permutations, seed, rounds
+    select, include, top_only, fdr, pvalues, permutations, seed, rounds
         How features are selected, as for `screen`. Each group has its own selection.
     adjust_for, covariate_file
         Covariates, as for `screen`.
@@ -340,6 +348,8 @@ def screen_many(
     Y: Any = None,
     d: int | None = None,
     *,
+    select: str = "top",
+    include: Any = (),
     top_only: bool = False,
     fdr: float | None = None,
     pvalues: bool = False,
@@ -400,7 +410,7 @@ def screen_many(
 
     Other Parameters
     ----------------
-    top_only, fdr, pvalues, permutations, seed, rounds
+    select, include, top_only, fdr, pvalues, permutations, seed, rounds
         How features are selected, as for `screen`. Each response has its own selection.
     adjust_for, covariate_file
         Covariates, as for `screen`.

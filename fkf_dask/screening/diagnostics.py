@@ -117,8 +117,9 @@ class Diagnostics(Step):
         if rare := rare_slices(sizes, self.run.scores.p, selection):
             slicing = self.run.targets[index].slicing
             return _Warning("rare", about_rare_slices(rare, slicing.n_rows, bool(slicing.classes)))
-        if select.rounds == 1 and (text := _about_large_tie(sizes, selection)):
-            return _Warning("tie", text)  # Later rounds would move the cut-off.
+        has_cutoff = select.rounds == 1 and select.select == "top"  # Else a later step moves it.
+        if has_cutoff and (text := _about_large_tie(sizes, selection)):
+            return _Warning("tie", text)
         return None
 
     def _labels_out_of_order(self, index: int, selection: Selection) -> _Warning | None:

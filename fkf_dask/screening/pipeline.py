@@ -21,13 +21,25 @@ from fkf_dask.screening.dependence import DependentRows
 from fkf_dask.screening.diagnostics import Diagnostics
 from fkf_dask.screening.directions import Directions
 from fkf_dask.screening.discoveries import Discoveries
+from fkf_dask.screening.included import Included
+from fkf_dask.screening.joint import Joint
+from fkf_dask.screening.near_copies import NearCopies
 from fkf_dask.screening.result_builder import build_result, check_loci
 from fkf_dask.screening.rounds import Rounds
 from fkf_dask.screening.run import Ranking, Run, Step
 from fkf_dask.screening.targets import make_targets
 
 #: What is done with the rankings, in this order. Each step says whether a run wants it.
-STEPS: list[type[Step]] = [Discoveries, DependentRows, Diagnostics, Rounds, Directions]
+STEPS: list[type[Step]] = [
+    Discoveries,
+    DependentRows,
+    Diagnostics,
+    Joint,
+    Included,
+    Rounds,
+    NearCopies,
+    Directions,
+]
 
 
 def screen_inputs(

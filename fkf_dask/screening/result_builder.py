@@ -78,7 +78,7 @@ def _response_result(ranking: Ranking, run: Run, details: dict[str, Any]) -> Scr
         arrays = {"scores": None, "_top": top}
     if ranking.pvalues is not None:
         arrays["pvalues"] = np.ascontiguousarray(ranking.pvalues.values)
-    if len(plotted := positions[: _features_to_plot(run, ranking.index + 1)]):
+    if len(plotted := positions[: features_to_plot(run, ranking.index + 1)]):
         arrays["top_values"] = values_as_scored(run.targets, ranking.index, plotted)
     details["run"] |= ranking.facts
     return ScreeningResult(
@@ -107,7 +107,7 @@ def _groups_result(
     """Return the results of all groups, which share a few arrays."""
     select = run.settings.select
     grouping = targets.grouping
-    n_plotted = _features_to_plot(run, len(targets))
+    n_plotted = features_to_plot(run, len(targets))
     arrays = {"classes": grouping.classes, "d": run.d}
     if not select.top_only:
         arrays |= run.scores.fields  # type: ignore[attr-defined]
@@ -186,7 +186,7 @@ def _value_arrays(rankings: Sequence[Ranking], run: Run, count: int) -> dict[str
     return {"valued": np.concatenate(keys), "values": np.hstack(values)}
 
 
-def _features_to_plot(run: Run, n_targets: int) -> int:
+def features_to_plot(run: Run, n_targets: int) -> int:
     """Return how many of their best features the first `n_targets` can each keep the values of."""
     if run.settings.select.keep_top is not None:
         return run.settings.select.keep_top

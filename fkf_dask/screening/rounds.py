@@ -43,14 +43,15 @@ class _Pick(NamedTuple):
 class _Search:
     """The columns that the rounds have found so far for one response or group."""
 
-    def __init__(self, ranking: Ranking) -> None:
+    def __init__(self, ranking: Ranking, n_included: int) -> None:
         first = ranking.selection
         self.ranking = ranking
         self.d = len(first.positions)
         self.rounds_done = 1
-        self.first = self.last = _picks(first, 1, first.scores, first.records)
-        #: The columns that later rounds adjust for.
-        self.chosen: list[_Pick] = []
+        picks = _picks(first, 1, first.scores, first.records)
+        self.first = self.last = picks[n_included:]
+        #: The columns that later rounds adjust for. Those that the user included come first.
+        self.chosen = picks[:n_included]
         #: The share of the response that they explain, as an adjusted R².
         self.explained = 0.0
 
@@ -96,7 +97,7 @@ def _picks(
 ) -> list[_Pick]:
     """Return the `best` columns of one round as picks, with their scores in the first round."""
     _, inverse, counts = np.unique(best.scores, return_inverse=True, return_counts=True)
-    counts[0] = best.tied
+    counts[inverse[-1]] = best.tied
     return [
         _Pick(
             position,
@@ -134,7 +135,7 @@ class Rounds(Step):
             check_budget(run.dataset.matrix, scorer, run.runtime)
 
     def __call__(self, rankings: Iterable[Ranking]) -> list[Ranking]:
-        searches = list(map(_Search, rankings))
+        searches = [_Search(ranking, len(self.run.included)) for ranking in rankings]
         active = searches
         keys_of_chosen: dict[int, np.ndarray] = {}
         for round in range(2, self.run.settings.select.rounds + 1):

@@ -13,7 +13,7 @@ from fkf_dask.base.options import Settings
 from fkf_dask.base.refusals import check_combinations
 from fkf_dask.data.dataset import Dataset
 from fkf_dask.kernels.arrays import as_numbers
-from fkf_dask.scorers.base import by_target
+from fkf_dask.scorers.base import BlockScorer, by_target
 from fkf_dask.screening.targets import Targets
 from fkf_dask.slicing.schemes import Slicing
 
@@ -61,14 +61,20 @@ def encode(codes: np.ndarray, slicing: Slicing, seed: int) -> np.ndarray:
 
 def score_encoded(targets: Targets, index: int, positions: np.ndarray) -> np.ndarray:
     """Return one target's records for these text features, scored by their encoded values."""
+    return encoded_records(targets, index, positions, targets.scorer_of(index))[:, 0]
+
+
+def encoded_records(
+    targets: Targets, index: int, positions: np.ndarray, scorer: BlockScorer
+) -> np.ndarray:
+    """Encode text features for one target, and return any scorer's records of them, a row each."""
     slicing = targets[index].slicing
-    scorer = targets.scorer_of(index)
     seed = targets.settings.select.seed
     records = [
         scorer(np.array([encode(column, slicing, seed) for column in codes.T]).T)
         for codes in _read_codes(targets, positions)
     ]
-    return by_target(np.concatenate(records))[:, 0]
+    return by_target(np.concatenate(records))
 
 
 def score_sorted(targets: Targets, index: int, positions: np.ndarray) -> np.ndarray:

@@ -248,8 +248,7 @@ class Groups(Targets):
             self.check_memory(needed, "Adjusting this many groups")
             self.grouping = self.grouping.adjusted(rows.covariates, self.memory)
         self.messages = PerTargetMessages(self.keys, earlier)
-        values = self.matrix.stored_rows * self.matrix.shape[1] / CPU_COUNT
-        self._kernel = choose_kernel(settings.score.kernel, self.matrix.shape[0], values, "groups")
+        self._kernel = kernel_for_groups(self.matrix, settings)
         self.scorer = self._scorer_for(self.grouping, settings.select.needs_pvalues)
 
     def _scorer_for(self, grouping: Grouping, with_pvalues: bool = False) -> BlockScorer:
@@ -301,6 +300,12 @@ def make_targets(inputs: Responses, settings: Settings, earlier: Messages) -> Ta
     """Slice the responses, once, into the targets of the function that was called."""
     kinds: dict[str, type[Targets]] = {"screen_groups": Groups, "screen_many": ManyResponses}
     return kinds.get(settings.function, OneResponse)(inputs, settings, earlier)
+
+
+def kernel_for_groups(matrix: Matrix, settings: Settings) -> str:
+    """Choose the kernel that should finish first in scoring every class against the others."""
+    values = matrix.stored_rows * matrix.shape[1] / CPU_COUNT
+    return choose_kernel(settings.score.kernel, matrix.shape[0], values, "groups")
 
 
 def kernel_for(target: Target, matrix: Matrix, settings: Settings, n_targets: int = 1) -> str:

@@ -42,7 +42,8 @@ def fused_kolmogorov(X: Any, y: Any, **options: Any) -> Any:
     y : array-like of shape (n,)
         Real ids are matched, but row numbers never reorder it.
     **options
-        Those of `screen`, but for `top_only` and `rounds`. Bind them with `functools.partial`.
+        Those of `screen`, but for `top_only`, `rounds`, `select` and `include`. Bind them with
+        `functools.partial`.
 
     Returns
     -------
@@ -117,7 +118,7 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
 
     Parameters
     ----------
-    d, fdr, pvalues, permutations, seed, rounds
+    d, select, include, fdr, pvalues, permutations, seed, rounds
         How features are selected, as for `screen`.
     response_type, slices, cuts, min_slice_size
         How `y` is sliced, as for `slice_response`.
@@ -144,6 +145,8 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
     __module__ = "fkf_dask"
 
     # For selectors that were pickled before these existed.
+    select = "top"
+    include: Any = ()
     label_order = "sorted"
     rounds = 1
     method = "fkf"
@@ -157,6 +160,8 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         self,
         d: int | None = None,
         *,
+        select: str = "top",
+        include: Any = (),
         fdr: float | None = None,
         pvalues: bool = False,
         permutations: int | None = None,
@@ -177,6 +182,8 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         spline_degree: int = 3,
     ) -> None:
         self.d = d
+        self.select = select
+        self.include = include
         self.fdr = fdr
         self.pvalues = pvalues
         self.permutations = permutations

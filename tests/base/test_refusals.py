@@ -22,6 +22,8 @@ X = pd.DataFrame(RNG.normal(size=(200, 6))).add_prefix("g")
 X["g2"] += 2 * Y
 OPTIONS = {
     "d": {"d": 4},
+    "joint": {"select": "joint"},
+    "include": {"include": "g2"},
     "top_only": {"top_only": True},
     "fdr": {"fdr": 0.2},
     "pvalues": {"pvalues": True},
@@ -52,6 +54,7 @@ OPTIONS = {
 #: What must be refused, written out apart from the table: any on the left with any on the right.
 CONFLICTS = [
     ("d", "fdr"),
+    ("joint", "fdr rounds"),
     ("top_only rounds", "fdr pvalues"),
     ("values", "file"),
     ("slices", "cuts"),

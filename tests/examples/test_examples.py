@@ -36,7 +36,10 @@ def run(*arguments, **options):
             "larger_than_memory.py 100000", r"Found \['x0', 'x1'\]", marks=allows(TEMPORARY_COPY)
         ),
         ("on_a_cluster.py", r"Found \[10, 19000\] on 2 workers"),
-        ("screen_then_forest.py", r"signal: R2 0\.[5-9].*\nnoise: R2 -0.*, 0\.\d+ with it before"),
+        (
+            "screen_then_forest.py",
+            r"(?s)'top': R2 0\.[0-4].*'joint': R2 0\.[6-9].*noise: R2 -0.*, 0\.\d+ with it before",
+        ),
         (
             "single_cell_markers.py",
             r"B cells: MS4A1\nNK cells: NKG7\nT cells: CD3E\n.*: MS4A1 NKG7 CD3E",
