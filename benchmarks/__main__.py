@@ -27,6 +27,7 @@ from benchmarks import (
     side_tables,
     smooth,
     stores,
+    survival,
     tails,
     text,
 )
@@ -80,6 +81,10 @@ SUITES = {
     "joint": lambda _: joint.quality(arguments.sets),
     "joint-paper": joint.losses,
     "joint-cost": joint.cost,
+    "survival": survival.recovery,
+    "survival-real": survival.breast_cancer,
+    "survival-calibration": survival.calibration,
+    "survival-cost": survival.cost,
     "big-csv": text.big,
     "beyond-ram": scale.beyond_ram,
     "billion": clusters.billion,

@@ -200,10 +200,21 @@ def _check_covariates(value: Any) -> tuple[str, ...] | Values:
     return Values(_accept(value, hasattr(value, "__len__")))
 
 
+def _check_column(value: Any) -> str | Values:
+    """Return one column's name, or `Values` if it is data."""
+    if isinstance(value, str | Values):
+        return value
+    if _is_number(value, numbers.Integral):  # A frame's label.
+        return str(value)
+    return Values(_accept(value, hasattr(value, "__len__") or hasattr(value, "__array__")))
+
+
 LOCATION = "a path or URL"
 FLAG = Kind("true or false", _check_flag)
 LABEL = Kind("a class of the response", _check_label, "CLASS")
 COVARIATES = Kind("a name, a list of names, or values", _check_covariates, "NAME", repeated=True)
+COLUMN = Kind("a column's name, or a value for each row", _check_column, "NAME")
+VALUE = Kind("one value", _check_label, "VALUE")
 NAMES = Kind("a name or a list of names", _check_names, "NAME", repeated=True)
 SHARE = Kind(
     "a number between 0 and 1",

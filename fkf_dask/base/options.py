@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from fkf_dask.base.errors import InputError, suggestion
 from fkf_dask.base.option_types import (
+    COLUMN,
     COVARIATES,
     CUTS,
     FLAG,
@@ -18,6 +19,7 @@ from fkf_dask.base.option_types import (
     SETTINGS,
     SHARE,
     SLICES,
+    VALUE,
     Kind,
     Values,
     as_bytes,
@@ -141,7 +143,7 @@ class ReadOptions(Options):
 
 @dataclass(frozen=True)
 class AdjustOptions(Options):
-    """Which covariates to adjust for."""
+    """What is known of each row beside its response: covariates, an event, a weight."""
 
     adjust_for: tuple[str, ...] | Values = option(
         (), COVARIATES, "Adjust for this column of the data or of a file. Repeatable.", added=True
@@ -152,11 +154,29 @@ class AdjustOptions(Options):
         "Take covariates from this table: all but its ids, unless adjust_for names some.",
         added=True,
     )
+    event: str | Values | None = option(
+        None,
+        COLUMN,
+        "The response is a time, and this column says if its event was seen.",
+        added=True,
+    )
+    event_value: Any = option(
+        None, VALUE, "The value that marks an event, in a coding that is not known.", added=True
+    )
+    sample_weight: str | Values | None = option(
+        None, COLUMN, "Count each row as often as this column says.", added=True
+    )
 
     @property
     def names(self) -> tuple[str, ...]:
         """The covariates' names; none if they were given as values."""
         return () if isinstance(self.adjust_for, Values) else self.adjust_for
+
+    @property
+    def all_names(self) -> tuple[str, ...]:
+        """The names of the covariates, the event and the weights, unless they are values."""
+        others = (self.event, self.sample_weight)
+        return (*self.names, *(name for name in others if isinstance(name, str)))
 
 
 @dataclass(frozen=True)

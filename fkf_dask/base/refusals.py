@@ -71,6 +71,8 @@ _ONE_SIDE = Condition(
     lambda options: options["direction"] in ("up", "down"),
     "direction={direction!r}",
 )
+_EVENT = _given("event")
+_WEIGHTS = _given("sample_weight")
 _JOINT = _equals("select", "joint")
 _OMIT = _equals("missing", "omit")
 _LABELS_BY_RESPONSE = _equals("label_order", "response")
@@ -184,6 +186,54 @@ REFUSALS = (
         (_LABELS_BY_RESPONSE,),
         "Ordering labels by an adjusted response is not built.",
     ),
+    Refusal(
+        (Condition("event_value", lambda options: options["event_value"] is not None),),
+        (Condition("no event", lambda options: not options["event"]),),
+        "It says how the event is coded.",
+        "Name the event's column, or drop it.",
+        "has no effect with",
+    ),
+    Refusal(
+        (_EVENT,),
+        (
+            _GROUPS,
+            _called("screen_many"),
+            _equals("response_type", "categorical"),
+            _equals("response_type", "count"),
+        ),
+        "An event belongs to one response, which is a time.",
+    ),
+    Refusal(
+        (_EVENT,),
+        (*_COVARIATES, _ROUNDS),
+        "A censored row is placed by one curve for all rows, which would be wrong given others.",
+    ),
+    Refusal(
+        (_WEIGHTS,),
+        _PVALUES,
+        "Weighted rows are neither repeated rows nor exchangeable, so no null here holds for them.",
+        "Select by d, or drop the weights.",
+    ),
+    Refusal(
+        (_WEIGHTS,),
+        (*_COVARIATES, _ROUNDS, _JOINT, _OMIT),
+        "It needs a weighted fit, or weights for each column's own rows. Neither is built.",
+    ),
+    Refusal(
+        (
+            Condition(
+                "event with the filter", lambda o: o["event"] and o["method"] == "fkf", "event"
+            ),
+        ),
+        (_OMIT,),
+        "Each column would need a curve of its own rows, which is not built.",
+        "Use missing='lowest', or method 'smooth'.",
+    ),
+    Refusal(
+        (_EVENT, _WEIGHTS),
+        (_LABELS_BY_RESPONSE,),
+        "Ordering labels by a censored or weighted response is not built.",
+    ),
     Refusal((_ROUNDS,), (_NOT_THE_FILTER,), "Rounds are built for the filter alone."),
     Refusal(
         (_given("slices"), _given("cuts"), _given("per_scheme"), _ONE_SIDE),
@@ -194,6 +244,8 @@ REFUSALS = (
     Refusal(
         (
             *_COVARIATES,
+            _EVENT,
+            _WEIGHTS,
             _equals("kernel", "numba"),
             _OMIT,
             *_PVALUES,

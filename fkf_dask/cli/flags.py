@@ -26,7 +26,14 @@ EVERY = specs(*GROUPS, GroupOptions, ClusterOptions, OutputOptions)
 _OF_OUTPUTS = ("keep_top", "positions", "directions")
 #: The headings of `--help`, and the flags under each.
 _TOPICS = {
-    "Response": ["response", *specs(GroupOptions), *PAIRING],
+    "Response": [
+        "response",
+        "event",
+        "event_value",
+        "sample_weight",
+        *specs(GroupOptions),
+        *PAIRING,
+    ],
     "Reading": list(specs(ReadOptions)),
     "Slicing": list(specs(SliceOptions)),
     "Adjusting": list(specs(AdjustOptions)),

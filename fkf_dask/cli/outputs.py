@@ -140,7 +140,8 @@ class Outputs:
         n, p = paired.dataset.matrix.shape
         select = self.job.settings.select
         if self.endings.get("subset", ".zarr") != ".zarr" and select.fdr is None:
-            check_table_fits(n, min(p, select.d or default_d(max(n, 2))), reading.memory)
+            total = n if paired.weights is None else np.nansum(paired.weights)
+            check_table_fits(n, min(p, select.d or default_d(max(total, 2))), reading.memory)
 
     def publish(
         self,

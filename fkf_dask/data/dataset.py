@@ -116,13 +116,14 @@ class Reading:
 
     @property
     def responses(self) -> tuple[str, ...]:
-        """The names of the responses sought in this source, and of any covariates.
+        """The names of the responses sought in this source, and of the columns beside them.
 
-        Covariates are read as responses are. A side table has its own among `other_responses`.
+        Covariates, an event and weights are read as responses are. A side table has its own among
+        `other_responses`.
         """
         first = () if self.response is None else (self.response,)
         names = (*first, *self.other_responses)
-        return names if self.only_response else (*names, *self.adjust.names)
+        return names if self.only_response else (*names, *self.adjust.all_names)
 
 
 def names_from(annotations: Any, default: np.ndarray, wanted: str | None) -> np.ndarray:

@@ -14,6 +14,7 @@ from fkf_dask.base.option_types import Values
 from fkf_dask.base.options import ReadOptions
 from fkf_dask.data.dataset import Dataset, Reading, folded
 from fkf_dask.inputs.copies import find_copies, is_same_column, note_not_features
+from fkf_dask.inputs.events_and_weights import leave_out_lacking, with_events_and_weights
 from fkf_dask.inputs.loading import Paired, data_side, drop_non_features, open_paired
 from fkf_dask.inputs.lookup import columns_named, feature_positions, locate_columns, read_columns
 from fkf_dask.inputs.side_files import comma_hint, tables_in_file
@@ -32,12 +33,12 @@ _ROUND_AMOUNT = 10
 
 
 def open_adjusted(source: Any, y: Any, reading: Reading, by_row_numbers: bool = True) -> Paired:
-    """Open the data, its response and any covariates, and pair their rows.
+    """Open the data, its response and any covariates, event and weights, and pair their rows.
 
-    The arguments are those of `open_paired`. `reading.adjust` says what the covariates are.
+    The arguments are those of `open_paired`. `reading.adjust` says what the others are.
     """
     paired = open_paired(source, y, reading, by_row_numbers)
-    return with_covariates([paired], reading)[0]
+    return with_events_and_weights(with_covariates([paired], reading), reading, by_row_numbers)[0]
 
 
 def with_covariates(pairs: Sequence[Paired], reading: Reading) -> list[Paired]:
@@ -45,7 +46,7 @@ def with_covariates(pairs: Sequence[Paired], reading: Reading) -> list[Paired]:
 
     The `pairs` share their dataset. A column of it that is a covariate stops being a feature.
     """
-    if not reading.adjust.changed():
+    if not (reading.adjust.adjust_for or reading.adjust.covariate_file):
         return list(pairs)
     adjust_for = reading.adjust.adjust_for
     if isinstance(adjust_for, Values):
@@ -56,7 +57,7 @@ def with_covariates(pairs: Sequence[Paired], reading: Reading) -> list[Paired]:
 
 
 def drop_incomplete_rows(paired: Paired, response: Response, options: ReadOptions) -> CompleteRows:
-    """Leave out the rows that lack a covariate, by marking their response as missing.
+    """Leave out the rows that lack a covariate, an event or a weight, by marking them as missing.
 
     The covariates are returned too, as numbers or as codes of their levels.
     """
@@ -86,8 +87,10 @@ def drop_incomplete_rows(paired: Paired, response: Response, options: ReadOption
     if paired.unknown_zeros is not None:
         _warn_of_unknown_zeros(int(paired.unknown_zeros.sum()))
         already_reported = already_reported | paired.unknown_zeros
-    response = replace(response, missing=response.missing | dropped)
-    return CompleteRows(response, covariates, already_reported)
+    complete = leave_out_lacking(paired, replace(response, missing=response.missing | dropped))
+    return CompleteRows(
+        complete, covariates, already_reported | (complete.missing & ~response.missing)
+    )
 
 
 def _warn_of_unknown_zeros(n_rows: int) -> None:

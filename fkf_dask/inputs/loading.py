@@ -1,7 +1,7 @@
 """Open the data and its responses, pair their rows, and drop the columns that are no features."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -41,10 +41,21 @@ class Paired:
     response: pd.Series  # Named, and indexed by position.
     pairing: Pairing
     covariates: tuple[pd.Series, ...] = ()  # Each like the response.
-    #: The columns of the response's file that `adjust_for` names, for `with_covariates` to take.
+    #: The columns of the response's file that are named as covariates, the event or the weights.
     covariates_beside: tuple[pd.Series, ...] = ()
     #: A mask of the rows whose response is missing only by PLINK's rule for zeros; or None.
     unknown_zeros: np.ndarray | None = None
+    n_responses: int = 0  # How many values the response came with, if from outside the data.
+    #: For each row: 1 if its event was seen and 0 if not; and its weight. NaN where unknown.
+    events: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    #: The columns that those came from, as the user gave them, by the name of their option.
+    given_columns: Mapping[str, pd.Series] = field(default_factory=dict)
+
+    @property
+    def beside_response(self) -> tuple[pd.Series, ...]:
+        """The covariates, the event and the weights, as the user gave them."""
+        return (*self.covariates, *self.given_columns.values())
 
     @property
     def unmatched(self) -> np.ndarray | None:
@@ -120,6 +131,7 @@ def open_with_responses(
             paired.pairing,
             covariates_beside=paired.covariates,
             unknown_zeros=paired.unknown_zeros.get(str(response.name)),
+            n_responses=paired.n_rows,
         )
         for label, response in paired.columns.items()
     }
@@ -127,11 +139,11 @@ def open_with_responses(
 
 
 def _covariates_to_seek_beside_responses(reading: Reading) -> tuple[str, ...]:
-    """Return the names in `adjust_for` that may be meant for columns of the response file.
+    """Return the names of covariates, event and weights that the response file may hold.
 
     A name such as x2 counts the columns of one file, which is the covariate file if there is one.
     """
-    names = reading.adjust.names
+    names = reading.adjust.all_names
     if reading.adjust.covariate_file in (None, reading.options.response_file):
         return names
     return tuple(name for name in names if not is_made_up(name))

@@ -40,6 +40,7 @@ class PairedColumns(NamedTuple):
     unknown_zeros: dict[str, np.ndarray]
     #: The covariates that were found beside the responses.
     covariates: tuple[pd.Series, ...] = ()
+    n_rows: int = 0  # Of the table that the columns came from.
 
 
 def pair_table(
@@ -201,7 +202,8 @@ def _in_data_order(
         taken = [covariate.name for covariate in covariates if covariate.name in names]
         names = [name for name in names if name not in taken]
         if taken:
-            note(f"Taken as covariates, not responses: {listed(taken)}.")
+            part = "covariates" if reading.adjust.names else "weights"
+            note(f"Taken as {part}, not responses: {listed(taken)}.")
     if not names:
         raise InputError(f"{table.owner} has no column but its ids. {role.empty_file_remedy}")
     columns = {}
@@ -209,16 +211,18 @@ def _in_data_order(
     located = locate_columns(table.dataset, names, table.owner, role)
     for name, column in zip(names, read_columns(table.dataset, located), strict=True):
         values, zeros = without_unknown_zeros(table.dataset, column, reading)
-        columns[table.labels.get(name, name)] = _reordered(values, pairing.rows)
+        columns[table.labels.get(name, name)] = reordered(values, pairing.rows)
         if zeros is not None:
             rows = pairing.rows
             unknown_zeros[name] = zeros if rows is None else zeros[rows] & (rows >= 0)
-    in_order = [_reordered(c, pairing.rows) for c in read_columns(table.dataset, covariates)]
+    in_order = [reordered(c, pairing.rows) for c in read_columns(table.dataset, covariates)]
     dataset = _with_id_feature_as_ids(dataset, pairing)
-    return PairedColumns(dataset, columns, pairing, unknown_zeros, tuple(in_order))
+    return PairedColumns(
+        dataset, columns, pairing, unknown_zeros, tuple(in_order), table.side.n_rows
+    )
 
 
-def _reordered(values: pd.Series, rows: np.ndarray | None) -> pd.Series:
+def reordered(values: pd.Series, rows: np.ndarray | None) -> pd.Series:
     """Return the values at the positions `rows`, missing for -1; or all of them for None."""
     if rows is None:
         return values

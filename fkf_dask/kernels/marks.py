@@ -4,7 +4,8 @@ A slice's distribution function is a running sum over the rows, in order of a co
 adds 1 / size if it is in the slice, and else 0. To adjust for covariates, these weights are
 replaced by their residuals from a regression on the covariates. A row's residual weight is its
 *mark*, and the running sum of marks is a *marked empirical process*. The statistic is still the
-widest gap between two slices' running sums.
+widest gap between two slices' running sums. Rows that have sample weights or censored times have
+marks too: their shares of each slice.
 
 Marks are scaled to whole numbers, so every sum of them is exact in float64, in any order. And each
 slice's marks add up to 0, so a sparse column's zeros need no visit.

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 
-def default_d(n: int) -> int:
+def default_d(n: float) -> int:
     """Return how many features to keep by default for `n` rows: n / log(n), rounded up."""
     return math.ceil(n / math.log(n))
 

@@ -45,6 +45,8 @@ class RowTable:
     labels: np.ndarray | None = None
     #: Whole numbers by which the rows count in the scores' cross-products. None stands for 1s.
     weights: np.ndarray | None = None
+    #: Whether the rows count by those weights in a column's distribution function too.
+    ranks_by_weight: bool = False
 
     @cached_property
     def totals(self) -> np.ndarray:
@@ -107,8 +109,8 @@ def sums_of_few_runs(lengths: np.ndarray, sums: np.ndarray, table: RowTable) -> 
     `sums` is (columns, runs, width), or has the runs' weights as one more column.
     """
     width = table.width
-    scores = scores_of_runs(lengths)
     weights = sums[..., width] if sums.shape[-1] > width else lengths
+    scores = scores_of_runs(weights if table.ranks_by_weight else lengths)
     result = RankSums.empty(len(lengths), width)
     result.is_untied[:] = np.count_nonzero(lengths, axis=1) == table.n
     for run in range(lengths.shape[1]):

@@ -23,6 +23,7 @@ from fkf_dask.data.views import PickedColumns
 from fkf_dask.execution.runtime import Runtime, reading_for
 from fkf_dask.formats.opening import files_of
 from fkf_dask.inputs.covariates import open_adjusted
+from fkf_dask.inputs.events import split_survival
 from fkf_dask.inputs.loading import Paired
 from fkf_dask.operations.conversion import with_response, write_store
 from fkf_dask.operations.provenance import find_selection
@@ -58,8 +59,8 @@ def subset(
         Replace an earlier output.
     **options
         `memory`, `temp_dir`, `storage_options`, and options for reading, which default to those
-        in `result`. Covariates that `screen` took as values are left out, unless `adjust_for`
-        gives them again.
+        in `result`. Covariates, an event or weights that `screen` took as values are left out,
+        unless `adjust_for`, `event` or `sample_weight` gives them again.
 
     Returns
     -------
@@ -78,7 +79,11 @@ def subset(
         raise InputError("subset takes one ScreeningResult. Of several, pass results[name].")
     known = specs(ReadOptions, AdjustOptions)
     check_names(options, [*known, "memory", *PLACES])
-    settings = Settings.of(**{k: result.options[k] for k in known if k in result.options} | options)
+    options = {name: result.options[name] for name in known if name in result.options} | options
+    y, options["event"] = split_survival(y, options.get("event"))
+    if options["event"] is None:  # It was given as values, which a result does not write again.
+        options["event_value"] = None
+    settings = Settings.of(**options)
     with reading_for(settings) as reading:
         X = reading.located(X)
         target = reading.located(path)
@@ -110,7 +115,7 @@ def check_table_fits(n: int, d: int, memory: int) -> None:
 def _frame(pairs: list[Paired], selected: np.ndarray, reading: Reading) -> pd.DataFrame:
     """Return the table of the ids, the responses, the covariates and the selected features."""
     dataset = pairs[0].dataset
-    sides = [*(paired.response for paired in pairs), *pairs[0].covariates]
+    sides = [*(paired.response for paired in pairs), *pairs[0].beside_response]
     check_table_fits(dataset.matrix.shape[0], len(selected), reading.memory)
     columns = [*sides, *dataset.features(selected)]
     names = [*(str(column.name) for column in sides), *names_at(dataset.feature_names, selected)]
@@ -144,8 +149,8 @@ def write_subset(
     if not len(selected):
         raise InputError("No feature was selected, so there is no store to write. Use a table.")
     dataset = pairs[0].dataset
-    for covariate in pairs[0].covariates:
-        dataset = with_response(replace(pairs[0], dataset=dataset, response=covariate))
+    for column in pairs[0].beside_response:
+        dataset = with_response(replace(pairs[0], dataset=dataset, response=column))
     for paired in reversed(pairs):
         dataset = with_response(replace(paired, dataset=dataset))
     picked = replace(

@@ -12,9 +12,11 @@ from fkf_dask.base.messages import printable
 from fkf_dask.kernels.arrays import as_numbers
 from fkf_dask.kernels.ranking import top
 from fkf_dask.plots.style import POINTS, RED, axes_for
+from fkf_dask.plots.survival import draw_survival
 from fkf_dask.result.single import ScreeningResult, every_score, table_at
-from fkf_dask.result.widest_gap import widest_gap
-from fkf_dask.slicing.schemes import slice_name
+from fkf_dask.result.widest_gap import WidestGap, widest_gap, widest_marked_gap
+from fkf_dask.slicing.schemes import Slicing, slice_name
+from fkf_dask.slicing.shares import share_marks
 
 _MOST_CURVES = 12
 
@@ -29,7 +31,8 @@ def plot_feature(
 ) -> Any:
     """Plot one feature's distribution function in each slice, with the largest gap marked.
 
-    Of more than 12 slices, only the two between which the gap lies are drawn.
+    Of more than 12 slices, only the two between which the gap lies are drawn. For survival times,
+    it draws the Kaplan-Meier curves of the rows in which the feature is low and high instead.
 
     Parameters
     ----------
@@ -64,11 +67,38 @@ def plot_feature(
         raise InputError(f"scheme must be from 0 to {len(slicing.sizes) - 1}, not {scheme!r}.")
     values = _feature_values(result, position, values)
     omit = result.options.get("missing") == "omit"
-    schemes = range(len(slicing.sizes)) if scheme is None else [scheme]
-    gap, scheme, threshold, lower_share, *gap_slices = widest_gap(
-        values, {index: slicing.labels(index) for index in schemes}, omit
-    )
     ax = axes_for(ax)
+    if slicing.events is None:
+        _draw_slices(ax, values, slicing, scheme, omit)
+    else:
+        draw_survival(ax, values, slicing, omit)
+    name, score = table_at(result, np.array([position])).loc[0, ["name", "score"]]
+    ax.set_title(f"{printable(name)[:60]} (score {score:.3f})", parse_math=False)
+    for text in ax.legend(frameon=False, fontsize="small").get_texts():
+        text.set_parse_math(False)
+    return ax
+
+
+def _widest_gap(values: np.ndarray, slicing: Slicing, schemes: list[int], omit: bool) -> WidestGap:
+    """Find a feature's widest gap in some schemes, with the rows counted by any weights."""
+    marks = share_marks(slicing, schemes)
+    if marks is None:
+        return widest_gap(values, {index: slicing.labels(index) for index in schemes}, omit)
+    assert slicing.weights is not None
+    widest = widest_marked_gap(values[slicing.used], marks)
+    scheme = schemes[widest.scheme]
+    rows = slicing.labels(scheme) == widest.highest
+    is_below = np.isnan(values[rows]) | (values[rows] <= widest.threshold)
+    return widest._replace(scheme=scheme, floor=np.average(is_below, weights=slicing.weights[rows]))
+
+
+def _draw_slices(
+    ax: Any, values: np.ndarray, slicing: Slicing, scheme: int | None, omit: bool
+) -> None:
+    """Draw the distribution functions of one scheme's slices; by default, the widest gap's."""
+    schemes = list(range(len(slicing.sizes))) if scheme is None else [scheme]
+    gap, scheme, threshold, lower_share, *gap_slices = _widest_gap(values, slicing, schemes, omit)
+    weights = np.ones(len(values)) if slicing.weights is None else slicing.weights
     labels = slicing.labels(scheme)
     n_slices = len(slicing.sizes[scheme])
 
@@ -89,7 +119,9 @@ def plot_feature(
             "color": colours(0.9 * label / (n_slices - 1)),
             "linewidth": 1.8 if label in gap_slices else 1,
         }
-        curve = _distribution_function(values[labels == label], grid, omit)
+        curve = _distribution_function(
+            values[labels == label], weights[labels == label], grid, omit
+        )
         name = prefix + slice_name(slicing, scheme, label)
         ax.step(grid, curve, where="post", label=clipped(printable(name), 60), **style)
     ax.plot(
@@ -100,11 +132,6 @@ def plot_feature(
         label=f"largest gap: {gap:.3f}",
     )
     ax.set(xlim=span, ylim=(-0.02, 1.02), xlabel="Value", ylabel="Share of the slice at or below")
-    name, score = table_at(result, np.array([position])).loc[0, ["name", "score"]]
-    ax.set_title(f"{printable(name)[:60]} (score {score:.3f})", parse_math=False)
-    for text in ax.legend(frameon=False, fontsize="small").get_texts():
-        text.set_parse_math(False)
-    return ax
 
 
 def _feature_position(result: ScreeningResult, feature: int | str | None) -> int:
@@ -155,13 +182,15 @@ def _feature_values(result: ScreeningResult, position: int, given: Any) -> np.nd
     )
 
 
-def _distribution_function(values: np.ndarray, points: np.ndarray, omit: bool) -> np.ndarray:
+def _distribution_function(
+    values: np.ndarray, weights: np.ndarray, points: np.ndarray, omit: bool
+) -> np.ndarray:
     """Return the share of `values` at or below each of `points`; all NaN if no value counts.
 
     Missing values are left out if `omit`, and otherwise count as lower than all others.
     """
-    present = np.sort(values[~np.isnan(values)])
-    n_missing = 0 if omit else len(values) - len(present)
-    total = n_missing + len(present)
-    counts = n_missing + np.searchsorted(present, points, "right")
-    return counts / total if total else np.full(len(points), np.nan)
+    is_missing = np.isnan(values)
+    order = np.argsort(values)[: np.count_nonzero(~is_missing)]
+    below = np.r_[0 if omit else weights[is_missing].sum(), weights[order]].cumsum()
+    counts = below[np.searchsorted(values[order], points, "right")]
+    return counts / below[-1] if below[-1] else np.full(len(points), np.nan)

@@ -25,6 +25,7 @@ from fkf_dask.result.single import (
     table_at,
 )
 from fkf_dask.scorers.smooth.shapes import SHAPES
+from fkf_dask.slicing.shares import share_marks
 from fkf_dask.storage.atomic import staged
 from fkf_dask.storage.locations import Location, StorageOptions
 
@@ -173,7 +174,8 @@ def _directions(result: ScreeningResult) -> dict[str, Any]:
     is_plain = result.options.get("method") == "fkf" and not result.slicing.adjusted_for
     if not is_plain or "rounds" in result.run or result.top_values is None:
         return {}
-    return directions_of(result.top_values.T, result.slicing, result.options["missing"] == "omit")
+    omit = result.options["missing"] == "omit"
+    return directions_of(result.top_values.T, result.slicing, omit, share_marks(result.slicing))
 
 
 def _sections_of_several(results: ScreeningResults) -> Iterable[str]:
@@ -200,17 +202,24 @@ def _slice_sections(result: ScreeningResult) -> Iterable[str]:
     if result.top_values is None:
         yield "<p>The result keeps no feature's values. Screen with keep_top to see them here.</p>"
     else:
-        note = ", before any adjustment" if result.slicing.adjusted_for else ""
-        yield f"<p>Each curve is a feature's distribution in one slice of the response{note}.</p>"
+        if result.slicing.events is None:
+            note = ", before any adjustment" if result.slicing.adjusted_for else ""
+            where = f"in one slice of the response{note}"
+            yield f"<p>Each curve is a feature's distribution {where}.</p>"
+            title = "Distribution of feature {} by slice"
+        else:
+            yield (
+                "<p>Each pair of Kaplan-Meier curves is of the rows in which a feature is low, and "
+                "of those in which it is high. The same rows chose the feature, so the curves lie "
+                "further apart than they would in new data.</p>"
+            )
+            title = "Survival by feature {}"
         best = result.selected[: min(_MOST_FEATURES, result.top_values.shape[1])].tolist()
-        yield _pictures(
-            {
-                f"Distribution of feature {j} by slice": partial(plots.plot_feature, result, j)
-                for j in best
-            }
-        )
+        yield _pictures({title.format(j): partial(plots.plot_feature, result, j) for j in best})
     yield "<h2>Slicing</h2>"
     slicing = result.slicing
+    if slicing.events is not None:
+        yield "<p>A censored row is counted in the first slice that it may lie in.</p>"
     if slicing.cuts is None:
         yield _table(("class", "rows"), zip(slicing.classes or (), slicing.sizes[0], strict=True))
     else:

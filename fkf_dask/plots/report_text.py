@@ -65,6 +65,8 @@ def _about_data(result: Either) -> Iterator[str]:
         yield f"The {named}{file}."
     if "pairing" in run:
         yield run["pairing"]
+    if "sample_weight" in run:
+        yield f"Each row counts as often as {run['sample_weight']!r} says."
     if options.get("features_in_rows"):
         yield "Features were read from its rows."
     if excluded := options.get("exclude"):
@@ -88,7 +90,10 @@ def _about_slicing(result: ScreeningResult) -> Iterator[str]:
     kind = result.slicing.response_type
     chosen = "was taken as" if options["response_type"] == "auto" else "was declared"
     cut = ", and cut at the points given" if options["cuts"] else ""
-    yield f"The response {chosen} {'a count' if kind == 'count' else kind}{cut}."
+    if kind == "survival":
+        yield f"The response was taken as a time, with its events in {result.run['event']!r}{cut}."
+    else:
+        yield f"The response {chosen} {'a count' if kind == 'count' else kind}{cut}."
     if (least := options["min_slice_size"]) != SliceOptions().min_slice_size:
         fate = "left out" if kind == "categorical" else "joined to a neighbour"
         yield f"Any slice of fewer than {counted(least, 'row')} was {fate}."

@@ -10,7 +10,14 @@ from fkf_dask.formats.containers.sealed import Sealed, write_array
 from fkf_dask.kernels.qvalues import discoveries, qvalues_of
 from fkf_dask.kernels.ranking import top
 from fkf_dask.result.single import ExtraColumns, ScreeningResult, TopOnly
-from fkf_dask.result.stored import DETAILS, read_slicing, read_terms, slicing_header
+from fkf_dask.result.stored import (
+    DETAILS,
+    least_version,
+    read_slicing,
+    read_terms,
+    slicing_arrays,
+    slicing_header,
+)
 from fkf_dask.scorers.groups import DESCRIPTIONS
 from fkf_dask.scorers.smooth.shapes import SHAPES
 from fkf_dask.slicing.extra_terms import Term
@@ -146,7 +153,7 @@ class GroupTable:
 
     def write(self, path: str) -> dict[str, Any]:
         """Write the arrays into the store at `path`, and return what its header must hold."""
-        for name, values in {"cells": self.slicing.cells, **self.arrays}.items():
+        for name, values in (slicing_arrays(self.slicing) | self.arrays).items():
             write_array(path, name, values, None)
         has_more = self._named("more_") or self._named("run_") or SHAPES.keys() & self.arrays.keys()
         needs_version_4 = has_more or self._is_encoded
@@ -156,7 +163,7 @@ class GroupTable:
             optional
             | more
             | {
-                "version": 4 if needs_version_4 else 3,
+                "version": max(4 if needs_version_4 else 3, least_version(self.slicing)),
                 "slicing": slicing_header(self.slicing),
                 "reference": self.reference,
                 "features": self.n_features,
@@ -169,7 +176,7 @@ class GroupTable:
         header = store.header
         in_order = [f"more_{name}" for name in header.get("more", ())]
         arrays = {name: store.read(name) for name in dict.fromkeys([*in_order, *store.arrays])}
-        slicing = read_slicing(header["slicing"], arrays.pop("cells"))
+        slicing = read_slicing(header["slicing"], lambda name: arrays.pop(name, None))
         details = {key: header[key] for key in DETAILS}
         terms = tuple(map(read_terms, header.get("extra_terms", ())))
         return cls(slicing, header["reference"], header["features"], arrays, details, terms)

@@ -28,7 +28,7 @@ from fkf_dask.result.single import (
     table_rows,
     write_arrays,
 )
-from fkf_dask.result.stored import DETAILS
+from fkf_dask.result.stored import DETAILS, least_version
 from fkf_dask.storage.atomic import staged
 from fkf_dask.storage.failures import translate_errors
 from fkf_dask.storage.locations import Location, StorageOptions
@@ -251,6 +251,7 @@ def write_results(results: ScreeningResults, path: str) -> None:
     if isinstance(each, GroupTable):
         header |= each.write(path)
     else:
+        header["version"] = max(3, least_version(each[0].slicing))
         if each[0].feature_names is not None:
             write_array(path, "feature_names", each[0].feature_names, ("feature",))
         header["results"] = [
@@ -285,7 +286,7 @@ def load_result(path: str | os.PathLike[str], *, storage_options: StorageOptions
     with translate_errors(location):
         store = Sealed(location, "result")
         header = store.header
-        if header["version"] < 3:
+        if "keys" not in header:
             return read_result(store, header)
         each: GroupTable | list[ScreeningResult]
         if header.get("results"):

@@ -14,7 +14,13 @@ from fkf_dask.data.names import as_names, names_at
 from fkf_dask.formats.containers.sealed import Sealed, seal, write_array
 from fkf_dask.kernels.ranking import ranks_of, top
 from fkf_dask.result.display import as_html, table_lines
-from fkf_dask.result.stored import DETAILS, read_slicing, slicing_header
+from fkf_dask.result.stored import (
+    DETAILS,
+    least_version,
+    read_slicing,
+    slicing_arrays,
+    slicing_header,
+)
 from fkf_dask.slicing.schemes import Slicing
 from fkf_dask.storage.atomic import staged
 from fkf_dask.storage.locations import Location, StorageOptions
@@ -336,7 +342,9 @@ def write_result(result: ScreeningResult, path: str) -> None:
 
 def write_arrays(result: ScreeningResult, path: str, prefix: str = "") -> dict[str, Any]:
     """Write a result's arrays, under names that begin with `prefix`, and return its header."""
-    arrays: dict[str, tuple[Any, Any]] = {"cells": (result.slicing.cells, ("sample",))}
+    arrays: dict[str, tuple[Any, Any]] = {
+        name: (values, ("sample",)) for name, values in slicing_arrays(result.slicing).items()
+    }
     arrays |= {name: (getattr(result, name), dims) for name, dims in _ARRAYS.items()}
     header: dict[str, Any] = {"slicing": slicing_header(result.slicing)}
     header |= {key: getattr(result, key) for key in DETAILS}
@@ -344,6 +352,8 @@ def write_arrays(result: ScreeningResult, path: str, prefix: str = "") -> dict[s
         header |= {"version": 2, "features": top_only.n_features, "tied_at_cutoff": top_only.tied}
         for name, dims in _TOP_ARRAYS.items():
             arrays[f"selected_{name}"] = (getattr(top_only, name), dims)
+    if least_version(result.slicing) > 1:
+        header["version"] = least_version(result.slicing)
     if (extra := result._more) is not None:
         header["more"] = [list(names) for names in extra]
         for dim, columns in (("feature", extra.by_feature), ("rank", extra.by_rank)):
@@ -361,7 +371,7 @@ def read_result(store: Sealed, header: dict[str, Any], prefix: str = "") -> Scre
         return store.read(prefix + name)
 
     arrays = {name: read(name) for name in _ARRAYS}
-    if header.get("version") == 2:
+    if "features" in header:
         by_rank = (read(f"selected_{name}") for name in _TOP_ARRAYS)
         arrays["_top"] = TopOnly(header["features"], header["tied_at_cutoff"], *by_rank)
     if header.get("more"):
@@ -371,5 +381,5 @@ def read_result(store: Sealed, header: dict[str, Any], prefix: str = "") -> Scre
             {name: read(f"more_{name}") for name in of_ranks},
             tuple(in_table),
         )
-    slicing = read_slicing(header["slicing"], read("cells"))
+    slicing = read_slicing(header["slicing"], read)
     return ScreeningResult(slicing=slicing, **arrays, **{key: header[key] for key in DETAILS})

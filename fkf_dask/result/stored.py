@@ -1,19 +1,30 @@
 """What every saved result holds, whatever its kind: the record of its run, and its slicing."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from fkf_dask.slicing.extra_terms import Term
-from fkf_dask.slicing.schemes import Slicing
+from fkf_dask.slicing.schemes import ROW_ARRAYS, Slicing
 
 #: The attributes of a result that record its run. They are keys of a saved result's header.
 DETAILS = ("options", "versions", "run", "warnings", "notes")
 
 
+def slicing_arrays(slicing: Slicing) -> dict[str, np.ndarray]:
+    """Return the arrays that a store keeps of a slicing, each with a value for every row."""
+    arrays = {name: getattr(slicing, name) for name in ("cells", *ROW_ARRAYS)}
+    return {name: values for name, values in arrays.items() if values is not None}
+
+
+def least_version(slicing: Slicing) -> int:
+    """Return the first version of a saved result that can hold this slicing."""
+    return 5 if len(slicing_arrays(slicing)) > 1 else 1
+
+
 def slicing_header(slicing: Slicing) -> dict[str, Any]:
-    """Return what a store's header keeps of a slicing. Its `cells` are stored as an array."""
+    """Return what a store's header keeps of a slicing. The rest are its `slicing_arrays`."""
     header = {key: getattr(slicing, key) for key in ("response_type", "sizes", "cuts", "classes")}
     optional = {"sliced_as_is": slicing.sliced_as_is, "extra_terms": slicing.extra_terms}
     return header | {key: value for key, value in optional.items() if value}
@@ -24,18 +35,23 @@ def read_terms(stored: Sequence[Sequence[Any]]) -> tuple[Term, ...]:
     return tuple((kind, place, number) for kind, place, number in stored)
 
 
-def read_slicing(header: dict[str, Any], cells: np.ndarray) -> Slicing:
-    """Rebuild a slicing from its `slicing_header` and its cells, and check that they agree."""
+def read_slicing(header: dict[str, Any], read: Callable[[str], Any]) -> Slicing:
+    """Rebuild a slicing from its `slicing_header` and its arrays, and check that they agree.
+
+    `read` returns an array by its name, or None if there is none.
+    """
     slicing = Slicing(
         response_type=header["response_type"],
         sizes=tuple(map(tuple, header["sizes"])),
         cuts=header["cuts"] and tuple(map(tuple, header["cuts"])),
         classes=header["classes"] and tuple(header["classes"]),
-        cells=cells,
+        cells=read("cells"),
+        **{name: read(name) for name in ROW_ARRAYS},
         sliced_as_is=header.get("sliced_as_is", False),
         extra_terms=read_terms(header.get("extra_terms", ())),
     )
-    if len(slicing.cells) and not _sizes_match_cells(slicing):
+    lengths = set(map(len, slicing_arrays(slicing).values()))
+    if len(lengths) > 1 or (len(slicing.cells) and not _sizes_match_cells(slicing)):
         raise ValueError("its slices do not fit its rows")
     return slicing
 

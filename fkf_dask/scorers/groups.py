@@ -76,15 +76,21 @@ class GroupScorer(BlockScorer):
         swept = self.routines.sweep_groups(*ordered, sizes, self.against_rest)
         self._record_gaps(swept, sizes, records)
         nonzero = swept.stored if observed is sizes else swept.stored - (sizes - observed)
+        self._record_means(swept.sums, nonzero, observed, records)
+        return ordered
+
+    def _record_means(
+        self, sums: np.ndarray, nonzero: np.ndarray, observed: np.ndarray, records: np.ndarray
+    ) -> None:
+        """Write the means and the shares that are not zero, from tallies by column and group."""
         observed_others = self._counts_of_others(observed)
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-            np.divide(swept.sums[:, :-1], observed[:, :-1], out=records["mean"])
-            np.divide(self._sums_of_others(swept.sums), observed_others, out=records["mean_other"])
+            np.divide(sums[:, :-1], observed[:, :-1], out=records["mean"])
+            np.divide(self._sums_of_others(sums), observed_others, out=records["mean_other"])
             np.divide(nonzero[:, :-1], observed[:, :-1], out=records["nonzero"])
             np.divide(
                 self._counts_of_others(nonzero), observed_others, out=records["nonzero_other"]
             )
-        return ordered
 
     def _counts_of_others(self, counts: np.ndarray) -> np.ndarray:
         """From counts by column and group, return those of the rows each is compared with."""

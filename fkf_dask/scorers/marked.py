@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fkf_dask.base.options import ScoreOptions
-from fkf_dask.kernels.arrays import is_sparse, missing_counts
+from fkf_dask.kernels.arrays import has_missing, is_sparse, missing_counts
 from fkf_dask.kernels.exact import Ceilings
 from fkf_dask.kernels.layout import Layout
 from fkf_dask.kernels.levels import LevelSums, level_sums
 from fkf_dask.kernels.low_cardinality import levels_of, suits_counting
 from fkf_dask.kernels.marks import Marks, SortedRows, as_scores, marks_bytes, sort_with_merged_zeros
+from fkf_dask.kernels.nonzeros import entries_of
 from fkf_dask.kernels.numpy_kernel.marked import running_sums
 from fkf_dask.scorers.base import MISSING_REFUSED, BlockScorer
 from fkf_dask.scorers.groups import GroupScorer
@@ -32,7 +33,7 @@ def least_marks_bytes(n: int, sizes: Sequence[Sequence[Sequence[int]]]) -> int:
 
 
 class MarksScorer(BlockScorer):
-    """The fused Kolmogorov statistic of one target that is adjusted for covariates.
+    """The fused Kolmogorov statistic of one target with covariates, weights or censored times.
 
     With an `alternative` of "up" or "down", the target is a group, and only that side counts.
     """
@@ -127,13 +128,49 @@ class AdjustedGroupScorer(GroupScorer):
         return adjusting + super().workspace(width, stored_rows, itemsize)
 
     def score(self, panel: Any, records: np.ndarray) -> None:
-        super().score(panel, records)
+        self._describe(panel, records)
         ordered = sort_with_merged_zeros(panel)
         rows = ordered.rows.astype(np.intp)
         for marks, group_records in zip(self.marks, records.T, strict=True):
             gaps = _group_gaps(marks, ordered, rows, self.direction)
             for name, values in zip(("score", "threshold", "direction"), gaps, strict=True):
                 group_records[name] = values
+
+    def _describe(self, panel: Any, records: np.ndarray) -> None:
+        """Write the counts of missing values, the means, and the shares that are not zero."""
+        super().score(panel, records)
+
+
+class WeightedGroupScorer(AdjustedGroupScorer):
+    """Scores and describes every group, with each row counted by its weight."""
+
+    def __init__(self, grouping: Grouping, options: ScoreOptions, kernel: str) -> None:
+        super().__init__(grouping, options, kernel)
+        assert grouping.slicing.weights is not None
+        self._weights = np.where(self.groups >= 0, grouping.slicing.weights, 0)
+        self._totals = np.bincount(np.maximum(self.groups, 0), self._weights, len(self.sizes))
+
+    def identity(self) -> tuple[Any, ...]:
+        return (*super().identity(), self._weights)
+
+    def _describe(self, panel: Any, records: np.ndarray) -> None:
+        numbers = np.where(self.groups >= 0, np.arange(self.n_rows, dtype=np.int32), -1)
+        starts, values, rows = entries_of(panel, numbers)
+        shape = (len(records), len(self.sizes))
+        slots = np.repeat(np.arange(shape[0]) * shape[1], np.diff(starts)) + self.groups[rows]
+
+        def tally(amounts: np.ndarray) -> np.ndarray:
+            return np.bincount(slots, amounts, shape[0] * shape[1]).reshape(shape)
+
+        weights = self._weights[rows]
+        observed = np.broadcast_to(self._totals, shape)
+        if has_missing(values):
+            is_missing = np.isnan(values)
+            records["missing"] = tally(is_missing).sum(axis=1, keepdims=True)
+            observed = observed - tally(weights * is_missing)
+            weights[is_missing] = 0
+            values = np.where(is_missing, 0, values)
+        self._record_means(tally(weights * values.astype(float)), tally(weights), observed, records)
 
 
 class _GroupGaps(NamedTuple):
@@ -159,7 +196,7 @@ def _group_gaps(
     rises = up_scores >= down_scores if alternative == "both" else alternative == "up"
     scores: Any = np.where(rises, up_scores, down_scores)
     extremes = np.repeat(np.where(rises, -up, down), np.diff(ordered.starts))
-    reached = np.flatnonzero(sums == extremes)
+    reached = np.flatnonzero(np.abs(sums - extremes) <= marks.n)  # Each mark is rounded.
     thresholds = ordered.values[reached[np.searchsorted(reached, starts)]]
     has_gap = scores > 0
     return _GroupGaps(

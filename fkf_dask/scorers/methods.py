@@ -7,7 +7,7 @@ from fkf_dask.scorers import rivals
 from fkf_dask.scorers.base import BlockScorer
 from fkf_dask.scorers.groups import GroupScorer, OneGroupScorer
 from fkf_dask.scorers.kolmogorov import KolmogorovScorer
-from fkf_dask.scorers.marked import AdjustedGroupScorer, MarksScorer
+from fkf_dask.scorers.marked import AdjustedGroupScorer, MarksScorer, WeightedGroupScorer
 from fkf_dask.scorers.smooth.scorer import SmoothScorer
 from fkf_dask.slicing.groups import Grouping
 from fkf_dask.slicing.target import Target
@@ -29,6 +29,8 @@ def _filter_scorer(target: Target, options: ScoreOptions, kernel: str) -> BlockS
 
 def filter_group_scorer(grouping: Grouping, options: ScoreOptions, kernel: str) -> GroupScorer:
     """Return the filter's scorer for all groups at once."""
+    if grouping.slicing.weights is not None:
+        return WeightedGroupScorer(grouping, options, kernel)
     kind = AdjustedGroupScorer if grouping.covariates else GroupScorer
     return kind(grouping, options, kernel)
 

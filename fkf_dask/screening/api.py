@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 from fkf_dask.base.options import Settings, check_names
+from fkf_dask.inputs.events import split_survival
 from fkf_dask.result.multiple import ScreeningResults
 from fkf_dask.result.single import ScreeningResult
 from fkf_dask.screening.pipeline import open_and_screen
@@ -34,6 +35,7 @@ def _run(function: str, arguments: dict[str, Any]) -> Any:
     options = dict(arguments)
     source = options.pop("X")
     response = options.pop("Y" if function == "screen_many" else "y")
+    response, options["event"] = split_survival(response, options["event"])
     client = options.pop("client")
     return open_and_screen(source, response, Settings.of(function, **options), client)
 
@@ -52,6 +54,9 @@ def screen(
     permutations: int | None = None,
     seed: int = 0,
     rounds: int = 1,
+    event: Any = None,
+    event_value: Any = None,
+    sample_weight: Any = None,
     adjust_for: Any = None,
     covariate_file: Where = None,
     response_type: str = "auto",
@@ -123,6 +128,14 @@ def screen(
     rounds : int
         Each round after the first adjusts for the best columns so far, and so can find one that
         matters only beside them. `scores` are the first round's.
+    event : name, or array-like of shape (n,), optional
+        `y` is then a time, and this says whether the event was seen or the row is censored. `y` may
+        also be scikit-survival's structured array, which holds both. See docs/survival.md.
+    event_value : optional
+        The value that marks an event, unless `event` holds booleans, 0 and 1, R's 1 and 2, or
+        cBioPortal's "0:LIVING" and "1:DECEASED".
+    sample_weight : name, or array-like of shape (n,), optional
+        A row counts as so many rows. Give sampling weights a mean of 1. See docs/weights.md.
     adjust_for : name, list of names, or array or frame of shape (n,) or (n, covariates), optional
         Covariates, such as a batch, whose effect is not to count.
     covariate_file : path or URL, optional
@@ -239,6 +252,9 @@ def screen_groups(
     permutations: int | None = None,
     seed: int = 0,
     rounds: int = 1,
+    event: Any = None,
+    event_value: Any = None,
+    sample_weight: Any = None,
     adjust_for: Any = None,
     covariate_file: Where = None,
     response_type: str = "auto",
@@ -299,6 +315,10 @@ def screen_groups(
     ----------------
     select, include, top_only, fdr, pvalues, permutations, seed, rounds
         How features are selected, as for `screen`. Each group has its own selection.
+    sample_weight
+        The rows' weights, as for `screen`.
+    event, event_value
+        These must keep their defaults: only `screen` takes survival times.
     adjust_for, covariate_file
         Covariates, as for `screen`.
     min_slice_size : int
@@ -356,6 +376,9 @@ def screen_many(
     permutations: int | None = None,
     seed: int = 0,
     rounds: int = 1,
+    event: Any = None,
+    event_value: Any = None,
+    sample_weight: Any = None,
     adjust_for: Any = None,
     covariate_file: Where = None,
     response_type: str = "auto",
@@ -412,6 +435,10 @@ def screen_many(
     ----------------
     select, include, top_only, fdr, pvalues, permutations, seed, rounds
         How features are selected, as for `screen`. Each response has its own selection.
+    sample_weight
+        The rows' weights, as for `screen`.
+    event, event_value
+        These must keep their defaults: only `screen` takes survival times.
     adjust_for, covariate_file
         Covariates, as for `screen`.
     response_type, slices, cuts, min_slice_size

@@ -114,7 +114,8 @@ class Diagnostics(Step):
         if not self._is_filter or select.fdr is not None:
             return None
         sizes = self.run.targets.sizes(index)
-        if rare := rare_slices(sizes, self.run.scores.p, selection):
+        is_censored = self.run.settings.adjust.event is not None  # A row may lie in several slices.
+        if not is_censored and (rare := rare_slices(sizes, self.run.scores.p, selection)):
             slicing = self.run.targets[index].slicing
             return _Warning("rare", about_rare_slices(rare, slicing.n_rows, bool(slicing.classes)))
         has_cutoff = select.rounds == 1 and select.select == "top"  # Else a later step moves it.

@@ -21,6 +21,7 @@ from fkf_dask.data.names import as_names, names_at
 from fkf_dask.execution.picking import least_picking_bytes
 from fkf_dask.kernels.forward_ridge import NormalScores, forward_ridge, forward_ridge_bytes
 from fkf_dask.kernels.rank_codes import CODE, NEAR_COPY, most_like_earlier
+from fkf_dask.kernels.residuals import normal_quantiles
 from fkf_dask.scorers.by_class import ClassScorer
 from fkf_dask.scorers.methods import filter_group_scorer
 from fkf_dask.screening.pools import MOST_ROWS, Pool, evenly_spread_rows, read_pools
@@ -28,6 +29,7 @@ from fkf_dask.screening.run import Ranking, Run, SideScores, Step
 from fkf_dask.screening.targets import kernel_for_groups
 from fkf_dask.slicing.basis import Basis, normal_scores
 from fkf_dask.slicing.groups import Grouping
+from fkf_dask.slicing.shares import censored_times
 from fkf_dask.slicing.target import Target
 
 MOST_SELECTED = 500
@@ -216,8 +218,15 @@ def _unlike(columns: NormalScores, included: range) -> list[int]:
 
 
 def _variables(target: Target, rows: np.ndarray) -> np.ndarray:
-    """Return what is to be predicted in these rows: normal scores, or each class's indicator."""
+    """Return what is to be predicted in these rows: normal scores, or each class's indicator.
+
+    A censored row gets the mean normal score of the times that it may have.
+    """
     slicing = target.slicing
+    if (times := censored_times(slicing)) is not None:
+        ranks = np.rint(2 * times.masses.cumsum() - times.masses + 1) / 2
+        scores = normal_quantiles(ranks.clip(1, slicing.n_rows), slicing.n_rows)
+        return times.expected(scores[None])[:, np.flatnonzero(slicing.used).searchsorted(rows)]
     if slicing.classes is None:
         return normal_scores(target.response.values[rows])[None]
     return 1.0 * (slicing.cells[rows] == np.arange(len(slicing.classes))[:, None])

@@ -20,6 +20,7 @@ from fkf_dask.execution.graph import lazy_scores
 from fkf_dask.execution.runtime import Runtime, new_reading
 from fkf_dask.execution.staging import readable_by_workers
 from fkf_dask.inputs.covariates import drop_incomplete_rows, with_covariates
+from fkf_dask.inputs.events_and_weights import with_events_and_weights
 from fkf_dask.inputs.loading import BY_COLUMN, Paired, open_features
 from fkf_dask.scorers.methods import scorer_for
 from fkf_dask.screening.run import as_scored
@@ -49,7 +50,8 @@ def fused_scores(
     X : array, table, path or URL, of shape (n, p)
         Its rows pair with the slicing's by position.
     slicing : Slicing
-        From `slice_response`, or a result's `slicing`. The scores are then that result's.
+        From `slice_response`, or a result's `slicing`. The scores are then that result's, with its
+        events and weights. If `X` holds those, name them again, so that they are no features.
     adjust_for : name, list of names, array or frame, optional
         For the slicing of a result that was adjusted: the same covariates again.
     missing, kernel, memory, client
@@ -110,14 +112,20 @@ def _with_its_covariates(
     """Return the data less any covariates among its columns, and the target that a slicing had."""
     plain = rebuild_target(slicing)
     placeholder = Paired(dataset, pd.Series(slicing.cells, name=""), BY_COLUMN)
-    (paired,) = with_covariates([placeholder], reading)
+    (paired,) = with_events_and_weights(with_covariates([placeholder], reading), reading)
+    for given, held in ((paired.events, slicing.events), (paired.weights, slicing.weights)):
+        if given is not None and (held is None or (given != held)[slicing.used].any()):
+            raise InputError(
+                "This slicing was not made with that event or those weights. Take the slicing of a "
+                "result that screen made with them."
+            )
     if not slicing.adjusted_for:
         if paired.covariates:
             raise InputError(
                 "This slicing was made without covariates. Drop them, or take the slicing of a "
                 "result that screen adjusted for them."
             )
-        return dataset, plain
+        return paired.dataset, plain
     if len(paired.covariates) == len(slicing.adjusted_for):
         rows = drop_incomplete_rows(paired, plain.response, reading.options)
         if not (rows.response.missing & slicing.used).any():

@@ -28,6 +28,8 @@ class NearCopies(Step):
     @classmethod
     def is_wanted(cls, settings: Settings) -> bool:
         select = settings.select
+        if settings.adjust.sample_weight is not None:  # Joint selection would be refused.
+            return False
         return (
             select.select == "top" and select.rounds == 1 and settings.function != "screen_groups"
         )

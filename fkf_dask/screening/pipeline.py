@@ -16,6 +16,7 @@ from fkf_dask.execution.heap import release_arrow_memory
 from fkf_dask.execution.runtime import reading_for
 from fkf_dask.inputs.columns import Responses, open_responses
 from fkf_dask.inputs.covariates import with_covariates
+from fkf_dask.inputs.events_and_weights import with_events_and_weights
 from fkf_dask.inputs.loading import open_paired
 from fkf_dask.screening.dependence import DependentRows
 from fkf_dask.screening.diagnostics import Diagnostics
@@ -73,7 +74,7 @@ def screen_inputs(
 def open_inputs(
     source: Any, response: Any, settings: Settings, reading: Reading, by_row_numbers: bool = True
 ) -> Responses:
-    """Open the data, and pair its rows with each response and with any covariates.
+    """Open the data, and pair its rows with each response, and any covariates, event and weights.
 
     Without `by_row_numbers`, an index that only numbers the rows never reorders a response.
     """
@@ -83,6 +84,7 @@ def open_inputs(
         paired = open_paired(source, response, reading, by_row_numbers)
         inputs = Responses({paired.response.name: paired}, [])
     pairs = with_covariates(list(inputs.pairs.values()), reading)
+    pairs = with_events_and_weights(pairs, reading, by_row_numbers)
     release_arrow_memory()  # A table of responses may have left as much again as it holds.
     dataset = pairs[0].dataset
     check_loci(dataset, settings)

@@ -42,19 +42,22 @@ def evenly_spread_rows(target: Target) -> np.ndarray:
     """Return the rows that a target uses, or `MOST_ROWS` of them if it has more.
 
     They are then evenly spread over an ordered response's values. Classes get equally many rows
-    each, as far as their sizes allow, so that a rare class is not lost.
+    each, as far as their sizes allow, so that a rare class is not lost. So do events and censored
+    rows.
     """
     slicing = target.slicing
     rows = np.flatnonzero(slicing.used)
     if len(rows) <= MOST_ROWS:
         return rows
-    if slicing.classes is None:
-        strata = [rows[np.argsort(target.response.values[rows], kind="stable")]]
+    if slicing.classes is not None:
+        strata = [rows[own] for own in slicing.layout.rows_by_cell]
     else:
-        strata = sorted((rows[own] for own in slicing.layout.rows_by_cell), key=len)
+        rows = rows[np.argsort(target.response.values[rows], kind="stable")]
+        events = slicing.events
+        strata = [rows] if events is None else [rows[events[rows]], rows[~events[rows]]]
     taken = []
     n_left = MOST_ROWS
-    for turn, stratum in enumerate(strata):
+    for turn, stratum in enumerate(sorted(strata, key=len)):
         count = min(len(stratum), n_left // (len(strata) - turn))
         taken.append(stratum[(2 * np.arange(count) + 1) * len(stratum) // (2 * count or 1)])
         n_left -= count

@@ -242,6 +242,7 @@ def _details(
         "permutations": max((tested.permutations for tested in pvalues), default=0),
         "seconds": round(time.monotonic() - started, 3),
     }
+    facts |= {option: column.name for option, column in paired.given_columns.items()}
     if settings.select.rounds > 1:
         facts["rounds"] = max(ranking.facts["rounds"] for ranking in rankings)
     if isinstance(settings.adjust.adjust_for, Values):  # These cannot be found again by name.
@@ -260,8 +261,9 @@ def _details(
 
 
 def _recordable_options(settings: Settings) -> dict[str, Any]:
-    """Return the options as JSON holds them, without any URL's secrets or covariates' values."""
+    """Return the options as JSON holds them, without any URL's secrets or rows' values."""
     options = settings.defining()
     options |= {name: options[name] and redacted(options[name]) for name in FILES}
     options["adjust_for"] = settings.adjust.names
-    return json.loads(json.dumps(options))
+    options |= {name: None for name, value in options.items() if isinstance(value, Values)}
+    return json.loads(json.dumps(options, default=str))

@@ -62,7 +62,7 @@ class Run:
         self.work = Work(blocks_scored=0, blocks_reused=0)
         matrix = self.dataset.matrix
         p = matrix.shape[1]
-        n_rows = [sum(targets.sizes(index)[0]) for index in range(len(targets))]
+        n_rows = [max(2, targets.total_weight(index)) for index in range(len(targets))]
         self.included = _find_included(self.dataset, self.settings)
         wanted = [min(p, self.settings.select.d or default_d(n)) for n in n_rows]
         self.d = np.maximum(wanted, len(self.included))

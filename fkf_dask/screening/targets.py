@@ -28,7 +28,7 @@ from fkf_dask.screening.messages import PerTargetMessages
 from fkf_dask.significance.nulls import null_for
 from fkf_dask.slicing.groups import Grouping, make_grouping
 from fkf_dask.slicing.response import as_response
-from fkf_dask.slicing.schemes import make_slicing
+from fkf_dask.slicing.schemes import make_slicing, total_weight
 from fkf_dask.slicing.smooth_marks import make_smooth_target
 from fkf_dask.slicing.target import Target, make_target, response_from_slices
 
@@ -97,10 +97,15 @@ class Targets(ABC):
         held = 0
         for scorer in scorers:
             made.append(scorer)
-            if self.pairs[0].covariates:
+            if self.pairs[0].beside_response:
                 held += scorer.resident_bytes
-                self.check_memory(held, "Adjusting for covariates")
+                self.check_memory(held, self._need_for_marks)
         return made
+
+    @property
+    def _need_for_marks(self) -> str:
+        """What the marks are for, as the subject of an error about their memory."""
+        return "Adjusting for covariates" if self.pairs[0].covariates else "Weighting the rows"
 
     def _refusal_of_missing(self) -> str | None:
         return refusal_of(self.settings.for_refusals(has_missing_values=True))
@@ -118,6 +123,12 @@ class Targets(ABC):
 
     def __len__(self) -> int:
         return len(self.keys)
+
+    def total_weight(self, index: int) -> float:
+        """Return how many rows a target's used rows count as."""
+        if self.pairs[0].weights is None:
+            return sum(self.sizes(index)[0])
+        return total_weight(self[index].slicing)
 
     def by_response(self) -> list[tuple[range, Target]]:
         """Return each response as a whole target, with the indexes of the targets made from it."""
@@ -157,8 +168,8 @@ class OneResponse(Targets):
         self.scorer = self.scorer_of(0)
 
     def _check_marks_fit(self) -> None:
-        """Refuse covariates whose marks would exceed the budget, judging by the plain slices."""
-        if not self.pairs[0].covariates or self.settings.score.method != "fkf":
+        """Refuse marks that would exceed the budget, judging by the plain slices."""
+        if not self.pairs[0].beside_response or self.settings.score.method != "fkf":
             return
         options = self.settings.slice
         sizes = []
@@ -167,9 +178,7 @@ class OneResponse(Targets):
                 response = as_response(paired.response, options.response_type == "categorical")
                 sizes.append(make_slicing(response, options).sizes)
         if sizes:
-            self.check_memory(
-                least_marks_bytes(self.matrix.shape[0], sizes), "Adjusting for covariates"
-            )
+            self.check_memory(least_marks_bytes(self.matrix.shape[0], sizes), self._need_for_marks)
 
     def _prepare_response(self, index: int) -> tuple[Target, BlockScorer]:
         """Slice one response, and return its target and that target's scorer."""
@@ -242,10 +251,13 @@ class Groups(Targets):
         rows = drop_incomplete_rows(paired, response, settings.read)
         self.grouping = make_grouping(rows, settings.slice, settings.groups)
         self.keys = self.grouping.keys
-        if rows.covariates:
+        if paired.beside_response:
             bytes_per_mark = 8 + 16 * settings.select.needs_pvalues
             needed = bytes_per_mark * self.matrix.shape[0] * len(self.keys)
-            self.check_memory(needed, "Adjusting this many groups")
+            self.check_memory(
+                needed, f"{'Adjusting' if rows.covariates else 'Weighting'} this many groups"
+            )
+        if rows.covariates:
             self.grouping = self.grouping.adjusted(rows.covariates, self.memory)
         self.messages = PerTargetMessages(self.keys, earlier)
         self._kernel = kernel_for_groups(self.matrix, settings)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import dask.array as da
 import numpy as np
@@ -18,8 +18,10 @@ from fkf_dask.data.keys import Key
 from fkf_dask.data.names import names_at
 from fkf_dask.execution.runtime import new_reading, reading_for
 from fkf_dask.formats.tables.dask_frames import is_dask_frame
+from fkf_dask.inputs.events import split_survival
 from fkf_dask.inputs.loading import open_features
 from fkf_dask.result.single import ScreeningResult
+from fkf_dask.result.stored import slicing_arrays
 from fkf_dask.screening.pipeline import open_inputs, screen_inputs
 from fkf_dask.selector.transform import Codes, codes_of, lazy_columns
 from fkf_dask.slicing.response import as_series
@@ -57,6 +59,7 @@ def fused_kolmogorov(X: Any, y: Any, **options: Any) -> Any:
         If the data, the response or the options are wrong.
     """
     client = options.pop("client", None)
+    y, options["event"] = split_survival(y, options.get("event"))
     settings = Settings.of("fused_kolmogorov", **options)
     result, _ = _screen(X, y, settings, client, by_row_numbers=False)
     return (result.scores, result.pvalues) if settings.select.pvalues else result.scores
@@ -108,13 +111,15 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
     """Keep the features with the highest fused Kolmogorov scores.
 
     A Dask array, a Zarr array or a path is fitted out of core and transformed lazily. As everywhere
-    in scikit-learn, rows pair with `y` by position. Covariates have a value for each row, so `fit`
-    takes them.
+    in scikit-learn, rows pair with `y` by position. Weights, events and covariates have a value for
+    each row, so `fit` takes them. Under metadata routing it asks for no weights, unless you call
+    ``set_fit_request(sample_weight=True)``.
 
     A pickle of a fitted selector holds the features' names, scores and p-values, the response's
     cuts or classes with their counts, and a hash of each label of a selected text column. By
     default it also holds training data, for plots: the values of the best 4 columns if `X` was in
-    memory, and each row's slice of `y`. With ``keep_top=0`` it holds neither.
+    memory, and each row's slice of `y` and any weight, time and event. With ``keep_top=0`` it holds
+    none of those.
 
     Parameters
     ----------
@@ -122,6 +127,8 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         How features are selected, as for `screen`.
     response_type, slices, cuts, min_slice_size
         How `y` is sliced, as for `slice_response`.
+    event_value
+        The value that marks an event, as for `screen`.
     method, missing, label_order, kernel, quantile, spline_degree
         How features are scored, as for `screen`.
     per_scheme, keep_top, memory
@@ -130,7 +137,7 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
     Attributes
     ----------
     scores_ : array of shape (n_features_in_,)
-        NaN for a column that is no feature: the ids, the response or a covariate.
+        NaN for a column that is no feature: the ids, the response, a covariate and so on.
     pvalues_ : array of shape (n_features_in_,), or None without `fdr` or `pvalues`
     result_ : ScreeningResult
     n_features_in_, feature_names_in_
@@ -144,7 +151,10 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
 
     __module__ = "fkf_dask"
 
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": False}
+
     # For selectors that were pickled before these existed.
+    event_value: Any = None
     select = "top"
     include: Any = ()
     label_order = "sorted"
@@ -180,6 +190,7 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         per_scheme: bool = False,
         quantile: float | None = None,
         spline_degree: int = 3,
+        event_value: Any = None,
     ) -> None:
         self.d = d
         self.select = select
@@ -202,12 +213,15 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         self.per_scheme = per_scheme
         self.quantile = quantile
         self.spline_degree = spline_degree
+        self.event_value = event_value
 
     def fit(
         self,
         X: Any,
         y: Any = None,
         *,
+        sample_weight: Any = None,
+        event: Any = None,
         adjust_for: Any = None,
         storage_options: StorageOptions = None,
     ) -> "FusedKolmogorovFilter":
@@ -217,6 +231,9 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         ----------
         X : array, table, path or URL, of shape (n, p)
         y : array-like of shape (n,), or the name of a column
+            It may be scikit-survival's structured array of events and times.
+        sample_weight, event : name, or array-like of shape (n,), optional
+            As for `screen`. A column of `X` that is named is not selected.
         adjust_for : name, list of names, or array or frame of n rows, optional
             Covariates whose effect is not to count. A column of `X` that is named is not selected.
         storage_options : mapping, optional
@@ -242,18 +259,22 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
             checks = {"accept_sparse": "csc", "ensure_min_samples": 2}
             X = validate_data(self, X, ensure_all_finite=False, **checks)
         y = new_reading(Settings.of()).compute(y) if is_dask_collection(y) else y
+        y, event = split_survival(y, event)
         values = y if y is None or isinstance(y, str) else as_series(y).array
         settings = Settings.of(
             match="position",
+            sample_weight=sample_weight,
+            event=event,
             adjust_for=adjust_for,
             storage_options=storage_options,
             **self.get_params(),
         )
         result, dataset = _screen(X, values, settings)
         self.result_ = result
-        _warn_if_labelled_otherwise(dataset, y, "y")
-        _warn_if_labelled_otherwise(dataset, adjust_for, "adjust_for")
-        if isinstance(X, da.Array) and settings.adjust.names:  # `transform` gets those columns too.
+        by_row = {"y": y, "sample_weight": sample_weight, "event": event, "adjust_for": adjust_for}
+        for name, given in by_row.items():
+            _warn_if_labelled_otherwise(dataset, given, name)
+        if isinstance(X, da.Array) and settings.adjust.all_names:  # `transform` gets those too.
             self.n_features_in_ = X.shape[1]
         elif is_stored:
             self.n_features_in_ = len(result.scores)
@@ -272,17 +293,29 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         X: Any,
         y: Any = None,
         *,
+        sample_weight: Any = None,
+        event: Any = None,
         adjust_for: Any = None,
         storage_options: StorageOptions = None,
     ) -> Any:
         """Call `fit` with these arguments, and return the selected columns as `transform` does."""
-        self.fit(X, y, adjust_for=adjust_for, storage_options=storage_options)
+        self.fit(
+            X,
+            y,
+            sample_weight=sample_weight,
+            event=event,
+            adjust_for=adjust_for,
+            storage_options=storage_options,
+        )
         return self.transform(X, storage_options=storage_options)
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
         if self.keep_top == 0 and (result := state.get("result_")):
-            slicing = replace(result.slicing, cells=result.slicing.cells[:0].copy())
+            emptied = {
+                name: rows[:0].copy() for name, rows in slicing_arrays(result.slicing).items()
+            }
+            slicing = replace(result.slicing, **emptied)
             state["result_"] = replace(result, slicing=slicing, top_values=None)
         return state
 

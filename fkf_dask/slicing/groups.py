@@ -15,9 +15,11 @@ from fkf_dask.base.options import GroupOptions, SliceOptions
 from fkf_dask.kernels.marks import Marks
 from fkf_dask.slicing.basis import Basis, Covariate
 from fkf_dask.slicing.covariates import CompleteRows, extended_basis, indicators_of, marks_of
+from fkf_dask.slicing.cutting import Distribution
 from fkf_dask.slicing.extra_terms import Term, choose_terms, extend
 from fkf_dask.slicing.lack_of_fit import warn_of_lack_of_fit
 from fkf_dask.slicing.schemes import SMALL_SLICE, Slicing, make_slicing
+from fkf_dask.slicing.shares import share_marks, used_weights
 from fkf_dask.slicing.target import Target, response_from_slices
 
 
@@ -77,7 +79,8 @@ class Grouping:
         adjusted_for = tuple(covariate.name for covariate in self.covariates)
         plain = Slicing("categorical", (self.sizes(group),), None, labels, cells, adjusted_for)
         terms = self.extra_terms[group] if self.extra_terms else ()
-        return replace(plain, alternative=self.direction, extra_terms=terms)
+        weights = self.slicing.weights
+        return replace(plain, alternative=self.direction, extra_terms=terms, weights=weights)
 
     def bases(self) -> Iterator[tuple[list[int], Basis]]:
         """Yield each basis of the groups' marks, with the groups that share it.
@@ -98,8 +101,14 @@ class Grouping:
 
     @cached_property
     def marks(self) -> list[Marks]:
-        """Each group's marks, for every row of the data; an empty list without covariates."""
+        """Each group's marks, for every row of the data; empty without covariates or weights."""
         by_group = {}
+        if self.slicing.weights is not None:
+            for group in range(len(self.classes)):
+                slicing = self.slicing_of(group)
+                marks = share_marks(slicing)
+                assert marks is not None
+                by_group[group] = marks.expand_rows(slicing.used)
         for groups, basis in self.bases():
             for group in groups:
                 marks = marks_of(self.slicing_of(group), basis, f"the group {self.keys[group]!r}")
@@ -127,7 +136,7 @@ class Grouping:
     def target(self, group: int) -> Target:
         """Return what one group's ranking is scored against."""
         slicing = self.slicing_of(group)
-        marks = self.marks[group].only(slicing.used) if self.covariates else None
+        marks = self.marks[group].only(slicing.used) if self.marks else None
         return Target(
             self.keys[group],
             response_from_slices(slicing),
@@ -147,7 +156,7 @@ def make_grouping(rows: CompleteRows, options: SliceOptions, groups: GroupOption
     every_class = replace(options, response_type="categorical", min_slice_size=1)
     slicing = make_slicing(rows.response, every_class, rows.already_reported, sliced=False)
     labels = slicing.classes or ()
-    sizes = np.array(slicing.sizes[0])
+    sizes = Distribution.of(slicing.cells[slicing.used], used_weights(slicing)).class_sizes
     reference = None if groups.reference is None else _find_class(groups.reference, labels)
     is_group = np.arange(len(sizes)) != reference
     scored = np.flatnonzero(is_group & (sizes >= least))

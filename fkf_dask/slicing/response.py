@@ -24,10 +24,10 @@ _FIRST_TEXTS = 5  # These are tested first, so that a column of words is rejecte
 
 @dataclass(frozen=True)
 class Role:
-    """The part that a column plays, response or covariate, and how messages speak of it.
+    """The part that a column plays, such as response or covariate, and how messages speak of it.
 
-    The same code reads, pairs and converts both kinds of column. It takes its nouns and its
-    remedies from here, because an option that helps with one kind may do nothing for the other.
+    The same code reads, pairs and converts every kind of column. It takes its nouns and its
+    remedies from here, because an option that helps with one kind may do nothing for another.
     """
 
     noun: str
@@ -88,6 +88,25 @@ COVARIATE = Role(
     match_caveat=" Note that match applies to the response too.",
     id_column_caveat=" The id_column must be in the data too, under the same name.",
 )
+EVENT = replace(
+    COVARIATE,
+    noun="event",
+    value_noun="event",
+    subject="the event",
+    argument="event",
+    table_argument="event",
+    name_flag="--event",
+    file_flag="--response-file",
+)
+WEIGHT = replace(
+    EVENT,
+    noun="sample weight",
+    value_noun="sample weight",
+    subject="the sample weight",
+    argument="sample_weight",
+    table_argument="sample_weight",
+    name_flag="--sample-weight",
+)
 
 
 @dataclass(frozen=True)
@@ -103,6 +122,10 @@ class Response:
     as_labels: "Response | None" = None
     #: What to tell the user if the choice between those labels and the numbers is left to us.
     remark: str = ""
+    events: np.ndarray | None = None  # If the values are times: whether each row's event was seen.
+    weights: np.ndarray | None = (
+        None  # Each row's, if they have any. Positive unless it is missing.
+    )
 
     def label(self, value: Any) -> Any:
         """Return the label or number that one of `values` stands for, in a type that JSON holds."""
@@ -249,7 +272,7 @@ def labels_if_likely(response: Response) -> Response:
         note(response.remark)
     if response.as_labels is None:
         return response
-    return replace(response.as_labels, missing=response.missing)
+    return replace(response.as_labels, missing=response.missing, weights=response.weights)
 
 
 def _from_category(series: pd.Series, role: Role) -> Response:

@@ -1,12 +1,8 @@
 """Slice the response, once, into the schemes that every column is scored against."""
 
-import bisect
-import heapq
-import math
 import unicodedata
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,11 +12,15 @@ from fkf_dask.base.errors import InputError, clipped, counted, listed
 from fkf_dask.base.messages import warn
 from fkf_dask.base.options import Settings, SliceOptions
 from fkf_dask.kernels.layout import Layout
+from fkf_dask.slicing.cutting import Distribution, ordered_schemes
 from fkf_dask.slicing.numerals import MOST_CLASSES, Numerals
 from fkf_dask.slicing.response import Response, as_response, labels_if_likely
+from fkf_dask.slicing.survival import KaplanMeier, checked_times
 
 MOST_ROWS = 50_000_000  # Products of two slice sizes stay exact in float64, with room to spare.
 SMALL_SLICE = 5
+#: The attributes of a `Slicing` that have a value for each row, beside its `cells`, or are None.
+ROW_ARRAYS = ("weights", "times", "events")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +29,10 @@ class Slicing:
 
     Attributes
     ----------
-    response_type : "continuous", "categorical" or "count"
+    response_type : "continuous", "categorical", "count" or "survival"
     sizes : tuple of tuples of int
-        For each scheme, the number of rows in each slice.
+        For each scheme, the number of rows in each slice. A censored row counts in the first slice
+        that it may lie in.
     cuts : tuple of tuples, or None
         For each scheme, the lowest response in each slice but the first. None for classes.
     classes : tuple, or None
@@ -45,6 +46,8 @@ class Slicing:
         Whether an ordered response with covariates was too heavily tied to slice its residual.
     extra_terms : tuple of (str, int, int)
         The hinges, steps and indexes that the covariates got beside their cubics.
+    weights, times, events : arrays of shape (n,), or None
+        Each row's weight; and for survival, its time and whether its event was seen.
     """
 
     __module__ = "fkf_dask"
@@ -59,6 +62,9 @@ class Slicing:
     alternative: str = field(default="both", repr=False)
     sliced_as_is: bool = field(default=False, repr=False)
     extra_terms: tuple[tuple[str, int, int], ...] = field(default=(), repr=False)
+    weights: np.ndarray | None = field(default=None, repr=False)
+    times: np.ndarray | None = field(default=None, repr=False)
+    events: np.ndarray | None = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """Return what a pickle holds: all but the cached `layout`, which is made again."""
@@ -102,7 +108,10 @@ class Slicing:
         return Layout(self.cells[self.used], [np.searchsorted(borders, end) for end in ends])
 
     def __str__(self) -> str:
-        start = f"{self.response_type} response, {counted(self.n_rows, 'row')}"
+        noun = "row" if self.weights is None else "weighted row"
+        start = f"{self.response_type} response, {counted(self.n_rows, noun)}"
+        if self.events is not None and len(self.cells):
+            start += f", {counted(int(self.events[self.used].sum()), 'event')}"
         if self.classes is not None:
             shown = [
                 f"{clipped(str(c), 80)} ({n:,})"
@@ -114,6 +123,13 @@ class Slicing:
             return start
         counts = ", ".join(str(len(sizes)) for sizes in self.sizes)
         return f"{start}, {counted(len(self.sizes), 'scheme')} of {counts} slices"
+
+
+def total_weight(slicing: Slicing) -> float:
+    """Return how many rows a slicing's used rows count as."""
+    if slicing.weights is None:
+        return slicing.n_rows
+    return float(slicing.weights[slicing.used].sum())
 
 
 def slice_name(slicing: Slicing, scheme: int, label: int) -> str:
@@ -189,53 +205,105 @@ def make_slicing(
             f"The data has {len(response.values):,} rows, and the limit is {MOST_ROWS:,}. "
             "Screen a sample of the rows."
         )
-    if not _asks_for_numbers(response, options):
+    if response.events is None and not _asks_for_numbers(response, options):
         response = labels_if_likely(response)
     used = ~response.missing
     n_reported = 0 if already_reported is None else already_reported.sum()
     if n_lacking := int(response.missing.sum() - n_reported):
         warn(f"Left out {counted(n_lacking, 'row')} with a missing response.")
-    values = response.values[used]
-    ordered = np.sort(values)
-    if len(ordered) == 0:
+    if not used.any():
         raise InputError("The response has no values. Check that it is the right column.")
-    if ordered[0] == ordered[-1]:
-        raise InputError(
-            f"The response is constant (always {response.label(ordered[0])!r}), so no column can "
-            "depend on it. Check that it is the right column."
-        )
-    # From here on, a slice is a range of positions in the sorted response.
-    runs = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True])
-    kind = _response_type(response, np.diff(runs), options)
-    cells = np.full(len(used), -1, np.int32)
+    if response.events is not None:
+        return _survival_slicing(response, options, sliced)
+    values = response.values[used]
+    tally = Distribution.of(values, None if response.weights is None else response.weights[used])
+    _check_varies(response, tally)
+    kind = _response_type(response, tally.class_sizes, options)
     if kind == "categorical":
-        is_large = _large_classes(response, ordered, runs, options.min_slice_size)
-        cell_of_class = np.where(is_large, is_large.cumsum() - 1, -1)
-        cells[used] = cell_of_class[np.searchsorted(ordered[runs[1:-1]], values, "right")]
-        classes = tuple(map(response.label, ordered[runs[:-1]][is_large]))
-        class_sizes = tuple(np.diff(runs)[is_large].tolist())
-        if pair := _find_lookalikes(classes) or _find_synonyms(classes, class_sizes):
-            warn(
-                f"{pair[0]!r} and {pair[1]!r} count as two classes. If they are one, spell them "
-                "alike."
-            )
-        slicing = Slicing(kind, (class_sizes,), None, classes, cells)
-    else:
-        schemes = _ordered_schemes(ordered, kind, options) if sliced else [runs[[0, -1]]]
-        borders = np.unique(np.concatenate(schemes))[1:-1]
-        # Narrow, since hundreds of tall responses may each keep theirs.
-        cells = cells.astype(np.min_scalar_type(-len(borders) - 2))
-        cells[used] = np.searchsorted(ordered[borders], values, "right")
-        sizes = tuple(tuple(np.diff(scheme).tolist()) for scheme in schemes)
-        cuts = tuple(tuple(map(response.label, ordered[scheme[1:-1]])) for scheme in schemes)
-        slicing = Slicing(kind, sizes, cuts, None, cells)
-    smallest = min(map(min, slicing.sizes))
-    if sliced and smallest < SMALL_SLICE:
-        warn(
-            f"The smallest slice has {counted(smallest, 'row')}, so scores will be noisy. "
-            "Use fewer slices, or raise min_slice_size."
+        return _class_slicing(response, tally, options.min_slice_size, sliced)
+    whole = np.array([0, len(tally.values)])
+    schemes = ordered_schemes(tally, kind, options) if sliced else [whole]
+    return _ordered_slicing(kind, response, tally, schemes, sliced)
+
+
+def _check_varies(response: Response, tally: Distribution) -> None:
+    if len(tally.values) == 1:
+        raise InputError(
+            f"The response is constant (always {response.label(tally.values[0])!r}), so no column "
+            "can depend on it. Check that it is the right column."
         )
-    return slicing
+
+
+def _class_slicing(response: Response, tally: Distribution, least: int, warns: bool) -> Slicing:
+    """Give each class a slice, if it has `least` rows. If it `warns`, do so of a small one."""
+    used = ~response.missing
+    is_large = _large_classes(response, tally, least)
+    cells = np.full(len(used), -1, np.int32)
+    cell_of_class = np.where(is_large, is_large.cumsum() - 1, -1)
+    cells[used] = cell_of_class[tally.values.searchsorted(response.values[used])]
+    classes = tuple(map(response.label, tally.values[is_large]))
+    sizes = tuple(np.diff(tally.rows_below)[is_large].tolist())
+    if pair := _find_lookalikes(classes) or _find_synonyms(classes, sizes):
+        warn(
+            f"{pair[0]!r} and {pair[1]!r} count as two classes. If they are one, spell them alike."
+        )
+    if warns:
+        _warn_if_small(tally.class_sizes[is_large].min())
+    return Slicing("categorical", (sizes,), None, classes, cells, weights=response.weights)
+
+
+def _ordered_slicing(
+    kind: str, response: Response, tally: Distribution, schemes: list[np.ndarray], warns: bool
+) -> Slicing:
+    """Cut a response at each scheme's borders. If it `warns`, do so of a small slice."""
+    used = ~response.missing
+    borders = np.unique(np.concatenate(schemes))[1:-1]
+    # Narrow, since hundreds of tall responses may each keep theirs.
+    cells = np.full(len(used), -1, np.min_scalar_type(-len(borders) - 2))
+    cells[used] = np.searchsorted(tally.values[borders], response.values[used], "right")
+    sizes = tuple(tuple(np.diff(tally.rows_below[scheme]).tolist()) for scheme in schemes)
+    cuts = tuple(tuple(map(response.label, tally.values[scheme[1:-1]])) for scheme in schemes)
+    if warns:
+        _warn_if_small(min(tally.weights_between(scheme).min() for scheme in schemes))
+    return Slicing(kind, sizes, cuts, None, cells, weights=response.weights)
+
+
+def _survival_slicing(response: Response, options: SliceOptions, sliced: bool) -> Slicing:
+    """Cut censored times by their Kaplan-Meier distribution, whose masses serve as weights."""
+    assert response.events is not None
+    used = ~response.missing
+    times = checked_times(response)
+    weights = None if response.weights is None else response.weights[used]
+    curve = KaplanMeier.of(times[used], response.events[used], weights)
+    tally = Distribution.from_tallies(curve.times, np.bincount(curve.points), curve.masses)
+    has_beyond = np.isinf(curve.times[-1])
+    starts = curve.times.copy()
+    if has_beyond:
+        starts[-1] = np.nextafter(starts[-2], np.inf)
+    earliest = Response(np.zeros(len(used)), response.missing, weights=response.weights)
+    earliest.values[used] = starts[curve.points]
+    _check_varies(earliest, tally)
+    n_points = len(starts)
+    schemes = ordered_schemes(tally, "survival", options) if sliced else [np.array([0, n_points])]
+    if has_beyond and not options.cuts:
+        # No event is seen beyond the last, so that point alone is little unlike the slice before.
+        schemes = [
+            np.delete(scheme, -2) if len(scheme) > 3 and scheme[-2] == n_points - 1 else scheme
+            for scheme in schemes
+        ]
+    slicing = _ordered_slicing("survival", earliest, tally._replace(values=starts), schemes, sliced)
+    return replace(slicing, times=times, events=response.events)
+
+
+def _warn_if_small(weight: float) -> None:
+    if weight < SMALL_SLICE:
+        rows = (
+            counted(int(weight), "row") if weight % 1 == 0 else f"the weight of {weight:.2g} rows"
+        )
+        warn(
+            f"The smallest slice has {rows}, so scores will be noisy. Use fewer slices, or raise "
+            "min_slice_size."
+        )
 
 
 def _asks_for_numbers(response: Response, options: SliceOptions) -> bool:
@@ -290,11 +358,9 @@ def are_codes(values: np.ndarray, counts: np.ndarray) -> bool:
     return len(values) > 2 and np.median(counts) >= 2 and counts[-1] > 1 and not tails_off
 
 
-def _large_classes(
-    response: Response, ordered: np.ndarray, runs: np.ndarray, least: int
-) -> np.ndarray:
+def _large_classes(response: Response, tally: Distribution, least: int) -> np.ndarray:
     """Return which classes have `least` rows or more, and warn that the others are left out."""
-    counts = np.diff(runs)
+    counts = tally.class_sizes
     is_large = counts >= least
     if is_large.sum() < 2:
         raise InputError(
@@ -302,8 +368,8 @@ def _large_classes(
             "Check that it is the right column and type, or lower min_slice_size."
         )
     if not is_large.all():
-        names = listed(map(response.label, ordered[runs[:-1]][~is_large]))
-        rows = counted(int(counts[~is_large].sum()), "row")
+        names = listed(map(response.label, tally.values[~is_large]))
+        rows = counted(int(np.diff(tally.rows_below)[~is_large].sum()), "row")
         warn(f"Left out {rows} in classes of fewer than {least} rows: {names}.")
     return is_large
 
@@ -328,69 +394,3 @@ def _find_synonyms(classes: tuple[Any, ...], sizes: tuple[int, ...]) -> list[str
         return []
     numerals = replace(numerals, counts=dict(zip(classes, sizes, strict=True)))
     return numerals.synonyms[0] if numerals.synonyms and not numerals.synonyms_are_labels else []
-
-
-def _ordered_schemes(ordered: np.ndarray, kind: str, options: SliceOptions) -> list[np.ndarray]:
-    """Return each scheme's borders, from 0 to n, as positions in the sorted response."""
-    n = len(ordered)
-    counts = options.slices or range(3, max(3, math.ceil(math.log(n))) + 1)
-    if options.cuts:
-        # Python compares integers and floats exactly, where NumPy would round one of them.
-        named = [
-            (f"cuts {list(cuts)}", [bisect.bisect_left(ordered, c, key=_item) for c in cuts])
-            for cuts in options.cuts
-        ]
-    else:
-        rule = _count_starts if kind == "count" else _quantile_starts
-        named = [(f"{count} slices", rule(ordered, count)) for count in counts]
-    schemes = []
-    for name, positions in named:
-        scheme = _merge_small(np.unique([0, *positions, n]), options.min_slice_size)
-        if len(scheme) < 3:
-            raise InputError(
-                f"With {name}, the {kind} response's {counted(n, 'row')} make fewer than two "
-                f"slices of {options.min_slice_size} rows or more. Use another response_type, "
-                "other slices or cuts, or a lower min_slice_size."
-            )
-        schemes.append(scheme)
-    return schemes
-
-
-def _item(value: np.generic) -> Any:
-    return value.item()
-
-
-def _count_starts(ordered: np.ndarray, count: int) -> list[int]:
-    """Return where slices begin if each of 0 to `count` - 2 has its own, and the rest share one."""
-    below = np.unique(ordered[ordered < count - 1])
-    return np.searchsorted(ordered, below, "right").tolist()
-
-
-def _quantile_starts(ordered: np.ndarray, count: int) -> list[int]:
-    """Return where `count` slices begin if the sorted response is cut at its quantiles."""
-    count = min(count, len(ordered))
-    cuts = ordered[-(-(len(ordered) - 1) * np.arange(count) // count)]
-    shared = cuts[1:][cuts[1:] == cuts[:-1]]  # A value at two cuts gets a slice of its own.
-    return [*np.searchsorted(ordered, cuts), *np.searchsorted(ordered, shared, "right")]
-
-
-def _merge_small(borders: np.ndarray, least: int) -> np.ndarray:
-    """Join each slice that is too small, smallest first, to its smaller neighbour."""
-    remaining = borders.tolist()
-    small = [
-        (stop - start, start, stop) for start, stop in pairwise(remaining) if stop - start < least
-    ]
-    heapq.heapify(small)
-    while small and len(remaining) > 2:
-        _, start, stop = heapq.heappop(small)
-        index = bisect.bisect_left(remaining, start)
-        if remaining[index : index + 2] != [start, stop]:  # It has been joined to another since.
-            continue
-        size_before = start - remaining[index - 1] if index else math.inf
-        size_after = remaining[index + 2] - stop if index + 2 < len(remaining) else math.inf
-        removed = index if size_before <= size_after else index + 1
-        del remaining[removed]
-        start, stop = remaining[removed - 1 : removed + 1]
-        if stop - start < least:
-            heapq.heappush(small, (stop - start, start, stop))
-    return np.array(remaining)

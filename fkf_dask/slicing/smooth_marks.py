@@ -1,6 +1,5 @@
 """The response's side of the smooth statistic: a few marks for each row."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -11,9 +10,11 @@ from fkf_dask.base.options import SliceOptions
 from fkf_dask.kernels.legendre import scores_of_runs
 from fkf_dask.slicing.basis import Basis
 from fkf_dask.slicing.covariates import CompleteRows, extended_basis, indicators_of
+from fkf_dask.slicing.cutting import default_slice_count
 from fkf_dask.slicing.extra_terms import choose_terms
 from fkf_dask.slicing.lack_of_fit import warn_of_lack_of_fit
-from fkf_dask.slicing.schemes import make_slicing
+from fkf_dask.slicing.schemes import make_slicing, total_weight
+from fkf_dask.slicing.shares import censored_times, used_weights
 from fkf_dask.slicing.target import Target
 
 _STRATA = 6
@@ -32,7 +33,7 @@ def make_smooth_target(
     response, covariates, already_reported = rows
     slicing = make_slicing(response, options, already_reported, sliced=False)
     if slicing.classes is None:
-        count = max(3, math.ceil(math.log(slicing.n_rows)))
+        count = default_slice_count(total_weight(slicing))
         one_scheme = replace(options, response_type="continuous", slices=(count,), min_slice_size=1)
         with deferred_messages():
             slicing = replace(
@@ -62,15 +63,20 @@ class SmoothMarks:
     spectrum : array
         The marks' squared singular values, but for zeros.
     kinds : int array of shape (n,)
-        Each row's class, or the place of its response among the distinct values.
-    sizes : int array
-        The rows of each kind.
+        Each row's class, or the place of its response among the distinct values. With censoring,
+        it is the first point that the row may lie at.
+    sizes : array
+        The rows of each kind, or their weight. With censoring, the points' masses.
     values : array of shape (n, marks), or None
         None for classes without covariates. Each class's mark is then its indicator, centred and
         times its `class_scales`; of two classes, only the second has one.
     basis : Basis or None
     strata : int array of shape (n,), or None
         With covariates: a few groups of rows whose fitted marks are alike.
+    weights : array of shape (n,), or None
+        How many rows each counts as.
+    events, variances : arrays of shape (n,), or None
+        With censoring: whether each row's event was seen, and how much its marks could vary.
     """
 
     spectrum: np.ndarray
@@ -80,6 +86,9 @@ class SmoothMarks:
     values: np.ndarray | None = None
     basis: Basis | None = None
     strata: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    events: np.ndarray | None = None
+    variances: np.ndarray | None = None
 
     @property
     def width(self) -> int:
@@ -89,11 +98,8 @@ class SmoothMarks:
     @property
     def nbytes(self) -> int:
         """The memory that it holds, beside any basis."""
-        return (
-            self.kinds.nbytes
-            + self.sizes.nbytes
-            + (0 if self.values is None else self.values.nbytes)
-        )
+        arrays = (self.kinds, self.sizes, self.values, self.weights, self.variances)
+        return sum(array.nbytes for array in arrays if array is not None)
 
     def columns(self) -> Iterator[tuple[np.ndarray, float]]:
         """Yield each mark as a vector and a factor. The vector need not be centred."""
@@ -123,23 +129,34 @@ def smooth_marks(target: Target, what: str = "the response") -> SmoothMarks:
     """Return a target's marks. Raise an `InputError` about `what`, if covariates leave nothing."""
     slicing = target.slicing
     is_ordered = slicing.classes is None
-    if is_ordered:
-        values = target.response.values[slicing.used]
-        _, kinds, sizes = np.unique(values, return_inverse=True, return_counts=True)
+    weights = used_weights(slicing)
+    times = censored_times(slicing)
+    if times is not None:
+        kinds = times.points
+    elif is_ordered:
+        kinds = np.unique(target.response.values[slicing.used], return_inverse=True)[1]
     else:
-        kinds, sizes = slicing.cells[slicing.used], np.array(slicing.sizes[0])
+        kinds = slicing.cells[slicing.used]
+    sizes = np.bincount(kinds, weights) if times is None else times.masses
     kinds = kinds.astype(np.min_scalar_type(len(sizes)))
-    marks = SmoothMarks(np.ones(len(sizes) - 1), kinds, sizes, is_ordered)
+    marks = SmoothMarks(np.ones(len(sizes) - 1), kinds, sizes, is_ordered, weights=weights)
     if not (is_ordered or target.covariates):
         return marks
-    values = marks.of_kinds()[kinds]
+    if times is None:
+        values = marks.of_kinds()[kinds]
+    else:
+        by_point = marks.of_kinds().T
+        values = times.expected(by_point).T
+        variances = times.row_variances(by_point).sum(axis=0)
+        marks = replace(marks, events=times.events, variances=variances)
     if target.covariates:
         basis = extended_basis(Basis(target.covariates, slicing.used), slicing)
         residuals = basis.residuals(values.T).T
         basis.check_undetermined(residuals, values, what)
         marks = replace(marks, basis=basis, strata=_strata(values - residuals))
         values = residuals
-    eigenvalues = np.linalg.eigvalsh(values.T @ values)[::-1]
+    weighted = values if weights is None else values * weights[:, None]
+    eigenvalues = np.linalg.eigvalsh(values.T @ weighted)[::-1]
     spectrum = eigenvalues[eigenvalues > _NEGLIGIBLE * eigenvalues[0]] / eigenvalues[0]
     return replace(marks, spectrum=spectrum, values=values / eigenvalues[0] ** 0.5)
 

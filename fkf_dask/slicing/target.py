@@ -12,6 +12,7 @@ from fkf_dask.slicing.basis import Basis, Covariate
 from fkf_dask.slicing.covariates import CompleteRows, adjusted_slicing, extended_basis, marks_of
 from fkf_dask.slicing.response import Response
 from fkf_dask.slicing.schemes import Slicing, make_slicing
+from fkf_dask.slicing.shares import share_marks
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +29,8 @@ class Target:
     slicing : Slicing
         The rows that are used, and their slices.
     marks : Marks or None
-        What each used row adds to each slice's function once the `covariates` are taken out. None
-        stands for plain distribution functions.
+        What each used row adds to each slice's function, if it has a weight or a censored time, or
+        once the `covariates` are taken out. None stands for plain distribution functions.
     covariates : sequence of Covariate
     is_group : bool
     """
@@ -65,7 +66,8 @@ def make_target(
     """
     response, covariates, already_reported = rows
     if not covariates:
-        return Target(key, response, make_slicing(response, options, already_reported, sliced))
+        slicing = make_slicing(response, options, already_reported, sliced)
+        return Target(key, response, slicing, share_marks(slicing))
     slicing, marks = adjusted_slicing(rows, options, memory)
     return Target(key, response, slicing, marks, covariates)
 
@@ -84,7 +86,7 @@ def rebuild_target(
     """
     if response is None or slicing.classes is not None:
         response = response_from_slices(slicing)
-    marks = None
+    marks = share_marks(slicing)
     if covariates:
         marks = marks_of(slicing, extended_basis(Basis(covariates, slicing.used), slicing))
     return Target(None, response, slicing, marks, covariates)

@@ -31,6 +31,9 @@ OPTIONS = {
     "rounds": {"rounds": 2},
     "values": {"adjust_for": RNG.normal(size=200)},
     "file": {"covariate_file": "covariates.csv"},
+    "weights": {"sample_weight": 1 + np.arange(200) % 3},
+    "event": {"event": np.arange(200) % 5 > 0},
+    "event_value": {"event_value": True},
     "slices": {"slices": [2]},
     "cuts": {"cuts": [0.5]},
     "categorical": {"response_type": "categorical"},
@@ -57,17 +60,27 @@ CONFLICTS = [
     ("joint", "fdr rounds"),
     ("top_only rounds", "fdr pvalues"),
     ("values", "file"),
+    ("weights", "fdr pvalues joint"),
+    ("event", "categorical count"),
+    ("weights event", "values file rounds omit labels sis qa"),
     ("slices", "cuts"),
     ("slices cuts qa", "categorical"),
     ("rounds values file", "cuts omit labels sis qa"),
     ("slices cuts per_scheme omit numba fdr pvalues up", "sis qa"),
 ]
-NEEDS = {"permutations": {"fdr", "pvalues"}, "quantile": {"qa"}, "degree": {"qa"}}
+NEEDS = {
+    "event_value": {"event"},
+    "permutations": {"fdr", "pvalues"},
+    "quantile": {"qa"},
+    "degree": {"qa"},
+}
 NOT_FOR_GROUPS = {"slices", "cuts", "continuous", "count", "per_scheme", "qa"}
 
 
 def must_be_refused(function, names):
     if any(name in NEEDS and not names & NEEDS[name] for name in names):
+        return True
+    if "event" in names and function is not fkf.screen:
         return True
     if function is fkf.screen_groups:
         if names & NOT_FOR_GROUPS:

@@ -17,7 +17,8 @@ from fkf_dask.formats import store as store_format
 from fkf_dask.screening import joint, pools
 from tests.pages import RANKS, SELECTED, SET_UP, written_report
 from tests.reference import normal_scores
-from tests.support import TECATOR, assert_same_on_a_cluster_and_resumed, forked, tecator
+from tests.releases import samples
+from tests.support import FIXTURES, TECATOR, assert_same_on_a_cluster_and_resumed, forked, tecator
 from tests.warned import MISSING_VALUES, SORTED_LABELS, allows
 
 JOINT = {"select": "joint"}
@@ -180,6 +181,12 @@ def test_each_group_and_response_is_selected_as_it_would_be_alone(options, tmp_p
         results.save(tmp_path / "r.zarr", force=True)
         for again in (fkf.load_result(tmp_path / "r.zarr"), pickle.loads(pickle.dumps(results))):
             assert again.to_frame().equals(results.to_frame())
+
+
+def test_the_fixture_of_version_4_opens():
+    saved = fkf.load_result(FIXTURES / "v4" / "groups.zarr")
+    new = fkf.screen_groups(samples.X, samples.TABLE["kind"], 4, method="smooth", **JOINT)
+    pd.testing.assert_frame_equal(saved.to_frame(), new.to_frame(), atol=1e-9, rtol=0)
 
 
 def test_pools_are_read_in_as_many_turns_as_the_budget_needs(monkeypatch):

@@ -17,12 +17,14 @@ from sklearn.pipeline import make_pipeline
 
 import fkf_dask as fkf
 from tests.support import problem
+from tests.warned import CLASS_CODES, LARGE_TIE, SMALL_SLICE, allows
 
 with mock.patch.dict(os.environ, SCIPY_ARRAY_API="1"):  # scikit-learn 1.6 insists, on this import.
     from sklearn.utils.estimator_checks import parametrize_with_checks
 
 
 @parametrize_with_checks([fkf.FusedKolmogorovFilter(), fkf.FusedKolmogorovFilter(d=1)])
+@allows(SMALL_SLICE, CLASS_CODES, LARGE_TIE)  # The checks of weights have 15 rows.
 def test_estimator_checks(estimator, check):
     check(estimator)
 

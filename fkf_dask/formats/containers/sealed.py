@@ -25,7 +25,7 @@ from fkf_dask.storage.locations import Location
 #: The attribute of the Zarr group that holds the header.
 HEADER = "fkf_dask"
 #: The newest version of each format. A file has the oldest version that can hold it.
-VERSIONS = {"store": 1, "result": 4}
+VERSIONS = {"store": 1, "result": 5}
 _VALUES_IN_CHUNK = 2**19
 _DESCRIPTIONS = {"store": "a converted store", "result": "a saved result"}
 

@@ -109,7 +109,7 @@ def read_table(
         replace(reading.options, response_file=response_file),
         reading.response,
         *reading.other_responses,
-        *reading.adjust.names,
+        *reading.adjust.all_names,
     )
     reading = replace(reading, options=replace(reading.options, **hints.options))
     features_in_rows = reading.options.features_in_rows

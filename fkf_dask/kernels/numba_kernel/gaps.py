@@ -144,7 +144,7 @@ def marked_ceilings(block: np.ndarray, layout: Layout, marks: Marks) -> Ceilings
 def smooth_sums(panel: Any, tables: Sequence[RowTable]) -> list[RankSums]:
     """Return a dense or CSC panel's sums for the smooth statistic, against each table."""
     has_labels = any(table.values is None for table in tables)
-    if has_labels or not (is_sparse(panel) or are_narrow(tables)):
+    if has_labels or not (is_sparse(panel) or are_narrow(tables) or tables[0].ranks_by_weight):
         return numpy_kernel.smooth_sums(panel, tables, sort=_sorted_quickly)
     if (values := _for_network(panel)) is None:
         return _smooth_sums_by_numpy_sort(panel, tables)

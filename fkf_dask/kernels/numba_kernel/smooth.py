@@ -32,7 +32,8 @@ class _Table(NamedTuple):
     totals: np.ndarray
     weights: np.ndarray  # Empty if all are 1.
     total_weight: float
-    untied_scores: np.ndarray  # (n, _LINE). Empty if the columns are sparse.
+    ranks_by_weight: bool
+    untied_scores: np.ndarray  # (n, _LINE). Empty for sparse columns, or ranks by weight.
     untied_squares: np.ndarray  # Their cross-products: (scores, _LINE).
 
 
@@ -55,13 +56,16 @@ def _untied_lines(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def walked_sums(orders: Orders, table: RowTable, is_dense: bool) -> RankSums:
-    """Return sorted columns' sums against a table with `values`, and no `weights` if dense."""
+    """Return sorted columns' sums against a table with `values`.
+
+    If the columns are dense, it may have `weights` only if it ranks by them.
+    """
     assert table.values is not None
     n_columns = len(orders.starts)
     longest = int((orders.stops - orders.starts).max())
     weights = np.empty(0) if table.weights is None else table.weights
     total_weight = table.n if table.weights is None else table.compact_totals[-1]
-    lines, untied_squares = _untied_lines(table.n * is_dense)
+    lines, untied_squares = _untied_lines(table.n if is_dense and not table.ranks_by_weight else 0)
     out = RankSums(
         np.empty((n_columns, N_SCORES, table.values.shape[1])),
         np.zeros((n_columns, N_SCORES, _LINE)),
@@ -70,7 +74,15 @@ def walked_sums(orders: Orders, table: RowTable, is_dense: bool) -> RankSums:
     runs = _Runs(np.empty(longest + 1, np.int64), buffer(longest * _LINE, np.float64), lines.copy())
     _walk(
         orders,
-        _Table(table.values, table.totals, weights, 1.0 * total_weight, lines, untied_squares),
+        _Table(
+            table.values,
+            table.totals,
+            weights,
+            1.0 * total_weight,
+            table.ranks_by_weight,
+            lines,
+            untied_squares,
+        ),
         runs,
         out,
     )
@@ -108,6 +120,7 @@ def _score_runs(
     s0 = s1 = s2 = s3 = s4 = s5 = splat(load_line(scores, 0), 0)
     zero_run = -1
     first = below = 0
+    total = table.total_weight if table.ranks_by_weight else 1.0 * n
     for run in range(n_runs):
         length = stops[run] - first
         weight = 1.0 * length
@@ -119,11 +132,13 @@ def _score_runs(
             weight = 0.0
             for index in range(first, stops[run]):
                 weight += weights[rows[index] & mask]
+        if table.ranks_by_weight:
+            length = int(weight)
         line = advance(scores, run * _LINE)
         if length == 1 and has_lines:
             store(line, 0, load_line(pointer(table.untied_scores), below * _LINE))
         else:
-            means = _mean_polynomials(below / n, (below + length) / n)
+            means = _mean_polynomials(below / total, (below + length) / total)
             line[0], line[1], line[2], line[3], line[4], line[5] = means
         vector = load_line(line, 0)
         s0, s1 = s0 + vector * (line[0] * weight), s1 + vector * (line[1] * weight)

@@ -60,7 +60,7 @@ def smooth_sums(
         dense: _Ties | _ScoresByRow | None = None
         for result, table in zip(results, tables, strict=True):
             left = np.arange(values.shape[1])
-            if ordered.zeros is None and table.values is not None:
+            if ordered.zeros is None and table.values is not None and not table.ranks_by_weight:
                 dense = dense or (
                     _Ties.of(ordered) if is_narrow else _ScoresByRow.of(ordered, omitted)
                 )

@@ -107,7 +107,9 @@ def _sums_by_run(ordered: SortedRows, runs: Runs, table: RowTable) -> RankSums:
     sums[runs.lengths == 0] = 0
     if table.weights is None:
         sums = np.c_[sums, runs.lengths]
-    scores = rank_scores(*runs.stretches())
+    # As integers, whose running sums over many columns may wrap around and still subtract exactly.
+    ranked = runs._replace(lengths=sums[:, -1].astype(np.int64)) if table.ranks_by_weight else runs
+    scores = rank_scores(*ranked.stretches())
     products, squares = ragged_sums(runs.starts, scores, sums)
     counts = np.diff(runs.starts)
     result = RankSums(products, squares, runs.are_untied(table.n))

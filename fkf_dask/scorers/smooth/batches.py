@@ -88,6 +88,28 @@ class Batch:
         return covariances, eigenvalues, sums.is_untied
 
 
+class WeightedBatch(Batch):
+    """Targets whose rows have weights. Each row counts so often in the ranks and in every sum."""
+
+    def _make_table(self) -> tuple[RowTable, np.ndarray]:
+        weights = self.marks[0].weights
+        assert weights is not None
+        columns = (column for each in self.marks for column in each.columns())
+        weighted = ((mark * weights, factor) for mark, factor in columns)
+        table, scales = _table_of(weighted, self.n, int(self.firsts[-1]))
+        whole_weights, scale = whole_numbers(np.r_[weights, 0])
+        self._divisor = scale * (weights.sum() - 1)
+        return replace(table, weights=whole_weights, ranks_by_weight=True), scales
+
+    def _null(self, sums: RankSums, panel: Any, n_observed: np.ndarray) -> tuple[np.ndarray, ...]:
+        covariances = sums.squares / self._divisor
+        return (
+            covariances,
+            _eigenvalues_of(covariances, _CONSTANT),
+            np.zeros(len(covariances), bool),
+        )
+
+
 class AdjustedBatch(Batch):
     """One target with covariates, whose null needs the residuals of each column's scores.
 
@@ -157,17 +179,18 @@ class AdjustedBatch(Batch):
 
 def plain_batches(marks: Sequence[SmoothMarks]) -> list[Batch]:
     """Put targets without covariates into batches, in order."""
+    kind = Batch if marks[0].weights is None else WeightedBatch
     if sum(each.width for each in marks) <= _MOST_COLUMNS or _joint_labels(marks) is not None:
-        return [Batch(marks)]
+        return [kind(marks)]
     batches = []
     waiting: list[SmoothMarks] = []
     for each in marks:
         is_wide = max(other.width for other in (each, *waiting)) > _MOST_INDICATORS
         if waiting and (is_wide or sum(other.width for other in (each, *waiting)) > _MOST_COLUMNS):
-            batches.append(Batch(waiting))
+            batches.append(kind(waiting))
             waiting = []
         waiting.append(each)
-    return [*batches, Batch(waiting)]
+    return [*batches, kind(waiting)]
 
 
 def _joint_labels(marks: Sequence[SmoothMarks]) -> np.ndarray | None:
@@ -176,7 +199,7 @@ def _joint_labels(marks: Sequence[SmoothMarks]) -> np.ndarray | None:
     labels = np.full(len(marks[0].kinds) + 1, width, np.int32)
     first = 0
     for each in marks:
-        if each.values is not None:
+        if each.values is not None or each.weights is not None:
             return None
         without_mark = len(each.sizes) - each.width
         rows = np.flatnonzero(each.kinds >= without_mark)

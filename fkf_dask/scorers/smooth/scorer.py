@@ -72,7 +72,8 @@ class SmoothScorer(BlockScorer):
         marks = (each for batch in self.batches for each in batch.marks)
         arrays = (array for each in marks for array in (each.kinds, each.values))
         fits = (part for batch in self.adjusted for part in batch.identity())
-        return ("smooth", self.options.missing, *arrays, *fits)
+        weights = (each.weights for each in self.plain[:1] if each.weights is not None)
+        return ("smooth", self.options.missing, *arrays, *fits, *weights)
 
     @property
     def _n_products(self) -> int:

@@ -1,4 +1,4 @@
-"""P-values for the filter when it is adjusted for covariates.
+"""P-values for the filter when it is adjusted for covariates, or has censored times.
 
 The test looks at the gaps between the sums of marks, as the score does, but at a few *thresholds*
 of each column. With so few, each sum's variance can be found from the column's own residuals on the

@@ -69,6 +69,7 @@ class AdjustedTest:
         self._weights = self._variances[:, 0] if has_one_probe else self._variances.mean(axis=1)
         self._steps = np.array([model.steps for model in models])
         self._variance_ratios = np.array([model.variance_ratio for model in models])
+        self._floors = self._variances.mean(axis=2) if models[0].has_floor else None
         #: What the rounding of the marks adds to the variance, for each row, at most.
         self._rounding = self._variances.mean(axis=2).max(axis=1) / self._size**2
 
@@ -159,6 +160,8 @@ class AdjustedTest:
         covariances[1:] = np.vecdot(powers[1:, :, None], self._weights)
         np.square(residuals, out=powers)
         variances = np.vecdot(powers[:, :, None, None], self._variances)
+        if self._floors is not None:
+            variances = np.maximum(variances, powers.sum(axis=-1)[..., None, None] * self._floors)
         powers *= residuals
         if variances.shape[-1] == 1:
             third_moments = self._third_moments[:, 0]

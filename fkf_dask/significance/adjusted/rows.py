@@ -8,6 +8,8 @@ from fkf_dask.kernels.marks import Marks
 from fkf_dask.significance.adjusted.range_law import RangeLaw, law_of
 from fkf_dask.slicing.basis import Basis
 from fkf_dask.slicing.schemes import Slicing
+from fkf_dask.slicing.shares import by_point, censored_times
+from fkf_dask.slicing.survival import KaplanMeier
 
 
 class RowModel(NamedTuple):
@@ -25,11 +27,15 @@ class RowModel(NamedTuple):
     #: The variance of the widest gap's leading direction, over that of the two largest probes.
     variance_ratio: float
     law: RangeLaw
+    #: Whether a sum is taken to vary at least as much as it would if all rows varied alike.
+    has_floor: bool = False
 
 
 def row_model(slicing: Slicing, marks: Marks, basis: Basis, seed: int) -> RowModel:
     """Fit the model of a target's rows. `seed` is for any draws that its law needs."""
-    by_cell = _probe_weights(slicing)
+    if (times := censored_times(slicing)) is not None:
+        return _censored_row_model(slicing, marks, times, seed)
+    by_cell = _probe_weights(slicing, list(map(np.array, slicing.sizes)))
     unit = float(np.abs(by_cell).max())
     variances = np.empty((len(by_cell), basis.n), np.float32)
     third_moments = np.empty_like(variances)
@@ -48,11 +54,43 @@ def row_model(slicing: Slicing, marks: Marks, basis: Basis, seed: int) -> RowMod
     return RowModel(variances, third_moments, np.ptp(by_cell, axis=1) / unit, unit, ratio, law)
 
 
-def _probe_weights(slicing: Slicing) -> np.ndarray:
-    """Return what a row of each cell adds to each probe before any fit, as (probes, cells)."""
+def _censored_row_model(slicing: Slicing, marks: Marks, times: KaplanMeier, seed: int) -> RowModel:
+    """Return the model of censored rows, each of which varies by how long it was watched.
+
+    Those variances matter where a column goes with the censoring. But they are small for rows whose
+    events came early, which would flatter a column that marks a few of those. Hence the floor.
+    """
+    cells = by_point(times, slicing.layout.cells)
+    masses = [np.bincount(slices[cells], times.masses) for slices in slicing.layout.slices_of_cells]
+    by_cell = _probe_weights(slicing, masses)
+    unit = float(np.abs(by_cell).max())
+    probes = by_cell[:, cells] / unit
+    residuals = times.expected(probes)
+    residuals -= residuals.mean(axis=1, keepdims=True)
+    totals = (residuals**2).sum(axis=1)
+    variances = times.row_variances(probes)
+    n = len(times.points)
+    variances *= (totals * n / (n - 1) / variances.sum(axis=1))[:, None]
+    third_moments = np.broadcast_to((residuals**3).mean(axis=1, keepdims=True), variances.shape)
+    law, leading_variance = law_of(slicing, marks, seed)
+    return RowModel(
+        variances.astype(np.float32),
+        third_moments.astype(np.float32),
+        steps=np.ptp(probes, axis=1),
+        unit=unit,
+        variance_ratio=leading_variance / (unit**2 * np.sort(totals)[-2:].sum()),
+        law=law,
+        has_floor=True,
+    )
+
+
+def _probe_weights(slicing: Slicing, sizes: list[np.ndarray]) -> np.ndarray:
+    """Return what a row of each cell adds to each probe before any fit, as (probes, cells).
+
+    `sizes` has the size of each slice, for each scheme.
+    """
     layout = slicing.layout
     cells = np.arange(layout.n_cells)
-    sizes = [np.array(scheme) for scheme in slicing.sizes]
     if layout.n_cells == 2:
         return len(sizes) * np.array([[-1, 1]]) / sizes[0]
     # The smallest slice's noise counts most, so its scheme lends the probes.

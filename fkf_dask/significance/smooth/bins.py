@@ -26,6 +26,13 @@ def _bins_of(middles: np.ndarray) -> np.ndarray:
     return np.minimum(np.arccos(1 - 2 * middles) * (N_BINS / np.pi), N_BINS - 1).astype(np.intp)
 
 
+def _ordered_bins(kinds: np.ndarray) -> np.ndarray:
+    """Return each row's bin, from 0 up and with none empty, given its place in the response."""
+    sizes = np.bincount(kinds)
+    bins = _bins_of((sizes.cumsum() - sizes / 2) / len(kinds))
+    return np.unique(bins[kinds], return_inverse=True)[1]
+
+
 class BinnedResponse(NamedTuple):
     """A target's rows by stratum and by bin of the response."""
 
@@ -43,9 +50,13 @@ class BinnedResponse(NamedTuple):
         """Bin a target's rows. A class is a bin by itself."""
         n = len(marks.kinds)
         bins = marks.kinds
-        if marks.is_ordered:
-            middles = (marks.sizes.cumsum() - marks.sizes / 2) / n
-            bins = np.unique(_bins_of(middles), return_inverse=True)[1][bins]
+        if marks.events is not None:  # Censored rows have other marks than events at their times.
+            bins = np.empty(n, np.intp)
+            bins[marks.events] = _ordered_bins(marks.kinds[marks.events])
+            bins[~marks.events] = _ordered_bins(marks.kinds[~marks.events])
+            bins[~marks.events] += bins[marks.events].max() + 1
+        elif marks.is_ordered:
+            bins = _ordered_bins(marks.kinds)
         if marks.values is None:
             peak = (1 - marks.sizes.min() / n) ** 2 * marks.class_scales.max() ** 2
             return cls(marks, np.broadcast_to(np.uint8(0), n), bins, marks.sizes[None], None, peak)

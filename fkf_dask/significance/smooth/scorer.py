@@ -12,6 +12,7 @@ from fkf_dask.scorers.smooth.batches import Batch, Statistics
 from fkf_dask.scorers.smooth.missing import Omitted, Spectrum
 from fkf_dask.scorers.smooth.scorer import SmoothScorer
 from fkf_dask.significance.smooth.bins import N_BINS, BinnedResponse, binned_columns, untied_counts
+from fkf_dask.significance.smooth.censoring import FollowUp
 from fkf_dask.significance.smooth.tail import AMOUNTS_AT_ONCE, SmoothTest
 from fkf_dask.slicing.smooth_marks import SmoothMarks
 
@@ -44,10 +45,13 @@ class SmoothPValueScorer(SmoothScorer):
         omitted: Omitted | None,
         records: np.ndarray,
     ) -> None:
-        tests = [
-            SmoothTest(batch.of_target(statistics, target), spectra[target], self._responses[marks])
-            for target, marks in enumerate(batch.marks)
-        ]
+        tests = []
+        for target, (marks, spectrum) in enumerate(zip(batch.marks, spectra, strict=True)):
+            of_target = batch.of_target(statistics, target)
+            if marks.variances is not None:
+                follow_up = FollowUp(marks.variances)
+                of_target = follow_up.widened(of_target, spectrum, panel, omitted is not None)
+            tests.append(SmoothTest(of_target, spectrum, self._responses[marks]))
         # The targets share one more look at the columns for which any needs it.
         columns = np.unique(np.concatenate([test.doubtful for test in tests]))
         strata = tests[0].response.strata
@@ -58,6 +62,6 @@ class SmoothPValueScorer(SmoothScorer):
         if is_tied.any():
             values = unpacked(panel[:, columns[is_tied]])
             counts[is_tied] = binned_columns(values, strata, omitted is not None)
-        for test, of_target in zip(tests, records.T, strict=True):
+        for test, its_records in zip(tests, records.T, strict=True):
             of_doubtful = counts[np.searchsorted(columns, test.doubtful)]
-            of_target["pvalue"] = test.pvalues(of_doubtful, omitted)
+            its_records["pvalue"] = test.pvalues(of_doubtful, omitted)
