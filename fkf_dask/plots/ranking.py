@@ -9,7 +9,7 @@ import pandas as pd
 from fkf_dask.base.errors import InputError
 from fkf_dask.base.messages import printable
 from fkf_dask.plots.style import BLUE, DARK_GREY, GREY, POINTS, RED, axes_for
-from fkf_dask.result.single import ScreeningResult, every_score, extra_columns_of
+from fkf_dask.result.single import ScreeningResult, every_score, extra_columns_of, was_reselected
 
 _MOST_UPRIGHT_LABELS = 8
 
@@ -99,7 +99,7 @@ def plot_positions(result: ScreeningResult, ax: Any = None) -> Any:
     best = result.selected[:POINTS]
     if len(best):
         ax.plot(best, scores[best], ".", color=BLUE)
-        if "rounds" not in result.run:
+        if not was_reselected(result):
             ax.axhline(scores[result.selected[-1]], color=RED, linestyle="--", linewidth=1)
     ax.set(xlabel="Column position", ylabel="Score", title="Score by position")
     return ax
@@ -179,8 +179,8 @@ def plot_manhattan(result: ScreeningResult, ax: Any = None) -> Any:
     best = result.selected[:POINTS]
     ax.plot(x[best], heights[best], ".", color=BLUE)
     # The line is drawn only if the selection was made by the measure on the y axis.
-    by_score = result.pvalues is None and "rounds" not in result.run
-    if len(best) and (result.options.get("fdr") or by_score):
+    by_score = result.pvalues is None
+    if len(best) and (result.options.get("fdr") or by_score) and not was_reselected(result):
         ax.axhline(heights[result.selected].min(), color=RED, linestyle="--", linewidth=1)
 
     labelled = np.flatnonzero(np.diff(borders) > borders[-1] / 80)  # Wide enough for a label.

@@ -144,7 +144,7 @@ class ScreeningResult:
 
         With ``rounds``, that is its score in its own round.
         """
-        if _was_reselected(self):
+        if was_reselected(self):
             return self.run["tied_at_cutoff"]
         if self._top is not None:
             return self._top.tied
@@ -208,7 +208,7 @@ class ScreeningResult:
         return as_html(headline(self), table_at(self, self.selected[:_SHOWN_ROWS]))
 
 
-def _was_reselected(result: ScreeningResult) -> bool:
+def was_reselected(result: ScreeningResult) -> bool:
     """Return whether a step, such as rounds, made a selection that the scores alone do not give."""
     return "tied_at_cutoff" in result.run
 
@@ -265,7 +265,7 @@ def row_values(
     top_only = result._top
     if first_rank is not None:
         ranks = np.arange(len(positions)) + first_rank
-    elif top_only is None and not _was_reselected(result):
+    elif top_only is None and not was_reselected(result):
         ranks = ranks_of(result.scores, positions)
     else:
         ranks = _places(result, positions) + 1
