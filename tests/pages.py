@@ -3,6 +3,7 @@
 import base64
 import io
 from dataclasses import dataclass, field
+from decimal import Decimal
 from html.parser import HTMLParser
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from matplotlib.image import imread
 
 import fkf_dask as fkf
+from tests.support import ROOT
 
 RANKS = "Score by rank"
 POSITIONS = "Score by position"
@@ -50,6 +52,7 @@ class Page(HTMLParser):
         self.sections = {}
         self.tags = set()
         self.links = []
+        self.scripts = []
         self._section = Section()
         self._text = ""
         self.feed(source)
@@ -85,6 +88,8 @@ class Page(HTMLParser):
             self._section = self.sections[self._text] = Section()
         elif tag == "p":
             self._section.lines.append(self._text)
+        elif tag == "script":
+            self.scripts.append(self._text)
         elif tag == "li":
             self._section.items.append(self._text)
         elif tag in ("th", "td"):
@@ -120,8 +125,11 @@ def checked_report(path, result):
     features and slices. Which pictures there are, the caller checks.
     """
     page = Page(path.read_text(encoding="utf-8"))
-    assert not page.tags & {"script", "link", "iframe", "object"}
-    assert len(page.links) == len(page.pictures)  # It needs no other file.
+    assert not page.tags & {"link", "iframe", "object"}
+    assert page.scripts == [(ROOT / "fkf_dask" / "plots" / "report.js").read_text()]
+    contents = [f"#section-{number}" for number in range(1, len(page.sections))]
+    assert page.links[: len(contents)] == contents
+    assert len(page.links) == len(contents) + len(page.pictures)  # It needs no other file.
     assert page["Warnings"].items == list(map(_shown, result.warnings))
     assert page["Warnings"].lines == ([] if result.warnings else ["None."])
     assert page[SET_UP].items == list(map(_shown, result.notes))
@@ -151,7 +159,7 @@ def _check_one_result(page, result):
         starts = slices["each slice after the first begins at"]
         for cell, cuts in zip(starts, slicing.cuts, strict=True):
             _check_numbers(cell.split(", "), cuts)
-    return ["Scores", SELECTED, CURVES, "Slicing"]
+    return ["Scores", SELECTED, *([CURVES] if len(result.selected) else []), "Slicing"]
 
 
 def _check_several_results(page, results):
@@ -160,7 +168,7 @@ def _check_several_results(page, results):
     assert page[TITLE].lines[0].startswith(f"Screened {len(results)} {results.kind}s")
     for key, result in results.items():
         _check_headline(page[str(key)], result)
-        _check_features(page[str(key)], result.to_frame().head(10))
+        _check_features(page[str(key)], result.to_frame().head(50))
     headings = list(map(str, results))
     if results.kind == "group" and not results.options["top_only"]:
         return ["Each group's best markers", *headings]
@@ -176,16 +184,29 @@ def _check_headline(section, result):
 def _check_features(section, frame):
     """The table has the frame's columns first. It may add each feature's direction."""
     table = section.table
+    if frame.empty:
+        assert not table and "so none was selected" in section.text
+        return
     assert list(table)[: frame.shape[1]] == list(frame)
     for name, values in frame.items():
         if values.dtype.kind == "f":
-            _check_numbers(table[name], values)
+            _check_rounded(table[name], values)
         else:
             assert table[name] == [_shown(str(value)) for value in values]
 
 
+def _check_rounded(cells, values):
+    """Each number is right to its last digit, of which it has two at least. NaN is left empty."""
+    for cell, value in zip(cells, values, strict=True):
+        if np.isnan(value):
+            assert cell == ""
+        elif float(cell) != value:
+            last_digit = 10.0 ** Decimal(cell).as_tuple().exponent
+            assert abs(float(cell) - value) <= min(0.501 * last_digit, 0.05 * abs(value))
+
+
 def _check_numbers(cells, values):
-    """A page gives six digits."""
+    """A page gives six digits of a cut point."""
     assert list(map(float, cells)) == pytest.approx(list(values), rel=1e-5, abs=0, nan_ok=True)
 
 

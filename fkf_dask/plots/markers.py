@@ -1,16 +1,18 @@
 """The dot plot of each group's best markers."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from fkf_dask.base.errors import InputError, clipped
 from fkf_dask.base.messages import printable
-from fkf_dask.plots.style import axes_for
+from fkf_dask.plots.style import DARK_GREY, axes_for
 from fkf_dask.result.multiple import ScreeningResults
 from fkf_dask.result.single import every_score, extra_column, table_at
 
 MOST_GROUPS = 40
+_MOST_MARKERS_UNDER_LEVEL_LABELS = 15
 _LARGEST_DOT = 90  # Its area, in square points.
 
 
@@ -19,7 +21,7 @@ def plot_markers(results: ScreeningResults, n: int = 3, ax: Any = None) -> Any:
 
     There is a row for each of the first 40 groups, and a column for each marker. A dot's size is
     the group's share of values other than zero. Its shade is the group's mean, scaled from the
-    marker's lowest mean to its highest.
+    marker's lowest mean to its highest. A bracket above each group's markers names it.
 
     Parameters
     ----------
@@ -46,11 +48,13 @@ def plot_markers(results: ScreeningResults, n: int = 3, ax: Any = None) -> Any:
     labels = list(results)[:MOST_GROUPS]
     groups = [results[label] for label in labels]
     every_score(groups[0], "A dot plot")
-    best = []
+    best: dict[int, None] = {}  # In order, and each under the first group that has it.
+    borders = [0]
     for group in groups:
         is_lower = extra_column(group, "direction", group.selected) < 0
-        best += group.selected[np.argsort(is_lower, kind="stable")[:n]].tolist()
-    markers = np.array(list(dict.fromkeys(best)), np.intp)
+        best |= dict.fromkeys(group.selected[np.argsort(is_lower, kind="stable")[:n]].tolist())
+        borders.append(len(best))
+    markers = np.array(list(best), np.intp)
 
     # Each row of dots comes from a result, and from those of its columns that have this suffix.
     rows = [(group, "") for group in groups]
@@ -74,11 +78,38 @@ def plot_markers(results: ScreeningResults, n: int = 3, ax: Any = None) -> Any:
     ax.set_xticks(range(len(markers)), _tick_labels(marker_names), rotation=90, **text)
     ax.set_yticks(range(len(labels)), _tick_labels(labels), **text)
     ax.set(xlim=(-0.7, len(markers) - 0.3), ylim=(len(labels) - 0.3, -0.7))
+    _draw_brackets(ax, _tick_labels(labels[: len(groups)]), borders)
     ax.figure.colorbar(dots, ax=ax, label="Mean, scaled", fraction=0.03, pad=0.01, ticks=[0, 1])
     handles = [ax.scatter([], [], _LARGEST_DOT * share, "grey") for share in (0.25, 0.5, 1)]
-    layout = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 3, "fontsize": "x-small"}
-    ax.legend(handles, ["25% not zero", "50%", "100%"], frameon=False, **layout)
+    layout = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "x-small"}
+    ax.legend(
+        handles,
+        ["25%", "50%", "100%"],
+        title="Not zero",
+        title_fontsize="x-small",
+        frameon=False,
+        **layout,
+    )
     return ax
+
+
+def _draw_brackets(ax: Any, labels: list[str], borders: list[int]) -> None:
+    """Draw a labelled bracket above each group's markers, which lie between two of `borders`."""
+    place = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
+    style = {"ha": "center", "va": "bottom", "fontsize": "x-small", "parse_math": False}
+    is_crowded = borders[-1] > _MOST_MARKERS_UNDER_LEVEL_LABELS or max(map(len, labels)) > 12
+    for label, (start, stop) in zip(labels, pairwise(borders), strict=True):
+        if stop > start:
+            x = np.repeat([start - 0.35, stop - 0.65], 2)
+            ax.plot(
+                x,
+                [1, 1.03, 1.03, 1],
+                color=DARK_GREY,
+                linewidth=1,
+                transform=place["xycoords"],
+                clip_on=False,
+            )
+            ax.annotate(label, (x.mean(), 1.03), (0, 2), rotation=90 * is_crowded, **place, **style)
 
 
 def _tick_labels(labels: Any) -> list[str]:

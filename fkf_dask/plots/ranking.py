@@ -1,17 +1,27 @@
 """Plots of every feature's score or p-value: by rank, by position, QQ and Manhattan."""
 
 import re
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fkf_dask.base.errors import InputError
+from fkf_dask.base.errors import InputError, clipped
 from fkf_dask.base.messages import printable
 from fkf_dask.plots.style import BLUE, DARK_GREY, GREY, POINTS, RED, axes_for
-from fkf_dask.result.single import ScreeningResult, every_score, extra_columns_of, was_reselected
+from fkf_dask.result.single import (
+    ScreeningResult,
+    every_score,
+    extra_columns_of,
+    table_at,
+    was_reselected,
+)
 
 _MOST_UPRIGHT_LABELS = 8
+_GENOME_WIDE = 5e-8  # The usual threshold of a genome-wide association study.
+_MOST_HITS = 6
+_ROOM_FOR_A_LABEL = 0.12  # Of the x axis.
 
 
 def plot_ranks(result: ScreeningResult, ax: Any = None) -> Any:
@@ -108,7 +118,8 @@ def plot_positions(result: ScreeningResult, ax: Any = None) -> Any:
 def plot_qq(result: ScreeningResult, ax: Any = None) -> Any:
     """Draw a QQ plot of the p-values against those that chance would give, both as -log10.
 
-    Columns that are unrelated to the response lie on or under the diagonal.
+    Columns that are unrelated to the response lie on or under the diagonal. The plot gives λ, the
+    genomic inflation factor: it is over 1 if the median p-value is under a half.
 
     Parameters
     ----------
@@ -136,12 +147,17 @@ def plot_qq(result: ScreeningResult, ax: Any = None) -> Any:
     observed = -np.log10(np.sort(result.pvalues)[ranks - 1])
     ax.plot([0, expected[0]], [0, expected[0]], color=RED, linestyle="--", linewidth=1)
     ax.plot(expected, observed, ".", color=BLUE, markersize=4)
+    quantile = NormalDist().inv_cdf
+    inflation = (quantile(np.median(result.pvalues) / 2) / quantile(0.25)) ** 2
+    ax.text(0.04, 0.92, f"λ = {inflation:.2f}", transform=ax.transAxes)
     ax.set(xlabel="Expected -log10 p", ylabel="Observed -log10 p", title="QQ plot")
     return ax
 
 
 def plot_manhattan(result: ScreeningResult, ax: Any = None) -> Any:
     """Draw a Manhattan plot: each variant's -log10 p-value, or else its score, along the genome.
+
+    The best hit of each of the highest peaks is named. With p-values, a line marks 5e-8.
 
     Parameters
     ----------
@@ -182,6 +198,16 @@ def plot_manhattan(result: ScreeningResult, ax: Any = None) -> Any:
     by_score = result.pvalues is None
     if len(best) and (result.options.get("fdr") or by_score) and not was_reselected(result):
         ax.axhline(heights[result.selected].min(), color=RED, linestyle="--", linewidth=1)
+    if result.pvalues is not None:
+        ax.axhline(-np.log10(_GENOME_WIDE), color=DARK_GREY, linestyle=":", label="p = 5e-8")
+        ax.legend(
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            frameon=False,
+            fontsize="x-small",
+            borderaxespad=0,
+        )
+    _name_hits(ax, result, x, heights, _ROOM_FOR_A_LABEL * borders[-1])
 
     labelled = np.flatnonzero(np.diff(borders) > borders[-1] / 80)  # Wide enough for a label.
     labels = [printable(names[index])[:12] for index in labelled]
@@ -191,6 +217,26 @@ def plot_manhattan(result: ScreeningResult, ax: Any = None) -> Any:
     measure = "Score" if result.pvalues is None else "-log10 p"
     ax.set(xlabel="Chromosome", ylabel=measure, title="Manhattan plot")
     return ax
+
+
+def _name_hits(
+    ax: Any, result: ScreeningResult, x: np.ndarray, heights: np.ndarray, room: float
+) -> None:
+    """Name the highest selected variants, but none that lies within `room` of a higher one."""
+    left = result.selected[np.argsort(-heights[result.selected], kind="stable")]
+    hits: list[int] = []
+    while len(left) and len(hits) < _MOST_HITS:
+        hits.append(left[0])
+        left = left[np.abs(x[left] - x[left[0]]) > room]
+    style = {
+        "textcoords": "offset points",
+        "ha": "center",
+        "fontsize": "x-small",
+        "parse_math": False,
+    }
+    for hit, name in zip(hits, table_at(result, np.array(hits, np.intp))["name"], strict=True):
+        ax.annotate(clipped(printable(name), 16), (x[hit], heights[hit]), (0, 4), **style)
+    ax.margins(y=0.08)
 
 
 class _GenomeAxis(NamedTuple):

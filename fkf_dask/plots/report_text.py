@@ -1,13 +1,15 @@
-"""How a run was set up, in sentences, from what its result recorded."""
+"""The report's sentences: what a result shows, and how its run was set up."""
 
 from collections.abc import Iterator
 from typing import Any
+
+import numpy as np
 
 from fkf_dask.base.errors import counted, listed, size_text
 from fkf_dask.base.options import METHODS, ReadOptions, SliceOptions, specs
 from fkf_dask.kernels.rank_codes import NEAR_COPY
 from fkf_dask.result.multiple import Either
-from fkf_dask.result.single import ScreeningResult
+from fkf_dask.result.single import ScreeningResult, table_at
 
 _MISSING = {
     "lowest": "A missing value counts as lower than all others.",
@@ -32,6 +34,33 @@ def describe_run(result: Either) -> list[str]:
     """Return a paragraph each on a run's data, its scores and its machine, as far as recorded."""
     paragraphs = (" ".join(part(result)) for part in (_about_data, _about_scores, _about_machine))
     return [paragraph for paragraph in paragraphs if paragraph]
+
+
+def about_chance(result: ScreeningResult, chance: float) -> str:
+    """Return a sentence on the best score that chance would give, and on how many beat it."""
+    features = counted(result.n_features, "independent feature")
+    words = (
+        f"Among {features} without ties, chance alone would give a best score of about "
+        f"{chance:.2g}."
+    )
+    if not len(result.selected):
+        return words
+    n_above = np.count_nonzero(table_at(result, result.selected)["score"] > chance)
+    return f"{words} Selected features that score higher: {n_above:,} of {len(result.selected):,}."
+
+
+def about_empty_selection(result: ScreeningResult) -> str:
+    """Return why a result selected nothing, how near its best feature came, and what may help."""
+    if result.qvalues is None or result.pvalues is None:
+        return "No feature was selected."
+    nearest = table_at(result, np.lexsort((-result.scores, result.pvalues))[:1]).iloc[0]
+    other = " Method 'smooth' often finds more." if result.options["method"] == "fkf" else ""
+    return (
+        f"No feature has a q-value of {result.options['fdr']:g} or less, so none was selected. The "
+        f"nearest is {nearest['name']!r}, with a p-value of {nearest['pvalue']:.2g} and a q-value "
+        f"of {nearest['qvalue']:.2g}. That does not show that no feature matters: the rows may be "
+        f"too few to tell.{other} To list the best features in any case, give d in place of fdr."
+    )
 
 
 def about_near_copies(result: ScreeningResult) -> str | None:
