@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from types import FrameType
+from typing import Any
 
 from fkf_dask.base.errors import ScreeningWarning, brief
 
@@ -106,7 +107,15 @@ def progress(label: str, total: int, unit: str, shown: bool) -> Iterator[Callabl
     elif sys.stderr.isatty() or "ipykernel" in sys.modules:
         from tqdm import tqdm
 
-        with tqdm(desc=label, total=total, unit=f" {unit}", unit_scale=True, leave=False) as bar:
+        # A notebook shows standard error on red, and keeps that band once the bar has gone.
+        stream = sys.stderr if sys.stderr.isatty() else sys.stdout
+        style: dict[str, Any] = {
+            "unit": f" {unit}",
+            "unit_scale": True,
+            "leave": False,
+            "file": stream,
+        }
+        with tqdm(desc=label, total=total, **style) as bar:
             yield bar.update
     else:
         done = 0

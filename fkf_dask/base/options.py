@@ -3,9 +3,11 @@
 This module imports nothing heavy, so that `--help` is quick.
 """
 
-from collections.abc import Iterable
+import functools
+import inspect
+from collections.abc import Callable, Iterable
 from dataclasses import Field, dataclass, field, fields, replace
-from typing import Any, Self
+from typing import Any, ParamSpec, Self, TypeVar
 
 from fkf_dask.base.errors import InputError, suggestion
 from fkf_dask.base.option_types import (
@@ -30,6 +32,9 @@ from fkf_dask.base.option_types import (
     whole,
 )
 from fkf_dask.base.refusals import check_combinations
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 #: Each value of `method`, and what a report calls it. `scorers.methods` has their scorers.
 METHODS = {
@@ -104,7 +109,9 @@ class ReadOptions(Options):
         None, choice("yes", "no"), "Whether the response file names its columns.", added=True
     )
     features_in_rows: bool = option(False, FLAG, "Rows are features, and columns are samples.")
-    exclude: tuple[str, ...] = option((), NAMES, "Leave this feature out. Repeatable.")
+    exclude: tuple[str, ...] = option(
+        (), NAMES, "Leave this feature out; * stands for any text. Repeatable."
+    )
     id_column: str | None = option(None, text("NAME"), "The column of sample ids, in either file.")
     name_column: str | None = option(
         None,
@@ -330,6 +337,22 @@ PLACES = ("temp_dir", "storage_options")
 GROUPS = (ReadOptions, AdjustOptions, SliceOptions, ScoreOptions, SelectOptions, RunOptions)
 
 
+#: What other libraries call a thing: an option beside which the advice holds, and that advice.
+_FOREIGN_OPTIONS = {
+    "k": ("d", "The number of features to keep is d."),
+    "n_jobs": (
+        "memory",
+        "Every core is used by default. For fewer, set dask.config.set(num_workers=N); for a "
+        "cluster, make a distributed.Client.",
+    ),
+    "dim": (
+        "memory",
+        "The samples lie along the dimension of y: pass y as an xarray DataArray, or name a "
+        "coordinate. Or put that dimension first, with X.transpose(NAME, ...).",
+    ),
+}
+
+
 def specs(*groups: type[Options]) -> dict[str, Field[Any]]:
     """Return the declaration of each option in these groups, by the option's name."""
     return {spec.name: spec for group in groups for spec in fields(group)}
@@ -340,7 +363,21 @@ def check_names(given: Iterable[Any], known: Iterable[str], what: str = "option"
     known = list(known)
     for name in given:
         if name not in known:
-            raise InputError(f"Unknown {what} {name!r}. {suggestion(str(name), known)}")
+            meant, advice = _FOREIGN_OPTIONS.get(name, (None, ""))
+            hint = advice if meant in known else suggestion(str(name), known)
+            raise InputError(f"Unknown {what} {name!r}. {hint}")
+
+
+def suggesting_options(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Make a function's unknown keyword an `InputError` that suggests the nearest option."""
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        check_names(keywords, known)
+        return function(*arguments, **keywords)
+
+    return checked
 
 
 @dataclass(frozen=True)

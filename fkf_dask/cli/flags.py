@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from fkf_dask.base.option_types import FLAG
+from fkf_dask.base.option_types import FLAG, LOCATION, Kind
 from fkf_dask.base.options import (
     GROUPS,
     PAIRING,
@@ -41,7 +41,7 @@ _TOPICS = {
     "Selecting": [name for name in specs(SelectOptions) if name not in _OF_OUTPUTS],
     "Resources": [name for name in specs(RunOptions) if name != "timeout"],
     "Cluster": [*specs(ClusterOptions), "timeout"],
-    "Outputs": [*specs(OutputOptions), *_OF_OUTPUTS, "as_json"],
+    "Outputs": [*specs(OutputOptions), *_OF_OUTPUTS, "as_json", "quiet"],
 }
 
 
@@ -82,8 +82,20 @@ def _flag(spec: Field[Any]) -> Any:
     if spec.default not in (None, ()):
         help += f" Default: {spec.default}."
     return click.option(
-        *spellings, type=convert, metavar=kind.metavar, multiple=kind.repeated, help=help
+        *spellings,
+        type=convert,
+        metavar=kind.metavar,
+        multiple=kind.repeated,
+        help=help,
+        shell_complete=_completer(kind),
     )
+
+
+def _completer(kind: Kind) -> Any:
+    """Return the function with which a shell completes a path or a choice; else None."""
+    if kind.expected == LOCATION:
+        return click.Path(file_okay=kind.metavar != "DIR").shell_complete
+    return click.Choice(kind.metavar.split("|")).shell_complete if "|" in kind.metavar else None
 
 
 def with_flags(names: Iterable[str], known: dict[str, Field[Any]] = EVERY) -> Callable[[Any], Any]:

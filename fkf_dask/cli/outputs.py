@@ -20,7 +20,7 @@ from fkf_dask.operations.tables import output_format, write_table
 from fkf_dask.plots.report import write_page
 from fkf_dask.result.multiple import Either, ScreeningResults, long_table, write_results
 from fkf_dask.result.single import ScreeningResult, join_rows, table_rows, write_result
-from fkf_dask.storage.atomic import check_no_overlap, check_target, staged
+from fkf_dask.storage.atomic import check_free, check_no_overlap, check_target, staged
 from fkf_dask.storage.digests import Unquoted, digest
 from fkf_dask.storage.locations import Location
 from fkf_dask.storage.locks import exclusive
@@ -130,10 +130,14 @@ class Outputs:
             return True
         return receipt["outputs"].get(name) == self._versions().get(name)
 
-    def check(self) -> None:
-        """Raise an `InputError` if any output exists and may not be replaced."""
+    def check(self, by_writing: bool = True) -> None:
+        """Raise an `InputError` if any output exists and may not be replaced.
+
+        It also tests `by_writing` something temporary that each place can be written.
+        """
+        check = check_target if by_writing else check_free
         for name, target in self.targets.items():
-            check_target(target, self._may_replace(name), self.endings[name] == ".zarr")
+            check(target, self._may_replace(name), self.endings[name] == ".zarr")
 
     def check_sizes(self, paired: Paired, reading: Reading) -> None:
         """Raise an `InputError`, before any scoring, if the subset would not fit the budget."""

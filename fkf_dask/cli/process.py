@@ -10,6 +10,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
 from typing import Any, NoReturn
 
 import click
@@ -23,9 +24,11 @@ from fkf_dask.base.errors import (
     redacted,
 )
 from fkf_dask.base.messages import TIME_FORMAT, logger, printable
+from fkf_dask.base.version import __version__
 
 # Exit statuses.
 BAD_INPUT = 2
+TOO_DIFFERENT = 3
 TRY_AGAIN = 75
 OTHER = 1
 _SIGNALLED = 128  # Plus the signal's number, as in a shell.
@@ -85,8 +88,8 @@ def heavy_imports() -> Iterator[None]:
 def run_process(command: Callable[[], Any], wants_json: bool) -> NoReturn:
     """Run `command` as the whole process: handle signals, log any error, and exit with a status.
 
-    `command` may return a summary as a dictionary. With `wants_json`, that or a summary of the
-    failure is printed as JSON.
+    `command` may return a summary as a dictionary, which may have an `exit_status`. With
+    `wants_json`, that or a summary of the failure is printed as JSON.
     """
     signals_received: list[int] = []
 
@@ -104,7 +107,7 @@ def run_process(command: Callable[[], Any], wants_json: bool) -> NoReturn:
             signal.signal(number, stop)
     try:
         summary = command()
-        status = 0
+        status = summary.get("exit_status", 0) if isinstance(summary, dict) else 0
         sys.stdout.flush()
     except BaseException as error:
         if isinstance(error, SystemExit) and not error.code:  # Shell completion.
@@ -116,7 +119,9 @@ def run_process(command: Callable[[], Any], wants_json: bool) -> NoReturn:
         outcome = "stopped" if signals_received else "failed"
         summary = {"status": outcome, "error": redacted(message)}
     if wants_json and isinstance(summary, dict):
-        print(json.dumps(summary | {"exit_status": status}), flush=True)
+        now = datetime.now(UTC).isoformat(timespec="seconds")
+        stamp = {"exit_status": status, "version": __version__, "time": now}
+        print(json.dumps(summary | stamp), flush=True)
     if signals_received:
         os._exit(status)  # Everything is cleaned up; do not wait for threads still on a block.
     sys.exit(status)

@@ -4,14 +4,16 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
+import dask
 import pandas as pd
 
-from fkf_dask.base.errors import counted, redacted
+from fkf_dask.base.errors import counted, listed, redacted
 from fkf_dask.base.messages import logger, recorded, warn
-from fkf_dask.base.options import RunOptions
+from fkf_dask.base.options import RunOptions, Settings
 from fkf_dask.cli import clusters
 from fkf_dask.cli.job import ClusterOptions, Job
 from fkf_dask.cli.outputs import Outputs, table_parts
+from fkf_dask.execution.plan import describe_plan, plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import reading_for
 from fkf_dask.formats.opening import files_of
 from fkf_dask.operations.conversion import convert
@@ -19,7 +21,8 @@ from fkf_dask.operations.tables import json_rows
 from fkf_dask.result.display import table_lines
 from fkf_dask.result.multiple import Either, best_of_each, overview, selected_counts
 from fkf_dask.result.single import ScreeningResult, headline, table_at
-from fkf_dask.screening.pipeline import open_inputs, screen_inputs
+from fkf_dask.screening.pipeline import open_inputs, prepare, screen_inputs
+from fkf_dask.screening.run import as_scored
 
 _SHOWN_BESIDE_A_FILE = 10
 
@@ -30,11 +33,7 @@ def run_job(job: Job, quiet: bool, repeatable: bool = False, again: bool = False
     A `repeatable` job that has finished before is skipped, unless it is to run `again`.
     """
     config = clusters.cluster_config_for(job.cluster)
-    settings = job.settings
-    if not (
-        settings.select.needs_pvalues or settings.run.checkpoint or job.outputs.keep_every_score
-    ):
-        settings = replace(settings, select=replace(settings.select, top_only=True))
+    settings = _settings_of(job)
     with recorded(), reading_for(settings) as reading:
         data = reading.located(job.data)
         outputs = Outputs(job, files_of(data, reading), repeatable)
@@ -62,6 +61,54 @@ def run_job(job: Job, quiet: bool, repeatable: bool = False, again: bool = False
     if not quiet:
         _print(result, job)
     return summary
+
+
+def _settings_of(job: Job) -> Settings:
+    """Return a job's settings, with `top_only` if nothing needs the other scores."""
+    settings = job.settings
+    if settings.select.needs_pvalues or settings.run.checkpoint or job.outputs.keep_every_score:
+        return settings
+    return replace(settings, select=replace(settings.select, top_only=True))
+
+
+def plan_job(job: Job, again: bool) -> dict[str, Any]:
+    """Check a repeatable job and open its inputs, and return what a run would do, by labels.
+
+    It starts no cluster, so the blocks are those of this machine's threads.
+    """
+    clusters.cluster_config_for(job.cluster)
+    settings = _settings_of(job)
+    with recorded() as messages, reading_for(settings) as reading:
+        data = reading.located(job.data)
+        outputs = Outputs(job, files_of(data, reading), repeatable=True)
+        is_finished = not again and outputs.finished()
+        outputs.check(by_writing=False)
+        inputs = open_inputs(data, job.response, settings, reading)
+        outputs.check_sizes(next(iter(inputs.pairs.values())), reading)
+        with dask.config.set(scheduler="threads"):
+            run, _ = prepare(inputs, settings, None, reading, messages)
+        matrix = as_scored(run.dataset.matrix, run.scores.scorer)
+        plan = plan_blocks(matrix, scoring_workspace(matrix, run.scores.scorer), run.runtime)
+        targets = run.targets
+        fdr = settings.select.fdr
+        cluster = [f"{name} {getattr(job.cluster, name)}" for name in job.cluster.changed()]
+        return {
+            "data": redacted(job.data),
+            "rows": matrix.shape[0],
+            "features": matrix.shape[1],
+            "against": listed(targets.keys),
+            "pairing": targets.paired(0).pairing.words,
+            "slicing": str(targets.by_response()[0][1].slicing),
+            "method": settings.score.method,
+            "selection": f"at a false discovery rate of {fdr:g}"
+            if fdr
+            else f"{settings.select.select} {run.d.max():,}",
+            "cluster": redacted(", ".join(cluster)) or "none: Dask's threads",
+            "block plan": describe_plan(plan, run.runtime.memory),
+            "would write": "nothing: this job has finished already"
+            if is_finished
+            else ", ".join(map(str, outputs.targets.values())) or "no file",
+        }
 
 
 def run_conversion(

@@ -10,7 +10,15 @@ import numpy as np
 from fkf_dask.base.errors import InputError, size_text
 from fkf_dask.data.limits import memory_limit
 from fkf_dask.data.names import Names, names_at
-from fkf_dask.execution.top_k import NO_COLUMN, Best, BestOfBlock, Candidates, MissingTally, TopK
+from fkf_dask.execution.top_k import (
+    NO_COLUMN,
+    Best,
+    BestOfBlock,
+    Candidates,
+    EmptyColumns,
+    MissingTally,
+    TopK,
+)
 from fkf_dask.kernels.ranking import top
 from fkf_dask.scorers.base import BlockScorer, by_target, copy_fields
 
@@ -137,6 +145,7 @@ class Collector(Receiver):
         self._has_target_axis = bool(scorer.dtype.shape)
         self.n_targets = scorer.dtype.shape[0] if self._has_target_axis else 1
         self.missing = MissingTally.none(self.n_targets)
+        self.empty = EmptyColumns()
 
     def _set_missing(self, missing: MissingTally) -> None:
         """Keep the tally of missing values so far, or raise if the scorer refuses any."""
@@ -219,7 +228,9 @@ class EveryScore(Collector):
             )
 
     def add(self, start: int, result: np.ndarray) -> None:
-        self._set_missing(self.missing.plus_counts(by_target(result)["missing"], start))
+        n_missing = by_target(result)["missing"]
+        self._set_missing(self.missing.plus_counts(n_missing, start))
+        self.empty = self.empty.plus(EmptyColumns.among(n_missing, start, self.scorer))
         columns = slice(start, start + len(result))
         if self._has_target_axis:  # As bytes, since NumPy copies records a field at a time.
             self._records[columns].view(np.uint8)[:] = result.view(np.uint8)
@@ -280,9 +291,10 @@ class TopScores(Collector):
     def add(self, start: int, result: Best) -> None:
         self._top.add_best(result)
         self._set_missing(self._top.missing)
+        self.empty = self.empty.plus(result.empty)
 
     def encode(self, result: Best) -> bytes:
-        (targets, columns, records), cutoffs, ties, missing = result
+        (targets, columns, records), cutoffs, ties, missing, _ = result
         if self._has_target_axis:
             numbers = [cutoffs.astype("<f8").view("<i8"), ties, *missing, targets, columns]
         else:

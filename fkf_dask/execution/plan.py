@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fkf_dask.base.errors import InputError, size_text
+from fkf_dask.base.errors import InputError, counted, size_text
 from fkf_dask.data.matrix import Edges, Matrix
 from fkf_dask.execution.runtime import Runtime
 from fkf_dask.scorers.base import BlockScorer
@@ -56,6 +56,15 @@ class BlockPlan:
     task_bytes: int  # The memory that one task needs at its peak.
     #: The matrix's chunks are too wide for a block, so go through a column-chunked copy.
     needs_copy: bool = False
+
+
+def describe_plan(plan: BlockPlan, budget: int) -> str:
+    """Return a line of text on a plan's blocks, and on the memory that they take of a `budget`."""
+    return (
+        f"{counted(len(plan.edges) - 1, 'block')} of up to {np.diff(plan.edges).max():,} columns, "
+        f"{plan.concurrency} at once, {size_text(plan.task_bytes)} each, in a budget of "
+        f"{size_text(budget)}{', after a temporary copy' if plan.needs_copy else ''}"
+    )
 
 
 def scoring_workspace(matrix: Matrix, scorer: BlockScorer) -> Workspace:

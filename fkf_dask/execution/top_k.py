@@ -15,6 +15,7 @@ from fkf_dask.scorers.base import BlockScorer, by_target
 
 _MOST_SURVIVING = 0.5  # Where more of a panel gets past its ceilings, bounding did not pay.
 _LONGEST_REST = 16  # Panels that are then scored whole before bounding is tried again.
+_MOST_EMPTY_NAMED = 9
 #: Stands for the first column with a missing value, where there is none.
 NO_COLUMN = np.iinfo(np.int64).max
 
@@ -47,6 +48,24 @@ class MissingTally(NamedTuple):
         return self.plus(MissingTally(counts.sum(axis=0, dtype=np.int64), columns, first))
 
 
+class EmptyColumns(NamedTuple):
+    """The columns that have no value at all: their number, and the first few of their positions."""
+
+    number: int = 0
+    first: tuple[int, ...] = ()
+
+    @classmethod
+    def among(cls, counts: np.ndarray, start: int, scorer: BlockScorer) -> "EmptyColumns":
+        """Find them among the columns from `start` on, given the missing values by target."""
+        positions = start + np.flatnonzero(counts[:, 0] >= scorer.all_missing)
+        return cls(len(positions), tuple(positions[:_MOST_EMPTY_NAMED].tolist()))
+
+    def plus(self, other: "EmptyColumns") -> "EmptyColumns":
+        """Return the empty columns of both."""
+        first = sorted((*self.first, *other.first))[:_MOST_EMPTY_NAMED]
+        return EmptyColumns(self.number + other.number, tuple(first))
+
+
 class Candidates(NamedTuple):
     """Records that may be among the best, each with its target and its column."""
 
@@ -62,6 +81,7 @@ class Best(NamedTuple):
     cutoffs: np.ndarray  # Each target's d-th best score, or minus infinity while it has fewer.
     ties: np.ndarray  # How many columns with that score were not kept.
     missing: MissingTally
+    empty: EmptyColumns = EmptyColumns()  # A checkpoint does not keep these.
 
 
 class _Ranked(NamedTuple):
@@ -186,6 +206,7 @@ class BestOfBlock:
 
     def __call__(self, block: Any, start: int) -> Best:
         top = TopK(self.floors, self.scorer.dtype.base)
+        empty = EmptyColumns()
         for offset, panel in self.scorer.panels(block):
             first = start + offset
             ceilings = self.scorer.ceilings(panel) if self._may_bound(panel) else None
@@ -197,7 +218,8 @@ class BestOfBlock:
                 missing = by_target(ceilings.missing)
                 self._score_survivors(panel, by_target(ceilings.scores), first, top)
             top.missing = top.missing.plus_counts(missing, first)
-        best = top.result()
+            empty = empty.plus(EmptyColumns.among(missing, first, self.scorer))
+        best = top.result()._replace(empty=empty)
         self.floors.learn(best.candidates)
         return best
 

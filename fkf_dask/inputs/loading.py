@@ -1,6 +1,6 @@
 """Open the data and its responses, pair their rows, and drop the columns that are no features."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask.base.errors import InputError, counted, listed, suggestion
+from fkf_dask.base.exclusions import pattern_matches
 from fkf_dask.base.messages import deferred_messages, note, warn
 from fkf_dask.base.options import ReadOptions
 from fkf_dask.data.dataset import Dataset, Reading
@@ -73,7 +74,7 @@ class Opened(NamedTuple):
 def open_features(source: Any, reading: Reading) -> Dataset:
     """Open the data without a response, and drop the features that the user excluded."""
     dataset = data_side(open_dataset(source, reading), reading.options).dataset
-    return drop_non_features(dataset, reading.options, [], [])
+    return drop_non_features(dataset, reading.options, [], [], reading.is_response)
 
 
 def open_paired(source: Any, y: Any, reading: Reading, by_row_numbers: bool = True) -> Paired:
@@ -123,7 +124,9 @@ def open_with_responses(
         paired = pair_table(data, chain([first], tables), wanted, reading, by_row_numbers)
         positions = find_copies(paired.dataset, paired.columns.values(), reading.role)
     response_columns = names_at(paired.dataset.feature_names, np.array(positions, np.intp))
-    dataset = drop_non_features(paired.dataset, reading.options, positions, list(paired.columns))
+    dataset = drop_non_features(
+        paired.dataset, reading.options, positions, list(paired.columns), reading.is_response
+    )
     pairs = {
         label: Paired(
             dataset,
@@ -249,17 +252,29 @@ def data_side(dataset: Dataset, options: ReadOptions, id_column_elsewhere: bool 
 
 
 def drop_non_features(
-    dataset: Dataset, options: ReadOptions, positions: list[int], response_names: list[Any]
+    dataset: Dataset,
+    options: ReadOptions,
+    positions: list[int],
+    response_names: list[Any],
+    is_spared: Callable[[str], bool] = lambda name: False,
 ) -> Dataset:
     """Return the dataset without the columns that are not to be screened.
 
     Those are the columns at `positions`, the ones that the user excluded, and the totals of reads
     that HTSeq and STAR add. Raise `InputError` if nothing is left, or if an excluded name is
-    neither a column's nor among `response_names`.
+    neither a column's nor among `response_names`. A pattern drops no column whose name `is_spared`.
     """
     dropped = list(positions)
     other_columns = {*dataset.sample_columns, *dataset.skipped, *map(str, response_names)}
-    for name in options.exclude:
+    every_name = chain(_feature_names(dataset), other_columns)
+    matches = pattern_matches(options.exclude, every_name)
+    for pattern, names in matches.items():
+        names -= {*map(str, response_names), *dataset.sample_columns}
+        found = dataset.find_each([name for name in names if not is_spared(name)])
+        count = sum(len(positions) or 1 for positions in found.values())  # Some were not read.
+        note(f"The pattern {pattern!r} in exclude matches {counted(count, 'column')}.")
+        dropped += [position for positions in found.values() for position in positions.tolist()]
+    for name in (name for name in options.exclude if name not in matches):
         excluded = dataset.find(name)
         if not len(excluded) and name not in other_columns:
             hint = suggestion(name, dataset.column_names())
@@ -277,6 +292,14 @@ def drop_non_features(
     if n == 0 or n_features == 0:
         raise _empty_matrix_error(n, n_features)
     return dataset.without(dropped)
+
+
+def _feature_names(dataset: Dataset) -> Iterator[str]:
+    """Yield every feature's name, or x0, x1 and so on if they have none."""
+    if dataset.feature_names is None:
+        yield from (f"x{position}" for position in range(dataset.matrix.shape[1]))
+    else:
+        yield from dataset.feature_names
 
 
 def _find_read_summaries(names: Names | None) -> np.ndarray:

@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from fkf_dask.base.errors import counted, listed, size_text
+from fkf_dask.base.errors import listed, size_text
 from fkf_dask.base.options import Settings
 from fkf_dask.data.dataset import Dataset
 from fkf_dask.data.names import load_names
-from fkf_dask.execution.plan import plan_blocks, scoring_workspace
+from fkf_dask.execution.plan import describe_plan, plan_blocks, scoring_workspace
 from fkf_dask.execution.runtime import Runtime, reading_for
 from fkf_dask.formats import store
+from fkf_dask.formats.containers.sealed import HEADER
 from fkf_dask.formats.opening import recognise
 from fkf_dask.formats.source import Source
 from fkf_dask.inputs.loading import open_features
+from fkf_dask.result.multiple import Either, load_result, overview
+from fkf_dask.result.single import ScreeningResult, headline
 from fkf_dask.scorers.kolmogorov import KolmogorovScorer
 from fkf_dask.slicing.schemes import slice_response
 
@@ -26,10 +29,12 @@ def inspect(path: str, settings: Settings) -> dict[str, Any]:
     """Return the facts that ``fkf-dask inspect`` prints about the data at `path`, by their labels.
 
     They are its format, shape and size, its possible responses, the blocks in which this machine
-    would screen it, and whether converting it pays.
+    would screen it, and whether converting it pays. Of a saved result, they are what it found.
     """
     with reading_for(settings) as reading:
         with Source(reading.located(path), settings.read.key) as source:
+            if store.recognises(source) and source.zarr.attrs[HEADER].get("format") == "result":
+                return _about_result(load_result(path, storage_options=reading.storage_options))
             file_format = recognise(source)
             is_store = store.recognises(source)
             is_slow = file_format.parsed or source.is_hdf5
@@ -42,14 +47,7 @@ def inspect(path: str, settings: Settings) -> dict[str, Any]:
         scorer = KolmogorovScorer(slicing.layout, slicing.used, settings.score, "numpy")
         runtime = Runtime.local(settings.run)
         plan = plan_blocks(matrix, scoring_workspace(matrix, scorer), runtime)
-        blocks = (
-            f"{counted(len(plan.edges) - 1, 'block')} "
-            f"of up to {np.diff(plan.edges).max():,} columns, "
-            f"{plan.concurrency} at once, {size_text(plan.task_bytes)} each, "
-            f"in a budget of {size_text(runtime.memory)}"
-        )
         if plan.needs_copy:
-            blocks += ", after a temporary copy"
             advice = "yes: every run would first make a temporary column-chunked copy"
         elif is_store:
             advice = "no: it is converted already"
@@ -76,9 +74,35 @@ def inspect(path: str, settings: Settings) -> dict[str, Any]:
             "chunks": "none" if file_format.parsed else "{:,} x {:,}".format(*matrix.chunks),
             "sample ids": sample_ids,
             "candidate responses": _describe_candidate_responses(dataset),
-            "block plan": blocks,
+            "block plan": describe_plan(plan, runtime.memory),
             "converting pays": advice,
         }
+
+
+def _about_result(result: Either) -> dict[str, Any]:
+    """Return the facts about a saved result."""
+    each = [result] if isinstance(result, ScreeningResult) else result.values()
+    first = next(iter(each))
+    best = (
+        first.selected_names
+        if len(each) == 1
+        else (name for one in each for name in one.selected_names[:1])
+    )
+    lines = headline(result) if isinstance(result, ScreeningResult) else overview(result)
+    response = result.run.get("response", "unknown")
+    return {
+        "format": "saved result",
+        "written by": f"fkf-dask {result.versions.get('fkf-dask', 'unknown')}",
+        "data": result.run.get("data", "given in Python"),
+        "response": listed(response if isinstance(response, list) else [response]),
+        "rows": len(first.slicing.used),
+        "features": first.n_features,
+        "summary": " ".join(lines),
+        "best": listed(best, 10) or "none",
+        "has every score": "no" if first.scores is None else "yes",
+        "has p-values": "no" if first.pvalues is None else "yes",
+        "warnings": len(result.warnings),
+    }
 
 
 def _describe_candidate_responses(dataset: Dataset) -> str:

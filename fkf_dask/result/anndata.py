@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask.base.errors import InputError, listed, suggestion
+from fkf_dask.base.exclusions import excluded_among
 from fkf_dask.base.messages import note, warn
 from fkf_dask.data.dataset import names_from
 from fkf_dask.data.names import as_names, names_at
@@ -102,13 +103,15 @@ class _Genes:
             names = names_from(var, names, name_column)
         self._names = pd.Index(names.tolist(), object)
         numbered = pd.Index(names_at(None, np.arange(len(var))), object)
-        n_excluded = numbered.isin(result.options["exclude"]).sum()
+        n_excluded = numbered.isin(excluded_among(result.options["exclude"], numbered)).sum()
         if result.n_features + n_excluded == len(var) and not self._names.isin(numbered).any():
             self._numbered = numbered  # For a bare matrix, whose features have no names.
         else:
             self._numbered = numbered[:0]
         #: The rows of `var` that were screened, if it is in the order that it had then.
-        self._screened = np.flatnonzero(~self._names.isin(result.options["exclude"]))
+        self._screened = np.flatnonzero(
+            ~self._names.isin(excluded_among(result.options["exclude"], self._names))
+        )
 
     def var_names(self, result: ScreeningResult, positions: np.ndarray) -> np.ndarray:
         """Return the `var_names` of the features at these positions of a result."""

@@ -15,7 +15,7 @@ from fkf_dask.base.messages import printable
 from fkf_dask.data.names import TEXT
 from fkf_dask.formats.containers.sealed import Sealed, seal, write_array
 from fkf_dask.result import anndata
-from fkf_dask.result.display import as_html, table_lines
+from fkf_dask.result.display import as_html, cut_short, means_all, table_lines
 from fkf_dask.result.group_table import GroupTable
 from fkf_dask.result.single import (
     ROWS_AT_ONCE,
@@ -105,7 +105,7 @@ class ScreeningResults(Mapping[Any, ScreeningResult]):
         InputError
             If `all` is asked of ``top_only`` results.
         """
-        return join_rows([rows for part in long_table(self, all) for rows in part])
+        return join_rows([rows for part in long_table(self, means_all(all)) for rows in part])
 
     def save(
         self,
@@ -167,10 +167,13 @@ class ScreeningResults(Mapping[Any, ScreeningResult]):
 
     def __repr__(self) -> str:
         rows = best_of_each(self, _SHOWN_ROWS_OF_EACH, _SHOWN_RESULTS)
-        return "\n".join([*overview(self), *table_lines(rows)])
+        return "\n".join(
+            [*overview(self), *table_lines(rows), *cut_short(len(rows), sum(selected_counts(self)))]
+        )
 
     def _repr_html_(self) -> str:
-        return as_html(overview(self), best_of_each(self, _SHOWN_ROWS_OF_EACH, _SHOWN_RESULTS))
+        rows = best_of_each(self, _SHOWN_ROWS_OF_EACH, _SHOWN_RESULTS)
+        return as_html(overview(self), rows, cut_short(len(rows), sum(selected_counts(self))))
 
 
 Either = ScreeningResult | ScreeningResults

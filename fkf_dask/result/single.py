@@ -13,7 +13,7 @@ from fkf_dask.base.messages import printable
 from fkf_dask.data.names import as_names, names_at
 from fkf_dask.formats.containers.sealed import Sealed, seal, write_array
 from fkf_dask.kernels.ranking import ranks_of, top
-from fkf_dask.result.display import as_html, table_lines
+from fkf_dask.result.display import as_html, cut_short, means_all, table_lines
 from fkf_dask.result.stored import (
     DETAILS,
     least_version,
@@ -171,7 +171,7 @@ class ScreeningResult:
         InputError
             If `all` is asked of a ``top_only`` result.
         """
-        return join_rows(list(table_rows(self, all)))
+        return join_rows(list(table_rows(self, means_all(all))))
 
     def save(
         self,
@@ -202,10 +202,15 @@ class ScreeningResult:
 
     def __repr__(self) -> str:
         rows = table_at(self, self.selected[:_SHOWN_ROWS])
-        return "\n".join([*headline(self), *table_lines(rows)])
+        return "\n".join([*headline(self), *table_lines(rows), *self._cut_short()])
 
     def _repr_html_(self) -> str:
-        return as_html(headline(self), table_at(self, self.selected[:_SHOWN_ROWS]))
+        return as_html(
+            headline(self), table_at(self, self.selected[:_SHOWN_ROWS]), self._cut_short()
+        )
+
+    def _cut_short(self) -> list[str]:
+        return cut_short(min(_SHOWN_ROWS, len(self.selected)), len(self.selected))
 
 
 def was_reselected(result: ScreeningResult) -> bool:

@@ -70,6 +70,8 @@ class BlockScorer(ABC):
     def __init__(self, used: np.ndarray, n_parts: int = 0, n_targets: int = 0) -> None:
         self.rows = None if used.all() else np.flatnonzero(used).astype(np.int32)
         self.n_rows = int(used.sum())
+        #: The `missing` of the first record of a column that has no value at all.
+        self.all_missing = self.n_rows
         self.n_parts = n_parts
         self.version = __version__
         fields: list[Any] = [("score", "<f8"), ("missing", "<u4")]

@@ -53,6 +53,7 @@ class SideBySide(BlockScorer):
         self._scorers = [main, *others]
         self._counts = [sum(scorer.dtype.shape) or 1 for scorer in self._scorers]
         super().__init__(np.ones(n, bool), main.n_parts, sum(self._counts))
+        self.all_missing = main.all_missing
         self.kernel = main.kernel
         self.refusal = main.refusal
         self.resident_bytes = sum(scorer.resident_bytes for scorer in self._scorers)

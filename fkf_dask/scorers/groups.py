@@ -34,6 +34,7 @@ class GroupScorer(BlockScorer):
         self.direction = grouping.direction
         #: The rows of each group, and last those that are only compared with.
         self.sizes = np.bincount(self.groups[self.groups >= 0], minlength=n_groups + 1)
+        self.all_missing = int(self.sizes.sum())
         self.options = options
         self.kernel = kernel
         self.refusal = MISSING_REFUSED if options.missing == "raise" else None
@@ -161,6 +162,7 @@ class RescoredGroupScorer(BlockScorer):
         super().__init__(np.ones(describer.n_rows, bool), n_targets=len(scorers))
         self._describer = describer
         self._many = ManyScorer(scorers, self.n_rows)
+        self.all_missing = describer.all_missing
         self.kernel = describer.kernel
         self.refusal = scorers[0].refusal or describer.refusal
 

@@ -39,6 +39,7 @@ class ManyScorer(BlockScorer):
             for indexes in sharing.values()
         ]
         self.scorers = [*self._alone.values(), *(scorer for _, scorer in self._joined)]
+        self.all_missing = scorers[0].all_missing
         self.kernel = scorers[0].kernel
         self.refusal = scorers[0].refusal
         self.takes_packed = all(scorer.takes_packed for scorer in scorers)

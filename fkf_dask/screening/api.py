@@ -1,12 +1,9 @@
 """The three public ways to screen. Each names every option, and hands them to the one pipeline."""
 
-import functools
-import inspect
 import os
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
-from fkf_dask.base.options import Settings, check_names
+from fkf_dask.base.options import Settings, suggesting_options
 from fkf_dask.inputs.events import split_survival
 from fkf_dask.result.multiple import ScreeningResults
 from fkf_dask.result.single import ScreeningResult
@@ -14,20 +11,6 @@ from fkf_dask.screening.pipeline import open_and_screen
 from fkf_dask.storage.locations import StorageOptions
 
 Where = str | os.PathLike[str] | None  # A path or a URL.
-_Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
-
-
-def _suggesting_options(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Make an unknown keyword an `InputError` that suggests the nearest option."""
-    known = list(inspect.signature(function).parameters)
-
-    @functools.wraps(function)
-    def checked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
-        check_names(keywords, known)
-        return function(*arguments, **keywords)
-
-    return checked
 
 
 def _run(function: str, arguments: dict[str, Any]) -> Any:
@@ -40,7 +23,7 @@ def _run(function: str, arguments: dict[str, Any]) -> Any:
     return open_and_screen(source, response, Settings.of(function, **options), client)
 
 
-@_suggesting_options
+@suggesting_options
 def screen(
     X: Any,
     y: Any = None,
@@ -179,7 +162,7 @@ def screen(
     features_in_rows : bool
         The rows of `X` are features, and its columns are samples.
     exclude : name or list of names
-        Features to leave out.
+        Features to leave out. In a name that no column has, `*` stands for any text.
     name_column : str, optional
         Name the features by this annotation, such as a column of AnnData's `var`.
     categorical : name or list of names
@@ -236,7 +219,7 @@ def screen(
     return _run("screen", locals())
 
 
-@_suggesting_options
+@suggesting_options
 def screen_groups(
     X: Any,
     y: Any = None,
@@ -362,7 +345,7 @@ def screen_groups(
     return _run("screen_groups", locals())
 
 
-@_suggesting_options
+@suggesting_options
 def screen_many(
     X: Any,
     Y: Any = None,

@@ -77,7 +77,11 @@ class Diagnostics(Step):
         values = counted(int(tally.values[index]), "missing value")
         columns = counted(int(tally.columns[index]), "column")
         fate = "count as lowest" if missing == "lowest" else "are left out"
-        return _Warning("missing", f"{values} in {columns} {fate} (missing={missing!r}).")
+        text = f"{values} in {columns} {fate} (missing={missing!r})."
+        if (empty := self.run.scores.empty).number:
+            names = listed(names_at(self.run.dataset.feature_names, np.array(empty.first)))
+            text += f" There is no value at all in {counted(empty.number, 'column')}: {names}."
+        return _Warning("missing", text)
 
     def _response_among_features(self, index: int, selection: Selection) -> _Warning | None:
         """Warn if one of the best columns holds the response itself, or a group's indicator."""

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from fkf_dask.base.messages import recorded
+from fkf_dask.base.messages import Messages, recorded
 from fkf_dask.base.options import Settings
 from fkf_dask.data.dataset import Reading
 from fkf_dask.data.names import load_names
@@ -50,10 +50,7 @@ def screen_inputs(
     started = time.monotonic()
     with recorded() as messages:
         # Slice each response in several ways, once, here on the driver.
-        targets = make_targets(inputs, settings, messages)
-        run = Run(targets, client, reading, will_plot)
-        steps = [step(run) for step in STEPS if step.is_wanted(settings)]
-        targets.messages.flush()
+        run, steps = prepare(inputs, settings, client, reading, messages, will_plot)
 
         # Score each block of columns, and gather the scores. A column's score is the sum, over the
         # schemes, of the widest gap between two slices' distribution functions.
@@ -69,6 +66,21 @@ def screen_inputs(
         result = build_result(rankings, run, inputs, messages, started)
     reading.inputs.check()
     return result
+
+
+def prepare(
+    inputs: Responses,
+    settings: Settings,
+    client: Any,
+    reading: Reading,
+    messages: Messages,
+    will_plot: bool = False,
+) -> tuple[Run, list[Step]]:
+    """Make a run's targets and its steps, which refuse all that can be refused before scoring."""
+    run = Run(make_targets(inputs, settings, messages), client, reading, will_plot)
+    steps = [step(run) for step in STEPS if step.is_wanted(settings)]
+    run.targets.messages.flush()
+    return run, steps
 
 
 def open_inputs(

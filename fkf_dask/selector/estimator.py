@@ -12,7 +12,7 @@ from dask.base import is_dask_collection
 
 from fkf_dask.base.errors import InputError, require
 from fkf_dask.base.messages import recorded, warn
-from fkf_dask.base.options import Settings
+from fkf_dask.base.options import Settings, suggesting_options
 from fkf_dask.data.dataset import Dataset, sample_labels_from_index
 from fkf_dask.data.keys import Key
 from fkf_dask.data.names import names_at
@@ -166,6 +166,7 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
     keep_top: int | None = None
     _codes: list[Codes | None] | None = None
 
+    @suggesting_options
     def __init__(
         self,
         d: int | None = None,

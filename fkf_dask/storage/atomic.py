@@ -30,7 +30,7 @@ def check_target(target: Location, force: bool, folder: bool = False) -> None:
     `force` allows an existing output to be replaced. `folder` says that the output is a folder and
     not a file. Permission is tested by writing something temporary beside the target.
     """
-    _check_free(target, force, folder)
+    check_free(target, force, folder)
     if target.is_local:
         with _scratch_beside(target) as scratch:
             scratch.check_room(1)
@@ -56,7 +56,7 @@ def _check_writable(target: Location) -> None:
         raise InputError(f"{target} can only be read with its query string. Drop the `?` part.")
 
 
-def _check_free(target: Location, force: bool, folder: bool) -> None:
+def check_free(target: Location, force: bool, folder: bool) -> None:
     """Raise `InputError` if something exists at `target` that the output may not replace.
 
     `folder` says whether the output is a folder. `force` lets a file replace a file, and a folder
@@ -118,7 +118,7 @@ def staged(
     from_draft : Draft, optional
         A draft whose files, written by the workers, also become part of the output folder.
     """
-    _check_free(target, force, folder)
+    check_free(target, force, folder)
     with _scratch_beside(target) if target.is_local else Scratch(temp_dir) as scratch:
         scratch.check_room(size)
         local_path = f"{scratch.path}/draft"
@@ -126,14 +126,14 @@ def staged(
             yield local_path
             if target.is_local:
                 _sync_to_disk(local_path)
-                _check_free(target, force, folder)
+                check_free(target, force, folder)
                 if from_draft is not None:
                     from_draft.move_into(local_path)
                 _rename_into_place(local_path, target.path, force)
             elif folder:
                 _upload_folder(local_path, target, force, from_draft)
             else:
-                _check_free(target, force, folder)
+                check_free(target, force, folder)
                 with_retries(lambda: target.fs.put_file(local_path, target.path), target, "write")
 
 
@@ -199,10 +199,10 @@ def _upload_folder(local_path: str, target: Location, force: bool, draft: Draft 
         with_retries(
             lambda: fs.put([f"{local_path}/{name}" for name in names], sources), target, "write"
         )
-        _check_free(target, force, folder=True)
+        check_free(target, force, folder=True)
         take_lock(lock, _LOCK_SECONDS)
         undo.callback(_remove_if_possible, lock.parent, [lock.name])
-        _check_free(target, force, folder=True)
+        check_free(target, force, folder=True)
         if draft is not None:
             draft.check_complete()
             names = [*draft.expected, *names]

@@ -17,7 +17,7 @@ from fkf_dask.data.names import as_names
 from fkf_dask.data.views import with_revisions
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.tables.frame_columns import convertible_table
-from fkf_dask.formats.tables.frames import labelled_dataset, place_columns
+from fkf_dask.formats.tables.frames import excluded_names, labelled_dataset, place_columns
 
 _MOST_COLUMNS_AT_ONCE = 2048
 _BYTES_FOR_A_VALUE = 64  # The share of the memory budget for each value that is read at once.
@@ -66,6 +66,7 @@ def read_columns(
     nested = _nested_columns_to_skip(schema, source, reading)
     features = feature_positions(schema)
     wanted = features if lazy is None else list(compress(features, ~lazy.mask))
+    excluded = excluded_names([*names, *(() if extra_columns is None else extra_columns)], reading)
     builder = TableBuilder(reading)
     affordable = reading.memory // (_BYTES_FOR_A_VALUE * max(n_rows, 1))
     step = int(np.clip(affordable, 1, _MOST_COLUMNS_AT_ONCE))
@@ -79,12 +80,12 @@ def read_columns(
                     values = np.array([column.to_numpy() for column in table.columns]).T
                     builder.place(0, start, narrowest(values))
                 else:
-                    place_columns(builder, _to_pandas(table), start, reading)
+                    place_columns(builder, _to_pandas(table), start, excluded, reading)
                 advance(table.num_columns)
     if extra_columns is None:
         extra_columns = pd.DataFrame()
     if n_rows and extra_columns.shape[1]:
-        place_columns(builder, extra_columns, len(wanted), reading)
+        place_columns(builder, extra_columns, len(wanted), excluded, reading)
     if index_positions:
         index = _index_from_columns(_to_pandas(fetch(index_positions)))
     else:
@@ -114,10 +115,11 @@ def _nested_columns_to_skip(schema: Any, source: Source, reading: Reading) -> se
         for position, kind in enumerate(schema.types)
         if types.is_nested(getattr(kind, "storage_type", kind))
     }
+    excluded = excluded_names(schema.names, reading)
     for position in sorted(nested):
         name = schema.field(position).name
         is_response = reading.is_response(name)
-        if is_response or not (reading.only_response or name in reading.options.exclude):
+        if is_response or not (reading.only_response or name in excluded):
             raise InputError(
                 f"In {source}, column {name!r} is nested: it holds a list or a structure in each "
                 "row. Give each value its own column, or exclude it."

@@ -140,7 +140,7 @@ def _split_lazily(
     """
     split = dask.delayed(_split, pure=False)
     shared_columns = dask.delayed(columns, traverse=False)  # So the graph holds them only once.
-    excluded = excluded_names(reading)
+    excluded = excluded_names(columns, reading)
     response = reading.response if fetch_response else None
     return [split(partition, shared_columns, excluded, response) for partition in partitions]
 

@@ -11,6 +11,7 @@ from itertools import chain, islice
 from typing import Any
 
 from fkf_dask.base.errors import InputError, listed, size_text, suggestion
+from fkf_dask.base.exclusions import excluded_among
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.limits import check_fits_in_memory
 from fkf_dask.formats.source import Source
@@ -79,7 +80,7 @@ def _texts_in_use(dataset: Dataset, reading: Reading) -> Iterable[Any]:
     """
     used = []
     if not reading.only_response:
-        excluded = reading.options.exclude
+        excluded = excluded_among(reading.options.exclude, dataset.column_names())
         used += [column for name, column in dataset.sample_columns.items() if name not in excluded]
     used += [levels.values for levels in set(dataset.levels.values())]
     used += [names for names in (dataset.feature_names, dataset.sample_ids) if names is not None]

@@ -1,13 +1,14 @@
 """Read data frames in memory, whose columns may each have a different type."""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fkf_dask.base.exclusions import excluded_among
 from fkf_dask.data.arrays import ArrayMatrix, SparseMatrix
 from fkf_dask.data.building import TableBuilder, narrowest
 from fkf_dask.data.dataset import Dataset, Reading, sample_labels_from_index
@@ -62,7 +63,7 @@ def from_frame(frame: pd.DataFrame, reading: Reading) -> Dataset:
     elif is_sparse and not _has_label_features(frame, reading):
         matrix = SparseMatrix(frame.sparse.to_coo())
     else:
-        place_columns(builder, frame, 0, reading)
+        place_columns(builder, frame, 0, excluded_names(frame.columns, reading), reading)
         matrix = builder.matrix("")
     return labelled_dataset(matrix, builder.levels, names, frame.index, reading, keep_index=True)
 
@@ -107,18 +108,26 @@ def _columns_named_like_ids(names: np.ndarray) -> list[int]:
     return [position for position in short if is_id_name(names[position])]
 
 
-def place_columns(builder: TableBuilder, frame: pd.DataFrame, start: int, reading: Reading) -> None:
+def place_columns(
+    builder: TableBuilder, frame: pd.DataFrame, start: int, excluded: set[str], reading: Reading
+) -> None:
     """Put a data frame's columns into `builder` from column `start` on, encoding non-numbers."""
-    values, others = split_numbers(frame, excluded_names(reading))
+    values, others = split_numbers(frame, excluded)
     if values.size:
         builder.place(0, start, values)
     for position in others:
         builder.place_column(start + position, clean_column(frame.iloc[:, position], reading))
 
 
-def excluded_names(reading: Reading) -> set[str]:
-    """Return the names of the columns that the user excludes, but for responses and covariates."""
-    return set(reading.options.exclude) - set(reading.responses)
+def excluded_names(names: Iterable[Any], reading: Reading) -> set[str]:
+    """Return which of all a table's `names` the user excludes, so that they need not be read.
+
+    A response or a covariate is still read, and so is a column of ids that only a pattern matches.
+    """
+    options = reading.options
+    matched = excluded_among(options.exclude, names) - {*options.exclude, options.id_column}
+    unneeded = {name for name in matched if not (reading.is_response(name) or is_id_name(name))}
+    return unneeded | (set(options.exclude) - set(reading.responses))
 
 
 def split_numbers(frame: pd.DataFrame, excluded: Collection[str]) -> tuple[np.ndarray, list[int]]:

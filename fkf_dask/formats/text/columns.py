@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fkf_dask.base.errors import InputError, listed, suggestion
+from fkf_dask.base.exclusions import excluded_among
 from fkf_dask.base.messages import note
 from fkf_dask.data.dataset import Reading
 from fkf_dask.data.dates import is_date
@@ -277,7 +278,7 @@ def _assign_with_samples_in_rows(
     first = int(np.argmax(roles != EMPTY))
     roles[[*np.flatnonzero(sample.n_words > sample.n_numbers), *strays]] = LABEL
     categorical = set(options.categorical)
-    excluded = set(options.exclude)
+    excluded = excluded_among(options.exclude, map(columns.name, range(width)))
     only_response = reading.only_response and reading.response is not None
     responses = []
     for column in range(width):
