@@ -71,6 +71,15 @@ def test_the_page_on_groups(monkeypatch, capsys):
     assert re.search(r"(?s)CD79A.*protein", capsys.readouterr().out)
 
 
+@pytest.mark.parametrize(("page", "printed"), [("survival", "['x7', 'x8']\n"), ("weights", "")])
+def test_the_pages_on_survival_and_weights(page, printed, capsys):
+    (code,) = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text(), re.DOTALL
+    )
+    exec(code, {})
+    assert capsys.readouterr().out == printed
+
+
 def test_the_readme_shows_what_its_command_prints():
     (shown,) = re.findall(r"```console\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     line, *printed = shown.replace("\\\n", "").splitlines()

@@ -210,7 +210,7 @@ def test_results_are_saved_and_pickled_whole(options, tmp_path):
     assert fkf.load_result(tmp_path / "a.zarr").to_frame().equals(results["a"].to_frame())
     whole, one = written_report(results, tmp_path), written_report(results["a"], tmp_path)
     assert whole[TITLE].lines[0] == "Screened 3 groups, each against 'd'."
-    assert whole["a"].rows == one[SELECTED].rows[:11]
+    assert whole["a"].rows == one[SELECTED].rows
     if "top_only" in options:
         assert whole.pictures == []
         assert one.pictures == [RANKS, *curves(results["a"].selected[:4])]

@@ -233,7 +233,8 @@ def test_the_command_and_a_job(tmp_path):
     page = checked_report(tmp_path / "r.html", fkf.load_result(tmp_path / "r.zarr"))
     assert page["level"].table["name"][0] == "g3"
     assert list(page["case"].images) == list(page["level"].images) == [RANKS, POSITIONS]
-    assert len(set(page.links)) == 4  # Each response has pictures of its own.
+    images = {link for link in page.links if link.startswith("data:")}
+    assert len(images) == 4  # Each response has pictures of its own.
     assert "The responses are 'case', 'level'." in page[SET_UP].text
 
 

@@ -48,9 +48,7 @@ def test_the_report_gives_the_shapes_unasked(tmp_path):
     X, y = shaped()
     section = written_report(fkf.screen(X, y, 4, method="smooth"), tmp_path)[SELECTED]
     expected = fkf.screen(X, y, 4, method="smooth", directions=True).to_frame()
-    assert list(map(float, section.table["trend_share"])) == pytest.approx(
-        expected["trend_share"], 1e-5
-    )
+    assert section.table["trend_share"] == [f"{share:.4g}" for share in expected["trend_share"]]
     assert "curvature or spread" in section.text
 
 

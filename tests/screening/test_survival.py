@@ -200,6 +200,7 @@ def test_with_the_top_only_joint_selection_and_directions(method):
     assert 1 not in plain.selected and 1 in fkf.screen(X, times, select="joint", **options).selected
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_on_a_cluster_and_resumed(method, client, tmp_path):
     X, times, events = survival(200, 6000)
@@ -210,6 +211,7 @@ def test_on_a_cluster_and_resumed(method, client, tmp_path):
     assert other.run["blocks_reused"] == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_pvalues_hold_where_the_censoring_goes_with_the_columns(method):
     """A tenth of the rows are watched far longer, and each null column marks most of those."""

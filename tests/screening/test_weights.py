@@ -12,7 +12,13 @@ from sklearn.pipeline import make_pipeline
 
 import fkf_dask as fkf
 from tests.pages import SET_UP, written_report
-from tests.support import assert_same_on_a_cluster_and_resumed, confounded, forked, problem
+from tests.support import (
+    assert_same_on_a_cluster_and_resumed,
+    confounded,
+    forked,
+    long_except,
+    problem,
+)
 from tests.warned import CLASS_LEFT_OUT, MISSING_VALUES, SMALL_GROUP, SMALL_SLICE, allows
 
 pytestmark = allows(MISSING_VALUES)
@@ -59,7 +65,7 @@ def test_whole_weights_repeat_the_rows(y, options):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("shape", [(3200, 20), (200, 400)])
+@pytest.mark.parametrize("shape", long_except([(3200, 20), (200, 400)], (200, 400)))
 def test_tall_columns_genotypes_and_the_default_d_go_by_weight(method, shape):
     data, y = problem(*shape)
     weights = np.arange(len(y)) % 3 * 2
@@ -181,6 +187,7 @@ def test_a_plot_counts_the_rows_by_weight():
         np.testing.assert_allclose(np.unique(ours.get_ydata()), np.unique(theirs.get_ydata()))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_on_a_cluster_and_resumed(method, client, tmp_path):
     data, y = problem(150, 8000)

@@ -35,7 +35,7 @@ STAGES = {
     "slicing": (pipeline, "make_targets"),
     "scoring": (EveryScore, "add"),
     "permuting": (Discoveries, "__call__"),
-    "keeping values": (result_builder, "_features_to_plot"),
+    "keeping values": (result_builder, "features_to_plot"),
     "writing the table": (outputs, "write_table"),
     "writing the subset": (outputs, "write_subset"),
 }

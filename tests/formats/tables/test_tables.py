@@ -223,8 +223,8 @@ def test_whole_numbers_held_as_text_count_as_numbers(tmp_path):
 def test_a_structured_response():
     expected = fkf.screen(X, Y).scores.tolist()
     assert fkf.screen(X, np.rec.fromarrays([Y], names="time")).scores.tolist() == expected
-    with pytest.raises(fkf.InputError, match=r"several fields.*y\['event'\]"):
-        fkf.screen(X, np.rec.fromarrays([Y > 0, Y], names="event,time"))
+    with pytest.raises(fkf.InputError, match=r"several fields.*y\['start'\]"):
+        fkf.screen(X, np.rec.fromarrays([Y - 1, Y], names="start,stop"))
 
 
 def test_arrays_of_the_package_sparse(tmp_path):
