@@ -13,6 +13,8 @@ from typing import Any
 
 #: Each private class's name in a pickle, with the module and the name that it has today.
 _CLASSES = {
+    "Coordinate": ("fkf_dask.data.grid", "Coordinate"),
+    "Grid": ("fkf_dask.data.grid", "Grid"),
     "ExtraColumns": ("fkf_dask.result.single", "ExtraColumns"),
     "GroupTable": ("fkf_dask.result.group_table", "GroupTable"),
     "ScreeningResults": ("fkf_dask.result.multiple", "ScreeningResults"),

@@ -263,6 +263,9 @@ class SelectOptions(Options):
     positions: bool = option(
         False, FLAG, "Add each variant's chromosome and position to the table.", added=True
     )
+    alleles: bool = option(
+        False, FLAG, "Add each variant's counted allele to the table.", added=True
+    )
     directions: bool = option(
         False,
         FLAG,

@@ -17,6 +17,7 @@ import pandas as pd
 from fkf_dask.base.errors import InputError, listed, suggestion
 from fkf_dask.base.options import AdjustOptions, ReadOptions
 from fkf_dask.data.arrays import ArrayMatrix
+from fkf_dask.data.grid import Grid
 from fkf_dask.data.levels import Levels
 from fkf_dask.data.limits import MOST_NAMES
 from fkf_dask.data.loci import split_loci
@@ -31,7 +32,7 @@ from fkf_dask.data.names import (
     names_without,
     positions_where,
 )
-from fkf_dask.data.views import Transposed, without_columns
+from fkf_dask.data.views import PickedColumns, Transposed, without_columns
 from fkf_dask.slicing.response import RESPONSE, Role
 from fkf_dask.storage.locations import Location, StorageOptions, is_path
 from fkf_dask.storage.scratch import Scratch
@@ -84,6 +85,9 @@ class Reading:
     persist: Callable[[list[Any]], list[Any] | None] = field(default=lambda values: None)
     #: Whether a table must come through the driver, for its old checkpoint to be recognised.
     checkpoint_needs_values: Callable[[], bool] = field(default=bool)
+    #: Whether a Polars or Arrow table in memory is copied there whatever its size. A cluster then
+    #: needs no shared folder, and a checkpoint knows the table by its values, as it always has.
+    copies_frames: bool = False
 
     def holds(self, values: int) -> bool:
         """Return whether a table with this number of values may stay in the driver's memory."""
@@ -149,6 +153,10 @@ class Dataset:
     feature_names: Names | None = None
     #: Each feature's chromosome and position, if the format has them.
     loci: Names | None = None
+    #: For each variant, the allele whose copies its values count.
+    alleles: Names | None = None
+    #: Where the features lie in an array with named dimensions. It is not read for `top_only`.
+    grid: Grid | None = None
     sample_ids: np.ndarray | None = None
     #: Whether the ids only number the rows, as R's and pandas' default row names do.
     numbered: bool = False
@@ -179,14 +187,25 @@ class Dataset:
 
     def __post_init__(self) -> None:
         n, p = self.matrix.shape
-        labelled = ((n, self.sample_ids), (p, self.feature_names), (p, self.loci))
-        if any(labels is not None and len(labels) != size for size, labels in labelled):
+        labelled = [
+            (n, self.sample_ids),
+            (p, self.feature_names),
+            (p, self.loci),
+            (p, self.alleles),
+        ]
+        is_off_grid = self.grid is not None and self.grid.n_features != p
+        if is_off_grid or any(names is not None and len(names) != size for size, names in labelled):
             raise InputError("The data's names do not fit its matrix. Write the file again.")
 
     @cached_property
     def locus_columns(self) -> dict[str, np.ndarray]:
         """The chromosomes and positions of all the features, as columns by name; {} if none."""
         return {} if self.loci is None else split_loci(self.loci)
+
+    @cached_property
+    def all_alleles(self) -> np.ndarray | None:
+        """Every variant's counted allele, in memory; None if the format has none."""
+        return None if self.alleles is None else load_names(self.alleles)
 
     def column_names(self) -> Iterator[str]:
         """Yield the names of the sample columns, and then those of the features."""
@@ -278,10 +297,32 @@ class Dataset:
             for position, feature_levels in self.levels.items()
             if position not in dropped_set
         }
-        names = names_without(self.feature_names, self.matrix.shape[1], dropped)
-        loci = None if self.loci is None else names_without(self.loci, len(self.loci), dropped)
-        matrix = without_columns(self.matrix, dropped)
-        return replace(self, matrix=matrix, feature_names=names, loci=loci, levels=levels)
+        p = self.matrix.shape[1]
+        return replace(
+            self,
+            matrix=without_columns(self.matrix, dropped),
+            feature_names=names_without(self.feature_names, p, dropped),
+            loci=None if self.loci is None else names_without(self.loci, p, dropped),
+            alleles=None if self.alleles is None else names_without(self.alleles, p, dropped),
+            grid=self.grid and self.grid.without(dropped),
+            levels=levels,
+        )
+
+    def picked(self, positions: np.ndarray) -> "Dataset":
+        """Return a copy that has only the features at `positions`, in that order."""
+        return replace(
+            self,
+            matrix=PickedColumns(self.matrix, positions),
+            feature_names=as_names(names_at(self.feature_names, positions)),
+            loci=None if self.loci is None else self.loci[positions],
+            alleles=None if self.alleles is None else self.alleles[positions],
+            grid=None,
+            levels={
+                new: self.levels[old]
+                for new, old in enumerate(positions.tolist())
+                if old in self.levels
+            },
+        )
 
     def transposed(self) -> "Dataset":
         """Return the dataset with rows and columns swapped, for a source with features in rows.

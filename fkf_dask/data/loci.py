@@ -10,6 +10,7 @@ import pandas as pd
 
 from fkf_dask.data.names import TEXT, Names, as_names, bands_of
 
+LOCI = ("chromosome", "position")  # The columns that a locus gives in a table.
 _SEPARATOR = "\t"
 _POSITION_LIMIT = 2**53  # Below this, float64 holds every integer.
 
@@ -31,4 +32,4 @@ def split_loci(loci: Names) -> dict[str, np.ndarray]:
     for start, band in bands_of(loci):
         part = slice(start, start + len(band))
         chromosomes[part], _, positions[part] = np.strings.rpartition(band, as_names([_SEPARATOR]))
-    return {"chromosome": chromosomes, "position": positions}
+    return dict(zip(LOCI, (chromosomes, positions), strict=True))

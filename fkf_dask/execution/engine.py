@@ -119,7 +119,7 @@ def run_blocks(
         def describe(block: int) -> str:
             return f"block {block} ({receiver.unit} {edges[block]:,} to {edges[block + 1] - 1:,})"
 
-        results = score_blocks(matrix, receiver.task, replace(plan, edges=edges), runtime)
+        results = score_blocks(matrix, receiver.task, replace(plan, edges=edges), runtime, label)
         runtime.compute(results, blocks, plan.concurrency, receive, describe)
     return Work(blocks_scored=len(blocks), blocks_reused=len(done))
 

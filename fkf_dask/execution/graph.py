@@ -11,36 +11,41 @@ import dask.array as da
 import numpy as np
 
 from fkf_dask.base.errors import InputError
+from fkf_dask.base.task_names import unique_name
 from fkf_dask.data.matrix import Matrix, chunk_sizes
 from fkf_dask.data.pieces import LazyBlock
 from fkf_dask.execution.heap import reusing_memory
 from fkf_dask.execution.plan import BlockPlan, plan_blocks, scoring_workspace
-from fkf_dask.execution.runtime import Runtime, unique_name
+from fkf_dask.execution.runtime import Runtime
 from fkf_dask.scorers.base import BlockScorer
 
 
 def score_blocks(
-    matrix: Matrix, task: Callable[[Any, int], Any], plan: BlockPlan, runtime: Runtime
+    matrix: Matrix,
+    task: Callable[[Any, int], Any],
+    plan: BlockPlan,
+    runtime: Runtime,
+    label: str = "Screening",
 ) -> da.Array:
     """Return a lazy object array, of shape (1, blocks), of `task(block, first_column)`'s results.
 
     `task`, with the sliced response that it holds, is a single node of the graph. A stored matrix
     is part of that node, and each task reads its block for itself. For any other matrix, keeping
     the row axis lets Dask fuse each block with its scoring. So a block never waits in memory or
-    moves between workers, as it could with `drop_axis`.
+    moves between workers, as it could with `drop_axis`. The tasks are named after `label`.
     """
     is_stored = matrix.location is not None
     arrays = []
     if not is_stored:
         row_edges = np.array([0, matrix.shape[0]])
         on_cluster = runtime.client is not None
-        arrays = [matrix.to_dask(row_edges, plan.edges, unique_name("read"), on_cluster)]
+        arrays = [matrix.to_dask(row_edges, plan.edges, unique_name("reading"), on_cluster)]
     node = _SharedNode(task, plan, matrix if is_stored else None)
-    shared = dask.delayed(node, name=unique_name("slicing"), traverse=False)
+    shared = dask.delayed(node, name=unique_name("shared setup"), traverse=False)
     chunks = ((1,), (1,) * (len(plan.edges) - 1))
     meta = np.empty((0, 0), object)
     return da.map_blocks(
-        _run_task, shared, *arrays, chunks=chunks, name=unique_name("score"), meta=meta
+        _run_task, shared, *arrays, chunks=chunks, name=unique_name(label), meta=meta
     )
 
 
@@ -76,7 +81,11 @@ def lazy_scores(matrix: Matrix, scorer: BlockScorer, runtime: Runtime) -> da.Arr
     plan = plan_blocks(matrix, scoring_workspace(matrix, scorer), runtime)
     results = score_blocks(matrix, partial(_checked_scores, scorer), plan, runtime)
     return results.map_blocks(
-        itemgetter((0, 0)), drop_axis=0, chunks=(chunk_sizes(plan.edges),), meta=np.empty(0)
+        itemgetter((0, 0)),
+        name=unique_name("scores"),
+        drop_axis=0,
+        chunks=(chunk_sizes(plan.edges),),
+        meta=np.empty(0),
     )
 
 

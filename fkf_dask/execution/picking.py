@@ -55,7 +55,9 @@ def map_picked(
     pieces = np.union1d(np.searchsorted(positions, plan.pieces), np.arange(0, len(positions), most))
     plan = replace(plan, edges=edges, pieces=pieces)
     picked = PickedColumns(matrix, positions)
-    results = score_blocks(picked, partial(_on_each_piece, task), plan, runtime)
+    results = score_blocks(
+        picked, partial(_on_each_piece, task), plan, runtime, "Reading the best columns"
+    )
     with progress("Reading", len(positions), "columns", runtime.options.progress) as advance:
 
         def receive_block(block: int, boxed: np.ndarray) -> None:

@@ -1,6 +1,5 @@
 """Where a job runs (Dask's threads, or a cluster), and what it may use there."""
 
-import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
@@ -65,6 +64,7 @@ def new_reading(settings: Settings, client: Any = None) -> Reading:
             run.checkpoint is not None
             and holds_first_release(Location.of(run.checkpoint, run.storage_options))
         ),
+        copies_frames=run.checkpoint is not None or active_client(client) is not None,
         persist=partial(_persist_on_cluster, client=client, timeout=run.timeout),
     )
 
@@ -96,14 +96,6 @@ def _compute_collection(collection: Any, client: Any, timeout: float) -> Any:
     if client is None:
         return collection.compute()
     return remote.compute_collection(client, collection, timeout)
-
-
-def unique_name(prefix: str) -> str:
-    """Return a name for Dask tasks: `prefix` with a random suffix.
-
-    A cluster remembers results by name, so no two runs may share one.
-    """
-    return f"{prefix}-{uuid.uuid4().hex}"
 
 
 def active_client(client: Any = None) -> Any:

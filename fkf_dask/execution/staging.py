@@ -11,11 +11,12 @@ import numpy as np
 
 from fkf_dask.base.errors import InputError, TransientError, size_text
 from fkf_dask.base.messages import note, progress, warn
+from fkf_dask.base.task_names import unique_name
 from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.matrix import Edges, Matrix
 from fkf_dask.data.spill import SpillMatrix, Tile, write_tile
 from fkf_dask.execution.plan import BlockPlan, Workspace, fitting_concurrency, plan_blocks
-from fkf_dask.execution.runtime import Runtime, unique_name
+from fkf_dask.execution.runtime import Runtime
 from fkf_dask.storage.scratch import Scratch
 
 _TILE_BYTES = 2**26
@@ -123,7 +124,7 @@ def _column_copy(matrix: Matrix, runtime: Runtime, scratch: Scratch, advise: boo
             f"temporary column-chunked copy ({size_text(total_bytes)} in "
             f"{os.path.dirname(scratch.path)}). To do that only once, use fkf-dask convert."
         )
-    name = unique_name("copy")
+    name = unique_name("copying")
     stem = f"{scratch.path}/{name}"
     runtime.check_visible(scratch.path)
 
@@ -136,7 +137,7 @@ def _column_copy(matrix: Matrix, runtime: Runtime, scratch: Scratch, advise: boo
         return written
 
     on_cluster = runtime.client is not None
-    source = matrix.to_dask(row_edges, column_edges, unique_name("read"), on_cluster)
+    source = matrix.to_dask(row_edges, column_edges, unique_name("reading"), on_cluster)
     writes = source.map_blocks(write, chunks=(1, 1), name=name, meta=np.empty((0, 0), object))
     tiles: dict[int, Tile] = {}
     with progress("Copying", writes.npartitions, "tiles", runtime.options.progress) as advance:

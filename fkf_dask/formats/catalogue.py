@@ -35,7 +35,16 @@ from fkf_dask.formats.omics import (
     vcf_zarr,
 )
 from fkf_dask.formats.source import Source, is_visible
-from fkf_dask.formats.tables import arff, dask_frames, delta, excel, feather, frames, parquet
+from fkf_dask.formats.tables import (
+    arff,
+    dask_frames,
+    delta,
+    excel,
+    feather,
+    frames,
+    parquet,
+    streams,
+)
 from fkf_dask.formats.text import table
 from fkf_dask.storage.locations import Location
 
@@ -283,6 +292,7 @@ CATALOGUE: tuple[Format | Refusal, ...] = (
     Format("xarray", xarrays.recognises, xarrays.read, options=_CONTAINER_OPTIONS),
     Format("data frame", frames.recognises, frames.read, options=_TABLE_OPTIONS),
     Format("data frame", dask_frames.recognises, dask_frames.read, options=_TABLE_OPTIONS),
+    Format("data frame", streams.recognises, streams.read, needs=_ARROW, options=_TABLE_OPTIONS),
     Format("array", lambda source: True, in_memory.read),
 )
 FORMATS = [row for row in CATALOGUE if isinstance(row, Format)]

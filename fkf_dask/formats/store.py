@@ -17,6 +17,7 @@ from fkf_dask.data.levels import Levels, encode
 from fkf_dask.data.limits import check_shape
 from fkf_dask.data.matrix import CompressedColumns, Matrix
 from fkf_dask.data.names import load_names
+from fkf_dask.formats.containers.grids import read_grid, write_grid
 from fkf_dask.formats.containers.sealed import HEADER, Sealed, create_array, seal, write_array
 from fkf_dask.formats.source import Source
 from fkf_dask.slicing.numerals import MOST_CLASSES, must_stay_text
@@ -94,13 +95,14 @@ def _checksum(raw: np.ndarray) -> bytes:
 def finish_store(path: str, dataset: Dataset, **extra_fields: Any) -> None:
     """Write all of `dataset` but its matrix to a store, and then the header that completes it.
 
-    That is its names, ids, loci, sample columns and levels. `extra_fields` go in the header.
+    That is its names, ids, loci, grid, sample columns and levels. `extra_fields` go in the header.
     """
     for name, labels in (("feature", dataset.feature_names), ("sample", dataset.sample_ids)):
         if labels is not None:
             write_array(path, name, load_names(labels), (name,))
-    if dataset.loci is not None:
-        write_array(path, "locus", load_names(dataset.loci), ("feature",))
+    for name, labels in (("locus", dataset.loci), ("allele", dataset.alleles)):
+        if labels is not None:
+            write_array(path, name, load_names(labels), ("feature",))
     columns = []
     for index, (name, column) in enumerate(dataset.sample_columns.items()):
         # Stored as labels, measurements held as text would come back as so many classes.
@@ -124,7 +126,7 @@ def finish_store(path: str, dataset: Dataset, **extra_fields: Any) -> None:
             for shared_levels, features in features_by_levels.items()
         ],
     }
-    seal(path, "store", contents | extra_fields)
+    seal(path, "store", contents | write_grid(path, dataset.grid) | extra_fields)
 
 
 def recognises(source: Source) -> bool:
@@ -156,6 +158,8 @@ def _read_dataset(store: Sealed, reading: Reading) -> Dataset:
         matrix,
         feature_names=None if names is None else reading.named(names),
         loci=store.names("locus"),
+        alleles=store.names("allele"),
+        grid=None if reading.top_only else read_grid(store),
         sample_ids=store.read("sample"),
         numbered=header["numbered"],
         id_name=header.get("id_name", ""),

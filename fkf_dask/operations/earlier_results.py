@@ -42,24 +42,19 @@ def selection_as_dataset(dataset: Dataset, result: ScreeningResult) -> Dataset |
         else:
             return None
         positions.append(position)
+    picked = dataset.picked(np.array(positions, np.intp))
     values = as_numbers(dataset.matrix.columns(np.array(positions, np.intp)))
-    names = names_at(dataset.feature_names, np.array(positions, np.intp))
+    names = names_at(picked.feature_names, np.arange(len(positions)))
     if others:
         values = values.astype(np.float64)
     for place, column in others.items():
         values[:, place] = column
         names[place] = result.selected_names[place]
-    levels = {
-        place: dataset.levels[position]
-        for place, position in enumerate(positions)
-        if position in dataset.levels and place not in others
-    }
     return replace(
-        dataset,
+        picked,
         matrix=ArrayMatrix(values),
         feature_names=as_names(names),
-        loci=None if dataset.loci is None else dataset.loci[np.array(positions, np.intp)],
-        levels=levels,
+        levels={place: levels for place, levels in picked.levels.items() if place not in others},
         sample_columns={
             name: column for name, column in dataset.sample_columns.items() if name not in names
         },

@@ -18,8 +18,7 @@ from fkf_dask.base.options import (
     specs,
 )
 from fkf_dask.data.dataset import Reading
-from fkf_dask.data.names import as_names, names_at
-from fkf_dask.data.views import PickedColumns
+from fkf_dask.data.names import names_at
 from fkf_dask.execution.runtime import Runtime, reading_for
 from fkf_dask.formats.opening import files_of
 from fkf_dask.inputs.covariates import open_adjusted
@@ -153,15 +152,4 @@ def write_subset(
         dataset = with_response(replace(pairs[0], dataset=dataset, response=column))
     for paired in reversed(pairs):
         dataset = with_response(replace(paired, dataset=dataset))
-    picked = replace(
-        dataset,
-        matrix=PickedColumns(dataset.matrix, selected),
-        feature_names=as_names(names_at(dataset.feature_names, selected)),
-        loci=None if dataset.loci is None else dataset.loci[selected],
-        levels={
-            new: dataset.levels[old]
-            for new, old in enumerate(selected.tolist())
-            if old in dataset.levels
-        },
-    )
-    write_store(picked, Location.of(path), Runtime.local(run), reading)
+    write_store(dataset.picked(selected), Location.of(path), Runtime.local(run), reading)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from fkf_dask import plots
 from fkf_dask.plots.chance import best_by_chance
+from fkf_dask.plots.maps import map_dims
 from fkf_dask.plots.markers import MOST_GROUPS
 from fkf_dask.plots.markup import (
     Drawing,
@@ -125,6 +126,8 @@ def _drawings(result: ScreeningResult, chance: float | None) -> dict[str, Drawin
         drawings["QQ plot of the p-values"] = partial(plots.plot_qq, result)
     if "chromosome" in extra_columns_of(result).by_feature:
         drawings["Manhattan plot"] = partial(plots.plot_manhattan, result)
+    if len(map_dims(result)) == 2:
+        drawings["Map of scores"] = partial(plots.plot_map, result)
     return drawings
 
 
@@ -204,6 +207,8 @@ def _sections_of_several(results: ScreeningResults) -> Parts:
             yield paragraph(about_chance(result, chance))
         if results.kind == "response" and index < _MOST_FEATURES:
             yield pictures(dict(list(_drawings(result, chance).items())[-2:]))
+        elif index < _MOST_FEATURES and len(map_dims(result)) == 2:
+            yield pictures({"Map of scores": partial(plots.plot_map, result)})
         yield from _selection(result, _ROWS_OF_EACH)
 
 

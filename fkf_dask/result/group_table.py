@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from fkf_dask.data.grid import Grid
+from fkf_dask.data.loci import LOCI
 from fkf_dask.formats.containers.sealed import Sealed, write_array
 from fkf_dask.kernels.qvalues import discoveries, qvalues_of
 from fkf_dask.kernels.ranking import top
@@ -23,8 +25,6 @@ from fkf_dask.scorers.smooth.shapes import SHAPES
 from fkf_dask.slicing.extra_terms import Term
 from fkf_dask.slicing.groups import Grouping
 from fkf_dask.slicing.schemes import Slicing
-
-_LOCI = ("chromosome", "position")
 
 
 def value_keys(group: int, positions: np.ndarray, n_features: int) -> np.ndarray:
@@ -45,14 +45,17 @@ class GroupTable:
     n_features : int
     arrays : dict of str to array
         `classes` and `d` have a value for each group. `score` and the other fields of a record are
-        by feature and group, and `name` and the loci by feature; with `top_only`, all these are by
-        row of the table. Where the scores do not give the selections, `index` lists them, with each
+        by feature and group, and `name`, the loci and `allele` by feature; with `top_only`, all
+        these are by row of the table.
+        Where the scores do not give the selections, `index` lists them, with each
         group's `starts` and `tied`. Steps add `more_NAME` by row and `run_NAME` by group. `values`
         are those of the features `valued`, for plots.
     details : dict
         The record of the run, which every group's result shares.
     extra_terms : tuple
         With covariates, the `extra_terms` of each group's slicing.
+    grid : Grid or None
+        Where the features lie, if the input had named dimensions.
     """
 
     __module__ = "fkf_dask._pickles"
@@ -63,6 +66,7 @@ class GroupTable:
     arrays: dict[str, np.ndarray]
     details: dict[str, Any]
     extra_terms: tuple[tuple[Term, ...], ...] = ()
+    grid: Grid | None = None
 
     def __len__(self) -> int:
         return len(self.arrays["classes"])
@@ -114,9 +118,11 @@ class GroupTable:
 
         descriptions = [name for name in (*DESCRIPTIONS, *SHAPES) if name in arrays]
         described = {name: arrays[name][records] for name in descriptions}
-        described |= {name: arrays[name][features] for name in _LOCI if name in arrays}
+        described |= {name: arrays[name][features] for name in (*LOCI, "allele") if name in arrays}
         from_steps = {name: values[table_rows] for name, values in self._named("more_").items()}
-        listed = (*descriptions, *(_LOCI if options["positions"] else ()), *from_steps)
+        listed = (*descriptions, *(LOCI if options["positions"] else ()), *from_steps)
+        if "allele" in arrays:
+            listed += ("allele",)
         parts: dict[str, Any]
         if self._is_top_only:
             tied = int(arrays["tied"][group])
@@ -138,6 +144,7 @@ class GroupTable:
             pvalues=pvalues,
             qvalues=qvalues,
             top_values=self._top_values(group, selected),
+            _grid=self.grid,
             **parts,
             **self.details | {"run": self.details["run"] | facts},
         )
@@ -171,12 +178,13 @@ class GroupTable:
         )
 
     @classmethod
-    def read(cls, store: Sealed) -> "GroupTable":
+    def read(cls, store: Sealed, grid: Grid | None) -> "GroupTable":
         """Read the table that `write` put in a store."""
         header = store.header
         in_order = [f"more_{name}" for name in header.get("more", ())]
-        arrays = {name: store.read(name) for name in dict.fromkeys([*in_order, *store.arrays])}
+        names = [name for name in store.arrays if not name.startswith("grid_")]
+        arrays = {name: store.read(name) for name in dict.fromkeys([*in_order, *names])}
         slicing = read_slicing(header["slicing"], lambda name: arrays.pop(name, None))
         details = {key: header[key] for key in DETAILS}
         terms = tuple(map(read_terms, header.get("extra_terms", ())))
-        return cls(slicing, header["reference"], header["features"], arrays, details, terms)
+        return cls(slicing, header["reference"], header["features"], arrays, details, terms, grid)

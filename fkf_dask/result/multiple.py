@@ -13,10 +13,12 @@ import pandas as pd
 from fkf_dask.base.errors import InputError, counted, suggestion
 from fkf_dask.base.messages import printable
 from fkf_dask.data.names import TEXT
+from fkf_dask.formats.containers.grids import read_grid, write_grid
 from fkf_dask.formats.containers.sealed import Sealed, seal, write_array
 from fkf_dask.result import anndata
 from fkf_dask.result.display import as_html, cut_short, means_all, table_lines
 from fkf_dask.result.group_table import GroupTable
+from fkf_dask.result.labelled import unused_name
 from fkf_dask.result.single import (
     ROWS_AT_ONCE,
     Rows,
@@ -106,6 +108,28 @@ class ScreeningResults(Mapping[Any, ScreeningResult]):
             If `all` is asked of ``top_only`` results.
         """
         return join_rows([rows for part in long_table(self, means_all(all)) for rows in part])
+
+    def to_xarray(self) -> Any:
+        """Return every result's `ScreeningResult.to_xarray`, along one more dimension.
+
+        Returns
+        -------
+        xarray.Dataset
+            Its first dimension, `group` or `response`, holds the keys.
+
+        Raises
+        ------
+        InputError
+            If the results were made with ``top_only``.
+        """
+        import xarray
+
+        datasets = [result.to_xarray() for result in self.values()]
+        dim = unused_name(self.kind, {*datasets[0].dims, *datasets[0].variables})
+        keys = pd.Index(self._keys, name=dim, tupleize_cols=False)
+        return xarray.concat(
+            datasets, keys, data_vars="all", coords="minimal", compat="override", join="override"
+        )
 
     def save(
         self,
@@ -261,7 +285,7 @@ def write_results(results: ScreeningResults, path: str) -> None:
             write_arrays(replace(result, feature_names=None), path, f"{index}_")
             for index, result in enumerate(each)
         ]
-    seal(path, "result", header)
+    seal(path, "result", header | write_grid(path, each[0]._grid))
 
 
 def load_result(path: str | os.PathLike[str], *, storage_options: StorageOptions = None) -> Any:
@@ -289,15 +313,18 @@ def load_result(path: str | os.PathLike[str], *, storage_options: StorageOptions
     with translate_errors(location):
         store = Sealed(location, "result")
         header = store.header
+        grid = read_grid(store)
         if "keys" not in header:
-            return read_result(store, header)
+            return replace(read_result(store, header), _grid=grid)
         each: GroupTable | list[ScreeningResult]
         if header.get("results"):
             names = store.read("feature_names")
             each = [
-                replace(read_result(store, its_header, f"{index}_"), feature_names=names)
+                replace(
+                    read_result(store, its_header, f"{index}_"), feature_names=names, _grid=grid
+                )
                 for index, its_header in enumerate(header["results"])
             ]
         else:
-            each = GroupTable.read(store)
+            each = GroupTable.read(store, grid)
         return ScreeningResults(tuple(header["keys"]), each, *(header[key] for key in DETAILS))

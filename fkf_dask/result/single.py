@@ -10,10 +10,13 @@ import pandas as pd
 
 from fkf_dask.base.errors import InputError, counted, listed
 from fkf_dask.base.messages import printable
+from fkf_dask.data.grid import Grid
 from fkf_dask.data.names import as_names, names_at
+from fkf_dask.formats.containers.grids import write_grid
 from fkf_dask.formats.containers.sealed import Sealed, seal, write_array
 from fkf_dask.kernels.ranking import ranks_of, top
 from fkf_dask.result.display import as_html, cut_short, means_all, table_lines
+from fkf_dask.result.labelled import as_dataset, grid_of_names
 from fkf_dask.result.stored import (
     DETAILS,
     least_version,
@@ -113,6 +116,7 @@ class ScreeningResult:
     notes: list[str] = field(default_factory=list)
     _top: TopOnly | None = None
     _more: ExtraColumns | None = None
+    _grid: Grid | None = None
 
     def __post_init__(self) -> None:
         """Let the slicing say how it was scored against, which a stored one knows from the run."""
@@ -172,6 +176,34 @@ class ScreeningResult:
             If `all` is asked of a ``top_only`` result.
         """
         return join_rows(list(table_rows(self, means_all(all))))
+
+    def to_xarray(self) -> Any:
+        """Return every feature's score, and the selection, on the input's own coordinates.
+
+        Returns
+        -------
+        xarray.Dataset
+            It has the dimensions of the input, less that of the samples; or, if the input named
+            none, the one dimension `feature`. Its variables are `score`, `selected` (true or
+            false), any `pvalue` and `qvalue`, and the table's other columns that every feature
+            has. An excluded point's score is NaN.
+
+        Raises
+        ------
+        InputError
+            If the result was made with ``top_only``.
+        """
+        scores = every_score(self, "to_xarray")
+        is_selected = np.zeros(len(scores), bool)
+        is_selected[self.selected] = True
+        columns = {"score": scores, "selected": is_selected}
+        if self.pvalues is not None and self.qvalues is not None:
+            columns |= {"pvalue": self.pvalues, "qvalue": self.qvalues}
+        extra = extra_columns_of(self)
+        columns |= {
+            name: extra.by_feature[name] for name in extra.listed if name in extra.by_feature
+        }
+        return as_dataset(grid_of(self), columns)
 
     def save(
         self,
@@ -296,6 +328,11 @@ def extra_columns_of(result: ScreeningResult) -> ExtraColumns:
     return result._more or ExtraColumns({}, {}, ())
 
 
+def grid_of(result: ScreeningResult) -> Grid:
+    """Return the grid that a result's features lie on: the input's, or else a line of them."""
+    return result._grid or grid_of_names(result.feature_names, result.n_features)
+
+
 def _places(result: ScreeningResult, positions: np.ndarray) -> np.ndarray:
     """Return each feature's place in the selection, from 0; -1 if it was not selected."""
     return pd.Index(result.selected).get_indexer(positions)
@@ -342,7 +379,7 @@ def how_selected(options: dict[str, Any], run: dict[str, Any]) -> str:
 
 def write_result(result: ScreeningResult, path: str) -> None:
     """Write a result as a whole store, in the local folder `path`."""
-    seal(path, "result", write_arrays(result, path))
+    seal(path, "result", write_arrays(result, path) | write_grid(path, result._grid))
 
 
 def write_arrays(result: ScreeningResult, path: str, prefix: str = "") -> dict[str, Any]:

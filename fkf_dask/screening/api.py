@@ -55,6 +55,7 @@ def screen(
     per_scheme: bool = False,
     directions: bool = False,
     positions: bool = False,
+    alleles: bool = False,
     keep_top: int | None = None,
     response_file: Where = None,
     match: str = "auto",
@@ -143,6 +144,8 @@ def screen(
         Add to the table where each feature's widest gap lies, and its highest and lowest slice.
     positions : bool
         Add to the table each variant's chromosome and position.
+    alleles : bool
+        Add to the table, as its last column, the allele whose copies each variant's values count.
     keep_top : int, optional
         Keep the values of this many best features in the result, for plots. By default 4 if `X` is
         in memory, and otherwise 0.
@@ -190,7 +193,7 @@ def screen(
     timeout : float
         The seconds to wait for a scheduler, for workers, or for another run's lock.
     progress : bool
-        Show progress on standard error.
+        Show progress: on standard error, or in a notebook among the cell's output.
 
     Returns
     -------
@@ -253,6 +256,7 @@ def screen_groups(
     per_scheme: bool = False,
     directions: bool = False,
     positions: bool = False,
+    alleles: bool = False,
     keep_top: int | None = None,
     response_file: Where = None,
     match: str = "auto",
@@ -310,7 +314,7 @@ def screen_groups(
         These must keep their defaults, since a group has one scheme of two slices.
     method, missing, label_order, kernel, quantile, spline_degree
         How features are scored, as for `screen`.
-    directions, positions, keep_top
+    directions, positions, alleles, keep_top
         What the result holds, as for `screen`. Groups give their directions in any case.
     response_file, match, id_column, response_id_column, response_header
         How rows pair with the response, as for `screen`.
@@ -377,6 +381,7 @@ def screen_many(
     per_scheme: bool = False,
     directions: bool = False,
     positions: bool = False,
+    alleles: bool = False,
     keep_top: int | None = None,
     response_file: Where = None,
     match: str = "auto",
@@ -428,7 +433,7 @@ def screen_many(
         How each response is sliced, as for `slice_response`.
     method, missing, label_order, kernel, quantile, spline_degree
         How features are scored, as for `screen`.
-    per_scheme, directions, positions, keep_top
+    per_scheme, directions, positions, alleles, keep_top
         What the result holds, as for `screen`.
     response_file, match, id_column, response_id_column, response_header
         How rows pair with the response, as for `screen`.

@@ -80,7 +80,7 @@ class Diagnostics(Step):
         text = f"{values} in {columns} {fate} (missing={missing!r})."
         if (empty := self.run.scores.empty).number:
             names = listed(names_at(self.run.dataset.feature_names, np.array(empty.first)))
-            text += f" There is no value at all in {counted(empty.number, 'column')}: {names}."
+            text += f" There is no value at all in {counted(empty.number, 'column')} ({names})."
         return _Warning("missing", text)
 
     def _response_among_features(self, index: int, selection: Selection) -> _Warning | None:

@@ -25,7 +25,7 @@ from fkf_dask.screening.discoveries import Discoveries
 from fkf_dask.screening.included import Included
 from fkf_dask.screening.joint import Joint
 from fkf_dask.screening.near_copies import NearCopies
-from fkf_dask.screening.result_builder import build_result, check_loci
+from fkf_dask.screening.result_builder import build_result, check_variants
 from fkf_dask.screening.rounds import Rounds
 from fkf_dask.screening.run import Ranking, Run, Step
 from fkf_dask.screening.targets import make_targets
@@ -99,7 +99,7 @@ def open_inputs(
     pairs = with_events_and_weights(pairs, reading, by_row_numbers)
     release_arrow_memory()  # A table of responses may have left as much again as it holds.
     dataset = pairs[0].dataset
-    check_loci(dataset, settings)
+    check_variants(dataset, settings)
     if dataset.feature_names is not None and not settings.select.top_only:  # Once, for all results.
         dataset = replace(dataset, feature_names=load_names(dataset.feature_names))
     pairs = [replace(paired, dataset=dataset) for paired in pairs]

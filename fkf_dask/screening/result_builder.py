@@ -17,7 +17,7 @@ from fkf_dask.base.option_types import Values
 from fkf_dask.base.options import FILES, Settings
 from fkf_dask.base.version import __version__
 from fkf_dask.data.dataset import Dataset
-from fkf_dask.data.loci import split_loci
+from fkf_dask.data.loci import LOCI, split_loci
 from fkf_dask.data.names import as_names, names_at
 from fkf_dask.inputs.columns import Responses
 from fkf_dask.kernels.arrays import as_numbers
@@ -86,18 +86,20 @@ def _response_result(ranking: Ranking, run: Run, details: dict[str, Any]) -> Scr
         slicing=slicing,
         qvalues=ranking.qvalues,
         _more=_extra_columns(ranking, run),
+        _grid=run.dataset.grid,
         **arrays,
         **details,
     )
 
 
 def _extra_columns(ranking: Ranking, run: Run) -> ExtraColumns | None:
-    """Return a response's further columns: the variants' places, and those that steps added."""
+    """Return a response's further columns: those of variants, and those that steps added."""
     select = run.settings.select
-    loci = _loci(run, ranking.selection.positions)
-    by_feature = {} if select.top_only else loci
-    by_rank = {**(loci if select.top_only else {}), **ranking.columns, **ranking.for_report}
-    listed = (*(loci if select.positions else ()), *ranking.columns)
+    variants = _variant_columns(run, ranking.selection.positions)
+    by_feature = {} if select.top_only else variants
+    by_rank = {**(variants if select.top_only else {}), **ranking.columns, **ranking.for_report}
+    loci = LOCI if select.positions else ()
+    listed = (*loci, *ranking.columns, *(["allele"] if select.alleles else []))
     return ExtraColumns(by_feature, by_rank, listed) if by_feature or by_rank else None
 
 
@@ -123,7 +125,7 @@ def _groups_result(
     if not select.top_only:
         names = run.dataset.feature_names
         arrays |= {} if names is None else {"name": np.asarray(names)}
-        arrays |= _loci(run, np.empty(0, int))
+        arrays |= _variant_columns(run, np.empty(0, int))
     if n_plotted:
         arrays |= _value_arrays(kept, run, n_plotted)
     details = _details(run, kept, run.settings, messages, started)
@@ -133,7 +135,13 @@ def _groups_result(
         "keep_top": n_plotted,
     }
     table = GroupTable(
-        grouping.slicing, grouping.reference, run.scores.p, arrays, details, grouping.extra_terms
+        grouping.slicing,
+        grouping.reference,
+        run.scores.p,
+        arrays,
+        details,
+        grouping.extra_terms,
+        run.dataset.grid,
     )
     return ScreeningResults(tuple(targets.keys), table, **details)
 
@@ -171,7 +179,7 @@ def _selection_arrays(rankings: Sequence[Ranking], run: Run) -> dict[str, np.nda
         arrays |= {name: records[name] for name in record.names or () if name != "missing"}
         distinct, inverse = np.unique(positions, return_inverse=True)
         arrays["name"] = as_names(names_at(run.dataset.feature_names, distinct))[inverse]
-        arrays |= _loci(run, positions)
+        arrays |= _variant_columns(run, positions)
     return arrays
 
 
@@ -196,25 +204,31 @@ def features_to_plot(run: Run, n_targets: int) -> int:
     return PLOTTED_FEATURES if is_wanted and (n_targets == 1 or size <= _MOST_UNASKED_BYTES) else 0
 
 
-def check_loci(dataset: Dataset, settings: Settings) -> None:
-    """Raise an `InputError` if the variants' places are asked for, and the data has none."""
-    if settings.select.positions and dataset.loci is None:
-        raise InputError(
-            "positions needs variants from PLINK or VCF Zarr, or a store converted from those by "
-            "this release or a later one. Drop it, or convert again."
-        )
+def check_variants(dataset: Dataset, settings: Settings) -> None:
+    """Raise an `InputError` if variants' places or alleles are wanted, and the data has none."""
+    for option, labels in (("positions", dataset.loci), ("alleles", dataset.alleles)):
+        if getattr(settings.select, option) and labels is None:
+            raise InputError(
+                f"{option} needs variants from PLINK or VCF Zarr, or a store converted from "
+                "those by this release or a later one. Drop it, or convert again."
+            )
 
 
-def _loci(run: Run, selected: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the chromosome and position of every feature, if the data has those.
+def _variant_columns(run: Run, selected: np.ndarray) -> dict[str, np.ndarray]:
+    """Return any chromosome and position of every feature, and on request its counted allele.
 
-    With `top_only` they are the `selected` features', and are given only on request.
+    With `top_only` they are the `selected` features', and all are given only on request.
     """
     dataset = run.dataset
     select = run.settings.select
-    if dataset.loci is None or (select.top_only and not select.positions):
-        return {}
-    return split_loci(dataset.loci[selected]) if select.top_only else dataset.locus_columns
+    columns: dict[str, Any] = {}
+    if not select.top_only:
+        columns |= dataset.locus_columns
+    elif select.positions and dataset.loci is not None:
+        columns |= split_loci(dataset.loci[selected])
+    if select.alleles and dataset.alleles is not None:
+        columns["allele"] = dataset.alleles[selected] if select.top_only else dataset.all_alleles
+    return columns
 
 
 def _details(

@@ -23,6 +23,7 @@ from fkf_dask.inputs.loading import open_features
 from fkf_dask.result.single import ScreeningResult
 from fkf_dask.result.stored import slicing_arrays
 from fkf_dask.screening.pipeline import open_inputs, screen_inputs
+from fkf_dask.selector.frames import column_names, is_other_table, pick_columns
 from fkf_dask.selector.transform import Codes, codes_of, lazy_columns
 from fkf_dask.slicing.response import as_series
 from fkf_dask.storage.locations import StorageOptions, is_path
@@ -104,7 +105,12 @@ def _is_stored(X: Any) -> bool:
 
 
 def _is_frame(X: Any) -> bool:
-    return isinstance(X, pd.DataFrame) or is_dask_frame(X)
+    return isinstance(X, pd.DataFrame) or is_dask_frame(X) or is_other_table(X)
+
+
+def _header(X: Any) -> pd.DataFrame:
+    """Return a pandas frame that has the columns of any frame `X`, for scikit-learn to check."""
+    return pd.DataFrame(columns=column_names(X)) if is_other_table(X) else getattr(X, "_meta", X)
 
 
 class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
@@ -253,7 +259,7 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         if is_stored:
             self.__dict__.pop("feature_names_in_", None)
         elif _is_frame(X):
-            validate_data(self, getattr(X, "_meta", X), y, skip_check_array=True)
+            validate_data(self, _header(X), y, skip_check_array=True)
         else:
             if y is None:
                 validate_data(self, X, y, skip_check_array=True)  # Raises as scikit-learn expects.
@@ -325,7 +331,7 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         if len(result.scores) == self.n_features_in_:
             return np.arange(self.n_features_in_)
         if _is_frame(X):
-            names = X.columns.astype(str)
+            names = _header(X).columns.astype(str)
         else:
             names = pd.Index(names_at(None, np.arange(self.n_features_in_)))
         return np.flatnonzero(names.isin(result.feature_names))
@@ -357,7 +363,8 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         array or frame of shape (n, d)
             It is a lazy Dask array for a Dask array, a Zarr array or a path. From a path, labels
             become the codes that they had in `fit`, or NaN if they are new; dates and durations
-            become seconds.
+            become seconds. A lazy Polars frame or a DuckDB relation stays lazy, unless `set_output`
+            asks for a frame.
 
         Raises
         ------
@@ -398,16 +405,21 @@ class FusedKolmogorovFilter(SelectorMixin, BaseEstimator):
         )
 
     def _transform_frame(self, X: Any) -> Any:
-        header = getattr(X, "_meta", X)
+        header = _header(X)
+        given = header.columns
         position = self._response_position()
-        if position is not None and self._response_name not in X.columns:
-            columns = X.columns.insert(min(position, X.shape[1]), self._response_name)
-            header = pd.DataFrame(columns=columns)
+        if position is not None and self._response_name not in given:
+            header = pd.DataFrame(
+                columns=given.insert(min(position, len(given)), self._response_name)
+            )
         validate_data(self, header, skip_check_array=True, reset=False)
-        picked = X.iloc[:, self._selected_among(len(X.columns))]
+        selected = self._selected_among(len(given))
         output = getattr(self, "_sklearn_output_config", {}).get("transform")
-        as_array = (output or get_config()["transform_output"]) == "default"
-        if as_array and isinstance(X, pd.DataFrame) and _all_numbers(picked):
+        output = output or get_config()["transform_output"]
+        if is_other_table(X):
+            return pick_columns(X, selected, output)
+        picked = X.iloc[:, selected]
+        if output == "default" and isinstance(X, pd.DataFrame) and _all_numbers(picked):
             return picked.to_numpy(np.result_type(bool, *set(picked.dtypes)))
         return picked
 

@@ -13,13 +13,14 @@ import pandas as pd
 
 from fkf_dask.base.errors import InputError, listed
 from fkf_dask.base.messages import warn
+from fkf_dask.base.task_names import unique_name
 from fkf_dask.data.arrays import ArrayMatrix
 from fkf_dask.data.dataset import Dataset, as_ids
 from fkf_dask.data.levels import Levels
 from fkf_dask.data.matrix import Matrix
 from fkf_dask.data.names import names_at
 from fkf_dask.data.views import PickedColumns
-from fkf_dask.execution.runtime import active_client, unique_name
+from fkf_dask.execution.runtime import active_client
 from fkf_dask.storage.digests import digest
 
 #: Each label's integer code, by a hash of the label, since the labels are the user's data.
@@ -63,7 +64,9 @@ def lazy_columns(
         picked = ArrayMatrix(picked.whole())
     edges = picked.edges(max(1, int(_BLOCK_BYTES // picked.column_bytes)))
     row_edges = np.array([0, picked.shape[0]])
-    lazy = picked.to_dask(row_edges, edges, unique_name("selected"), active_client() is not None)
+    lazy = picked.to_dask(
+        row_edges, edges, unique_name("selected columns"), active_client() is not None
+    )
     if codes is None:
         if coded := [position for position in positions.tolist() if position in dataset.levels]:
             warn(

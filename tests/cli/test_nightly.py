@@ -96,7 +96,7 @@ def test_quiet_keeps_only_warnings_and_inspect_reads_the_result(job):
     job.write_text(job.read_text().replace("cluster: {workers: 2}\n", ""))
     done = forked("run", job, "--quiet")
     (warning,) = done.stderr.splitlines()
-    assert not done.stdout and warning.endswith("no value at all in 1 column: 'empty'.")
+    assert not done.stdout and warning.endswith("no value at all in 1 column ('empty').")
     assert "finished already" in summary(forked("run", job, "--dry-run", "--json"))["would_write"]
     facts = summary(forked("inspect", job.parent / "out" / "r.zarr", "--json"))
     assert (facts["format"], facts["features"], facts["warnings"]) == ("saved result", 9, 1)

@@ -1,6 +1,7 @@
 """Faults on a real cluster end in the right scores, or in a clear error."""
 
 import os
+import re
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,8 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
-from distributed import Client
+from dask.utils import key_split
+from distributed import Client, get_task_stream
 
 import fkf_dask as fkf
 from tests.support import problem, wait_for
@@ -117,3 +119,12 @@ def test_workers_must_see_the_data(client):
     fkf.convert(X[:, :9], "memory://only-on-the-driver.zarr", Y)
     with pytest.raises(fkf.InputError, match=r"Worker .* cannot read"):
         fkf.screen("memory://only-on-the-driver.zarr", client=client)
+
+
+def test_the_dashboard_shows_our_tasks_under_readable_names(client, store):
+    with get_task_stream(client) as stream:
+        fkf.screen(store[0], client=client, slices=3, pvalues=True)
+    names = {key_split(task["key"]) for task in stream.data}
+    assert any(name.endswith("fkf-screening") for name in names)
+    assert any(name.endswith("fkf-drawing-the-null") for name in names)
+    assert all(re.fullmatch("(original-)?fkf-[a-z-]+", name) for name in names)

@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 import zarr
 
+from fkf_dask.base.task_names import unique_name
 from fkf_dask.data.arrays import check_array, check_indices
 from fkf_dask.data.matrix import Edges, Matrix, chunk_sizes, dense, edges_by_weight
 from fkf_dask.formats.containers.zarr_arrays import locate
@@ -48,7 +49,9 @@ class DaskMatrix(Matrix):
     def columns(self, positions: np.ndarray) -> np.ndarray:
         meta = np.empty((0, 0), self.dtype)
         picked = self._indexable_array()[:, np.asarray(positions)]
-        return self._compute(picked.map_blocks(dense, meta=meta))
+        return self._compute(
+            picked.map_blocks(dense, name=unique_name("picking columns"), meta=meta)
+        )
 
     def _chunk_edges(self, axis: int) -> Edges:
         """Return where the Dask array's chunks begin along `axis`, and where the last one ends."""

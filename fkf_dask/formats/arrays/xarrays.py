@@ -40,7 +40,12 @@ def read(source: Source, reading: Reading) -> Dataset:
         for name, member in members.items()
         if member.ndim < 2 or name not in container.coords or name == reading.options.key
     }
-    return groups.read(variables, reading, "The xarray Dataset", None if is_dataset else "/")
+    coordinates = {
+        str(name): _XarrayVariable(member, in_file, reading)
+        for name, member in container.coords.variables.items()
+    }
+    matrix_path = None if is_dataset else "/"
+    return groups.read(variables, reading, "The xarray Dataset", matrix_path, coordinates)
 
 
 class _XarrayVariable(Variable):
@@ -58,6 +63,7 @@ class _XarrayVariable(Variable):
         self.dims = tuple(map(str, variable.dims))
         self.dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)
         self.attributes = {**variable.encoding, **variable.attrs}
+        self.levels = [str(level) for level in getattr(variable, "level_names", None) or ()]
 
     def load(self) -> np.ndarray:
         is_dask = self._variable.chunks is not None

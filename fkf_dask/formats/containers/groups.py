@@ -26,6 +26,7 @@ from fkf_dask.data.limits import (
 )
 from fkf_dask.data.names import LazyNames, Names, as_names, load_names
 from fkf_dask.formats.containers.conventions import decode_times
+from fkf_dask.formats.containers.grids import find_grid
 from fkf_dask.formats.containers.variables import Variable, flatten_vector
 
 #: A container's arrays, by their paths within it.
@@ -37,11 +38,16 @@ _ID_NAMES = ("sample_ids", "samples")
 
 
 def read(
-    variables: Variables, reading: Reading, source: object, name: str | None = None
+    variables: Variables,
+    reading: Reading,
+    source: object,
+    name: str | None = None,
+    coordinates: Variables | None = None,
 ) -> Dataset:
     """Build a dataset from a container's arrays: one is the matrix, and vectors are its labels.
 
     `name` is the matrix's path, if that is settled already. `source` is named in messages.
+    `coordinates` are given if the container says itself which arrays are those.
     """
     if reading.only_response:
         labels = _read_label_file(variables, reading.response, source)
@@ -65,9 +71,15 @@ def read(
         if column == sample_dim and became_dates:
             columns[f"{column} as stored"] = load_vector(variable, times=False)
     id_name = next((column for column in (sample_dim, *_ID_NAMES) if column in columns), "")
+    feature_names = _feature_names(array, axis, vectors, reading)
+    grid = None
+    if not (reading.top_only or reading.only_response):
+        neighbours = {**variables, **vectors} if coordinates is None else coordinates
+        grid = find_grid(array, axis, neighbours, coordinates or (), feature_names)
     return Dataset(
         matrix,
-        feature_names=_feature_names(array, axis, vectors, reading),
+        feature_names=feature_names,
+        grid=grid,
         sample_ids=as_ids(columns[id_name]) if id_name else None,
         id_name=id_name or "",
         sample_columns=columns,

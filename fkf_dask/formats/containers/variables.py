@@ -42,12 +42,15 @@ class Variable(ABC):
         The name of each dimension, if the format names them.
     attributes : mapping
         The array's metadata, such as its units and its fill value.
+    levels : sequence of str
+        If it stands for a `pandas.MultiIndex`, the names of the vectors that are its levels.
     """
 
     shape: tuple[int, ...]
     dtype: np.dtype
     dims: tuple[str, ...] | None = None
     attributes: Mapping[str, Any] = {}
+    levels: Sequence[str] = ()
 
     @abstractmethod
     def load(self) -> np.ndarray:

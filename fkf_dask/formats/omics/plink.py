@@ -7,6 +7,7 @@ at one variant, and takes two bits.
 import csv
 import io
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,7 @@ _SMALL_BIM = 2**25  # Bytes: about a million variants.
 _MAGIC = b"\x6c\x1b\x01"
 _CALLS_PER_BYTE = 4
 _N_FIELDS = 6  # In each line of a .bim or a .fam.
-_BIM_CHROMOSOME, _BIM_NAME, _BIM_POSITION = 0, 1, 3
+_BIM_CHROMOSOME, _BIM_NAME, _BIM_POSITION, _BIM_FIRST_ALLELE = 0, 1, 3, 4
 _FAM_FAMILY, _FAM_ID, _FAM_SEX, _FAM_PHENOTYPE = 0, 1, 4, 5
 _FIRST_LINE_BYTES = 2**12
 _LINES_AT_ONCE = 2**17
@@ -164,6 +165,7 @@ def read(source: Source, reading: Reading) -> Dataset:
         matrix,
         feature_names=names,
         loci=LazyNames(len(names), lambda: _variant_loci(bim)),
+        alleles=LazyNames(len(names), lambda: _bim_field(bim, _BIM_FIRST_ALLELE)),
         sample_ids=as_names(ids),
         id_name="IID",
         sample_columns={"phenotype": trait, "sex": parse_sex(sex), "family": family},
@@ -177,12 +179,14 @@ def _variant_loci(bim: Location) -> Iterator[np.ndarray]:
         yield as_loci(part[_BIM_CHROMOSOME].to_numpy(), part[_BIM_POSITION])
 
 
+def _bim_field(bim: Location, position: int) -> Iterator[list[str]]:
+    """Yield one field of each line of a `.bim` file, as text, a part at a time."""
+    return (part[position].tolist() for part in _read_columns(bim, [position]))
+
+
 def _variant_names(bim: Location, reading: Reading) -> Names:
     """Return the variants' names from a `.bim` file: lazily, for a large one with `top_only`."""
-
-    def bands() -> Iterator[list[str]]:
-        return (part[_BIM_NAME].tolist() for part in _read_columns(bim, [_BIM_NAME]))
-
+    bands = partial(_bim_field, bim, _BIM_NAME)
     with bim.open() as file:
         is_small = file.seek(0, io.SEEK_END) < _SMALL_BIM
     if is_small or not reading.top_only:

@@ -41,6 +41,7 @@ def read(source: Source, reading: Reading) -> Dataset:
         bands = [
             slice(start, start + _VARIANTS_AT_ONCE) for start in range(0, p, _VARIANTS_AT_ONCE)
         ]
+        alleles = LazyNames(p, lambda: map(partial(_read_alleles, source), bands))
         return Dataset(
             _DosageMatrix(arrays["call_genotype"]),
             feature_names=reading.named(
@@ -49,6 +50,7 @@ def read(source: Source, reading: Reading) -> Dataset:
             loci=LazyNames(
                 p, lambda: (as_loci(*_read_loci(source, variants)) for variants in bands)
             ),
+            alleles=alleles if "variant_allele" in arrays else None,
             sample_ids=as_ids(load_vector(arrays["sample_id"])),
             id_name="sample_id",
             sample_columns=columns,
@@ -61,6 +63,14 @@ def _read_loci(source: Source, variants: slice) -> tuple[np.ndarray, np.ndarray]
         root = source.zarr
         contigs = as_names(root["contig_id"][...] if "contig_id" in root else root.attrs["contigs"])
         return contigs[root["variant_contig"][variants]], root["variant_position"][variants]
+
+
+def _read_alleles(source: Source, variants: slice) -> np.ndarray:
+    """Read the alleles that a range of variants count: all but the reference, joined by commas."""
+    with translate_errors(source):
+        alternatives = source.zarr["variant_allele"][variants, 1:]
+    padded = as_names(alternatives.ravel()).reshape(alternatives.shape)
+    return as_names([",".join(filter(None, alleles)) for alleles in padded.tolist()])
 
 
 def _read_names(source: Source, variants: slice) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Read a table through Arrow, some columns at a time. Parquet, Feather and Delta share this."""
+"""Read a table through Arrow, some columns at a time. Files and streams share this."""
 
 from collections.abc import Callable, Collection
 from itertools import compress
@@ -50,14 +50,17 @@ def read_columns(
     extra_columns: pd.DataFrame | None = None,
     lazy: LazyFeatures | None = None,
     revised: Collection[str] = (),
+    version: str | None = None,
 ) -> Dataset:
     """Read an Arrow-based table into a `Dataset`, as many columns at a time as the budget allows.
 
     `fetch` takes positions in `schema`, and returns those columns as an Arrow table.
     `extra_columns` are put after the table's. The features in `lazy` are not fetched.
     `revised` names the columns that an earlier release read otherwise, so that the version differs.
+    `version` is the digest of a table that is in no file.
     """
-    version = source.version() if lazy is None else ""  # A lazy matrix has its own.
+    if version is None:
+        version = source.version() if lazy is None else ""  # A lazy matrix has its own.
     names = schema.names
     index_columns = _pandas_index_columns(schema)
     check_width(len(names), source)
@@ -100,7 +103,8 @@ def read_columns(
     revisions: dict[int, str] = {}
     for name in revised:
         revisions |= dict.fromkeys(np.flatnonzero(all_names == name).tolist(), "revised")
-    return labelled_dataset(with_revisions(matrix, revisions), levels, all_names, index, reading)
+    matrix = with_revisions(matrix, revisions)
+    return labelled_dataset(matrix, levels, all_names, index, reading, source.kind == "object")
 
 
 def _nested_columns_to_skip(schema: Any, source: Source, reading: Reading) -> set[int]:

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from fkf_dask.base.errors import InputError, listed
+from fkf_dask.base.task_names import unique_name
 from fkf_dask.data.building import TableBuilder
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.data.matrix import Edges, Matrix, chunk_sizes
@@ -113,7 +114,9 @@ def _compute_partitions(partitions: list[Any], columns: pd.Index, reading: Readi
         splits = _split_lazily(partitions, columns, reading, fetch_response=True)
         persisted = reading.persist(splits)
         if persisted is not None:
-            lazy_infos = [dask.delayed(itemgetter(1))(split) for split in persisted]
+            lazy_infos = [
+                _task("describing partition", itemgetter(1), split) for split in persisted
+            ]
             infos = reading.compute(dask.delayed(lazy_infos))
             return _Computed(infos, TableBuilder(reading, in_memory=True), persisted)
     return _gather(_split_lazily(partitions, columns, reading, fetch_response=False), reading)
@@ -138,11 +141,18 @@ def _split_lazily(
     `fetch_response` counts the response among those others, which go to the driver. That saves a
     pass, and may let the numbers take a narrower dtype.
     """
-    split = dask.delayed(_split, pure=False)
     shared_columns = dask.delayed(columns, traverse=False)  # So the graph holds them only once.
     excluded = excluded_names(columns, reading)
     response = reading.response if fetch_response else None
-    return [split(partition, shared_columns, excluded, response) for partition in partitions]
+    return [
+        _task("splitting partition", _split, partition, shared_columns, excluded, response)
+        for partition in partitions
+    ]
+
+
+def _task(label: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return a delayed call of a function, under a new name that says what it does."""
+    return dask.delayed(function)(*arguments, dask_key_name=unique_name(label))
 
 
 def _split(
@@ -275,10 +285,11 @@ class _PersistedNumbers(DaskMatrix):
         that had yet to forget the last computation would then have two tasks of one name.
         """
         dtype = np.result_type(*{info.dtype for info in self._infos})
-        numbers = dask.delayed(_numbers, pure=False)
         bands = [
             da.from_delayed(
-                numbers(split, info.version, dtype), (len(info.index), self._n_columns), dtype
+                _task("taking numbers", _numbers, split, info.version, dtype),
+                (len(info.index), self._n_columns),
+                dtype,
             )
             for split, info in zip(self._splits, self._infos, strict=True)
         ]

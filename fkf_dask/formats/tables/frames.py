@@ -1,4 +1,4 @@
-"""Read data frames in memory, whose columns may each have a different type."""
+"""Read pandas' data frames, whose columns may each have a different type."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
@@ -19,7 +19,6 @@ from fkf_dask.data.names import as_names
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.tables.frame_columns import (
     clean_column,
-    convertible_table,
     label_names,
     with_labels,
 )
@@ -32,19 +31,13 @@ _ID_NAME_LIMIT = 20
 
 
 def recognises(source: Source) -> bool:
-    """Return whether an input is a pandas or Polars data frame, or an Arrow table."""
-    convertible = source.package in ("pyarrow", "polars") and hasattr(source.value, "to_pandas")
-    return convertible or isinstance(source.value, pd.DataFrame)
+    """Return whether an input is a pandas data frame."""
+    return isinstance(source.value, pd.DataFrame)
 
 
 def read(source: Source, reading: Reading) -> Dataset:
-    """Convert a pandas or Polars data frame, or an Arrow table, to a `Dataset`."""
-    frame = source.value
-    if source.package == "pyarrow" and hasattr(frame, "schema"):
-        import pyarrow
-
-        frame = convertible_table(pyarrow.table(frame))  # It may be a record batch.
-    return from_frame(frame if isinstance(frame, pd.DataFrame) else frame.to_pandas(), reading)
+    """Convert a pandas data frame to a `Dataset`."""
+    return from_frame(source.value, reading)
 
 
 def from_frame(frame: pd.DataFrame, reading: Reading) -> Dataset:

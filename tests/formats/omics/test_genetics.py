@@ -152,3 +152,33 @@ def test_vcf_zarr_has_places_in_the_table_and_the_report(tmp_path):
     assert list(page["Scores"].images) == [pages.RANKS, pages.POSITIONS, pages.MANHATTAN]
     places = group["variant_position"][...][result.selected]
     assert page[pages.SELECTED].table["position"] == list(map(str, places))
+
+
+@allows(BY_POSITION, MISSING_VALUES)
+@pytest.mark.parametrize("top_only", [False, True])
+@pytest.mark.parametrize("function", [fkf.screen, fkf.screen_groups])
+def test_the_counted_allele_is_the_last_column_on_request(bed, tmp_path, top_only, function):
+    alleles = dict(zip(NAMES, ["A", "NA", "GT", "0"] * 3, strict=True))
+    (tmp_path / "g.bim").write_text("".join(f"1 {name} 0 5 {alleles[name]} C\n" for name in NAMES))
+    y, options = np.arange(42) % 3, {"d": 5, "exclude": "rs0", "top_only": top_only}
+    fkf.convert(bed, tmp_path / "s.zarr")
+    plain = function(bed, y, positions=True, directions=True, **options)
+    fkf.subset(bed, y, fkf.screen(bed, y, **options), tmp_path / "best.zarr")
+    for data, own in ((bed, options), (tmp_path / "s.zarr", options), (tmp_path / "best.zarr", {})):
+        result = function(data, y, alleles=True, positions=True, directions=True, **own)
+        result.save(tmp_path / "r.zarr", force=True)
+        table = fkf.load_result(tmp_path / "r.zarr").to_frame()
+        assert list(table) == [*plain.to_frame(), "allele"]
+        assert table["allele"].tolist() == [alleles[name] for name in table["name"]]
+    with pytest.raises(fkf.InputError, match="alleles needs variants"):
+        function(X, y, alleles=True)
+
+
+def test_vcf_zarr_counts_every_allele_but_the_reference(tmp_path):
+    path = shutil.copytree(FIXTURES / "cases/vcf-zarr/g.vcz", tmp_path / "g.vcz")
+    group = zarr.open_group(path, mode="r+", use_consolidated=False)
+    p = group["call_genotype"].shape[0]
+    written = group.create_array("variant_allele", shape=(p, 3), dtype=str, overwrite=True)
+    written[...] = np.array([["A", "C", "GT"]] + [["G", "T", ""]] * (p - 1))
+    result = fkf.screen(path, np.arange(40) % 2, match="position", alleles=True)
+    assert result.to_xarray()["allele"].values.tolist() == ["C,GT"] + ["T"] * (p - 1)
