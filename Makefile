@@ -2,7 +2,7 @@
 PYTHON ?= python3
 PYTEST = -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-long test-slow test-oldest test-newest lint benchmark paper
+.PHONY: demo docs test test-long test-slow test-oldest test-newest lint benchmark paper
 
 demo: .venv-fast/ready
 	.venv-fast/bin/python examples/demo.py
@@ -27,6 +27,9 @@ lint: .venv-test/ready
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
 	.venv-test/bin/lint-imports --no-cache
+
+docs: .venv-docs/ready
+	.venv-docs/bin/mkdocs build --strict
 
 benchmark: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks $(ARGS)

@@ -42,6 +42,7 @@ SUITES = {
     "pipeline": stores.pipeline,
     "layouts": stores.layouts,
     "parquet": in_place.parquet,
+    "streams": in_place.streams,
     "distant": in_place.distant,
     "workers": clusters.workers,
     "lazy": clusters.lazy,

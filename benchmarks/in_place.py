@@ -1,4 +1,4 @@
-"""Data where it lives: Parquet, and stores behind a slow server."""
+"""Data where it lives: Parquet, queries, and stores behind a slow server."""
 
 import os
 import subprocess
@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 import zarr
 
 import fkf_dask as fkf
-from benchmarks.measure import command, side_by_side, table
+from benchmarks.measure import command, python, side_by_side, table
 from benchmarks.stores import data
 
 
@@ -48,6 +48,32 @@ def parquet(folder: Path) -> None:
     times = side_by_side({str(p): partial(screen, path, "y") for p, path in paths.items()})
     few, many = times.values()
     table(["200 x 8,000, s", "200 x 80,000, s", "Ratio"], [[few, many, many / few]])
+
+
+def _batches() -> pa.RecordBatchReader:
+    """Return 200,000 x 2,000 values as a stream, whose batches are made as they are read."""
+    rng = np.random.default_rng(0)
+    names = [*(f"x{column}" for column in range(2000)), "y"]
+    columns = (rng.standard_normal((2000, 2000), np.float32) for _ in range(100))
+    batches = (pa.record_batch([*X, X[3] + X[5]], names) for X in columns)
+    return pa.RecordBatchReader.from_batches(pa.schema(dict.fromkeys(names, pa.float32())), batches)
+
+
+def streams(folder: Path) -> None:
+    path = folder / "table.parquet"
+    stream = _batches()
+    with pq.ParquetWriter(path, stream.schema, use_dictionary=False) as writer:
+        for batch in stream:
+            writer.write_batch(batch)
+    sources = {
+        "A plain stream": "from benchmarks.in_place import _batches; X = _batches()",
+        "A lazy Polars query": "import polars; X = polars.scan_parquet(sys.argv[1])",
+        "A DuckDB relation": "import duckdb; X = duckdb.read_parquet(sys.argv[1])",
+        "The Parquet file's path": "X = sys.argv[1]",
+    }
+    script = "import sys, fkf_dask; {}; fkf_dask.screen(X, 'y', memory='256MiB')"
+    rows = ([name, *python("-c", script.format(code), path)[:2]] for name, code in sources.items())
+    table(["200,000 x 2,000", "Seconds", "Peak, MB"], rows)
 
 
 @contextmanager

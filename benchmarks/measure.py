@@ -37,8 +37,12 @@ class Run(NamedTuple):
 
 
 def command(*arguments: object, status: int = 0) -> Run:
+    return python("-m", "fkf_dask", *arguments, status=status)
+
+
+def python(*arguments: object, status: int = 0) -> Run:
     with tempfile.NamedTemporaryFile("r") as peak:
-        program = [sys.executable, "-m", "fkf_dask", *map(str, arguments)]
+        program = [sys.executable, *map(str, arguments)]
         started = time.perf_counter()
         done = subprocess.run(
             [sys.executable, "-c", _WATCHER, peak.name, *program], capture_output=True, text=True

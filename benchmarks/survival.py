@@ -126,17 +126,19 @@ def calibration(folder: Path) -> None:
     """Linked columns correlate by 0.5 with a factor that multiplies the censoring time by e^1.5."""
     replicates = 100
 
-    def rows() -> Iterator[list[Any]]:
-        for is_linked, censored in product((False, True), (0.2, 0.5, 0.8)):
-            counts = Parallel(-1)(
-                delayed(_null_counts)(censored, is_linked, seed) for seed in range(replicates)
-            )
-            ratios = np.mean(counts, axis=0) / 10_000 / LEVELS
-            cells = (", ".join(f"{ratio:.2f}" for ratio in own) for own in ratios)
-            yield ["linked" if is_linked else "independent", f"{censored:.0%}", *cells]
-
+    settings = list(product((False, True), (0.2, 0.5, 0.8)))
+    counts = [
+        Parallel(-1)(delayed(_null_counts)(censored, is_linked, seed) for seed in range(replicates))
+        for is_linked, censored in settings
+    ]
+    ratios = np.mean(counts, axis=1) / 10_000 / LEVELS  # By setting, kind and level.
     kinds = ["Filter, untied", "Filter, genotypes", "Smooth, untied", "Smooth, genotypes"]
-    table(["Censoring", "Censored", *kinds], rows())
+    rows = (
+        [kind, "linked" if is_linked else "independent", f"{censored:.0%}", *by_kind[index]]
+        for index, kind in enumerate(kinds)
+        for (is_linked, censored), by_kind in zip(settings, ratios, strict=True)
+    )
+    table(["Method, columns", "Censoring", "Censored", *(f"p <= {x:g}" for x in LEVELS)], rows)
 
 
 def cost(folder: Path) -> None:

@@ -1,7 +1,7 @@
 """The one table of option combinations that are refused, each with its reason.
 
 A combination is here only if it has no meaning, or is not built. Any other is allowed.
-docs/combinations.md prints this table, and a test keeps the two alike.
+docs/reference/combinations.md prints this table, and a test keeps the two alike.
 """
 
 from collections import defaultdict

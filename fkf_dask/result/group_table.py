@@ -34,7 +34,7 @@ def value_keys(group: int, positions: np.ndarray, n_features: int) -> np.ndarray
 
 @dataclass(frozen=True, eq=False)
 class GroupTable:
-    """The results of all groups, as the arrays that docs/formats.md describes.
+    """The results of all groups, as the arrays that docs/reference/formats.md describes.
 
     Attributes
     ----------

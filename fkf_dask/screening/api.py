@@ -95,7 +95,7 @@ def screen(
     d : int, optional
         How many columns to keep; by default ``ceil(n / ln n)``.
     select : "top" or "joint"
-        Keep the highest scores, or columns that predict well together: see docs/joint.md.
+        Keep the highest scores, or columns that predict well together.
     include : name or list of names
         Features that are always selected. They count towards `d`.
     top_only : bool
@@ -114,12 +114,12 @@ def screen(
         matters only beside them. `scores` are the first round's.
     event : name, or array-like of shape (n,), optional
         `y` is then a time, and this says whether the event was seen or the row is censored. `y` may
-        also be scikit-survival's structured array, which holds both. See docs/survival.md.
+        also be scikit-survival's structured array, which holds both.
     event_value : optional
         The value that marks an event, unless `event` holds booleans, 0 and 1, R's 1 and 2, or
         cBioPortal's "0:LIVING" and "1:DECEASED".
     sample_weight : name, or array-like of shape (n,), optional
-        A row counts as so many rows. Give sampling weights a mean of 1. See docs/weights.md.
+        A row counts as so many rows. Give sampling weights a mean of 1.
     adjust_for : name, list of names, or array or frame of shape (n,) or (n, covariates), optional
         Covariates, such as a batch, whose effect is not to count.
     covariate_file : path or URL, optional
@@ -127,7 +127,7 @@ def screen(
     response_type, slices, cuts, min_slice_size
         How `y` is sliced, as for `slice_response`.
     method : "fkf", "smooth", or one of the paper's rivals: "sis", "rcs", "dcs", "nis", "qa", "els"
-        The smooth rank statistic finds more than the filter in most data: see docs/smooth.md.
+        The smooth rank statistic finds more than the filter in most data.
     missing : "lowest", "omit" or "raise"
         A missing value in `X` is below all others, is left out of its column, or is an error.
     label_order : "sorted" or "response"

@@ -156,7 +156,7 @@ def test_the_manual_prints_the_table():
 
     rows = "".join(f"| {cell(r.options)} | {cell(r.beside)} | {r.reason} |\n" for r in REFUSALS)
     table = f"| Any of | With any of | Why |\n| --- | --- | --- |\n{rows}"
-    assert (ROOT / "docs" / "combinations.md").read_text().endswith(table), table
+    assert (ROOT / "docs/reference/combinations.md").read_text().endswith(table), table
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)

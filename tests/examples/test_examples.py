@@ -15,7 +15,7 @@ import pytest
 import yaml
 
 import fkf_dask as fkf
-from tests.support import BIN, ROOT, command, problem
+from tests.support import BIN, ROOT, problem
 from tests.warned import TEMPORARY_COPY, allows
 
 EXAMPLES = ROOT / "examples"
@@ -53,40 +53,6 @@ def test_scripts(script, expected, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, *arguments])
     runpy.run_path(str(EXAMPLES / name), run_name="__main__")
     assert re.search(expected, capsys.readouterr().out)
-
-
-def test_the_readme_example(monkeypatch, capsys):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    monkeypatch.chdir(ROOT)
-    exec(code, {})
-    assert "a099" in capsys.readouterr().out
-
-
-@pytest.mark.long
-def test_the_page_on_groups(monkeypatch, capsys):
-    pytest.importorskip("scanpy")
-    code = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "groups.md").read_text(), re.DOTALL)
-    monkeypatch.chdir(ROOT)
-    exec("".join(code), {})
-    assert re.search(r"(?s)CD79A.*protein", capsys.readouterr().out)
-
-
-@pytest.mark.parametrize(("page", "printed"), [("survival", "['x7', 'x8']\n"), ("weights", "")])
-def test_the_pages_on_survival_and_weights(page, printed, capsys):
-    (code,) = re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text(), re.DOTALL
-    )
-    exec(code, {})
-    assert capsys.readouterr().out == printed
-
-
-def test_the_readme_shows_what_its_command_prints():
-    (shown,) = re.findall(r"```console\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    line, *printed = shown.replace("\\\n", "").splitlines()
-    done = command(*line.split()[2:], cwd=ROOT)
-    logged = [entry.partition(" ")[2] for entry in done.stderr.splitlines()]
-    lasting = [entry for entry in logged if not entry.startswith("Screening:")]  # That is the bar.
-    assert printed == lasting + done.stdout.splitlines()
 
 
 @pytest.mark.slow

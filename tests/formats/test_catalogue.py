@@ -37,7 +37,10 @@ def test_one_row_adds_a_format(tmp_path, monkeypatch):
 
 def test_every_extra_exists_and_is_in_the_manual():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    extras, manual = project["optional-dependencies"], (ROOT / "docs" / "inputs.md").read_text()
+    extras, manual = (
+        project["optional-dependencies"],
+        (ROOT / "docs/reference/inputs.md").read_text(),
+    )
     for row in (row for row in FORMATS if row.needs):
         extra = row.needs[1]
         assert extra in extras and extra in extras["all"][0] and f"| `{extra}`" in manual

@@ -102,15 +102,15 @@ def test_a_geo_response_in_doubt_is_refused(folder, response, message):
 @allows(MISSING_RESPONSE)
 def test_the_manuals_recipes(monkeypatch):
     pytest.importorskip("anndata")
-    recipes = (ROOT / "docs/inputs.md").read_text().split("## Recipes")[1].split("## ")[0]
+    recipes = (ROOT / "docs/guides/data.md").read_text()
     folders = [
+        "cube",
         "plink-minus-nine",
         "anndata-raw",
         "summary-rows",
         "geo-two-channels",
-        "cube",
         "kaggle-id",
     ]
-    for line, folder in zip(re.findall("fkf-dask (.*)", recipes), folders, strict=True):
+    for line, folder in zip(re.findall("(?m)^fkf-dask (.*)", recipes), folders, strict=True):
         monkeypatch.chdir(CASES / folder)
         assert invoke(*line.split())["rows"] == TABLE.loc[folder, "rows"]

@@ -76,5 +76,7 @@ def test_columns_without_any_value_are_named(function, top_only):
     data, y = problem(80, 30)
     data[:, [7, 20]] = data[1:, 9] = np.nan
     y = y > 0 if function is fkf.screen_groups else y[:, None]
-    with pytest.warns(fkf.ScreeningWarning, match=r"no value at all in 2 columns \('x7', 'x20'\)\.$"):
+    with pytest.warns(
+        fkf.ScreeningWarning, match=r"no value at all in 2 columns \('x7', 'x20'\)\.$"
+    ):
         function(data, y, 2, top_only=top_only)

@@ -28,9 +28,10 @@ def unpickled(name):
 
 
 def test_every_name_that_was_released_or_is_documented_imports():
-    rows = (ROOT / "docs" / "python.md").read_text().split("| Name | Does |")[1].split("\n\n")[0]
-    cells = " ".join(row.split("|")[1] for row in rows.splitlines()[2:])
-    documented = {re.sub("^plot_", "plots.plot_", n) for n in re.findall(r"`([\w.]+)[`(]", cells)}
+    documented = set(
+        re.findall(r"::: fkf_dask\.(\S+)", (ROOT / "docs/reference/api.md").read_text())
+    )
+    assert documented >= {f"plots.{name}" for name in fkf.plots.__all__}
     assert documented >= set(FIRST_RELEASE.split())
     assert documented >= set(fkf.__all__) - {"__version__"}
     assert all(callable(attrgetter(name)(fkf)) for name in documented)
@@ -73,7 +74,9 @@ def test_no_module_imports_anothers_private_name():
 
 
 def test_each_promise_names_tests_that_exist():
-    table = (ROOT / "docs" / "jobs.md").read_text().split("## Promises")[1].split("\n## ")[0]
+    table = (
+        (ROOT / "docs/validation/tested.md").read_text().split("## Promises")[1].split("\n## ")[0]
+    )
     named = re.findall(r"`([\w/]+\.py)`: ((?:`\w+`(?:, )?)+)", table)
     assert len(named) >= table.count("\n| ") - 2
     for file, tests in named:
