@@ -22,7 +22,7 @@ def narrowest(values: np.ndarray) -> np.ndarray:
     """Return a 2-D array of floats as int8 or else float32 if no value changes, else as it is."""
     with np.errstate(all="ignore"):
         for dtype in (np.int8, np.float32):
-            if all(
+            if values.dtype == dtype or all(
                 np.array_equal(part.astype(dtype), part, equal_nan=True)
                 for part in (values[_TRIAL_CORNER], values)
             ):

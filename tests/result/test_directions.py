@@ -60,7 +60,7 @@ def test_the_report_says_it_without_the_option(tmp_path):
         for name in ("highest_slice", "lowest_slice"):
             assert section.table[name] == expected[name].tolist()[:rows] + [""] * (9 - rows)
         thresholds = list(map(float, section.table["threshold"][:rows]))
-        assert thresholds == pytest.approx(expected["threshold"].tolist()[:rows], rel=1e-5)
+        assert thresholds == [float(f"{value:.4g}") for value in expected["threshold"][:rows]]
         assert sum(row.count("<ill>") for row in section.rows) == rows
         assert ("Screen with directions for all." in section.text) == (rows < 9)
 

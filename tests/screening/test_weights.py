@@ -113,6 +113,16 @@ def test_many_responses_take_their_weights_from_the_response_file(method, tmp_pa
     )
 
 
+def test_tall_columns_with_a_few_ties_go_by_weight():
+    X, y = problem(9000, 6)
+    X[:40], X[40:60, :3] = X[60:100], X[99, :3]
+    weights = np.arange(9000) % 4
+    options = {"method": "smooth", "kernel": "numpy"}
+    weighted = fkf.screen(X, y, sample_weight=weights, **options)
+    repeated = fkf.screen(X.repeat(weights, axis=0), y.repeat(weights), **options)
+    np.testing.assert_allclose(weighted.scores, repeated.scores, rtol=1e-12, atol=1e-9)
+
+
 def test_fractions_of_weights_are_shares_of_each_slice():
     weights = np.random.default_rng(0).uniform(0.1, 1.9, len(Y))
     result = fkf.screen(X[:, :5], Y, sample_weight=weights, slices=[3])

@@ -5,6 +5,7 @@ library adds depends on the shape.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ from fkf_dask.kernels.smooth import (
 )
 
 _SORTED_VALUES = 2**17  # At a time.
+_WEIGHTED_VALUES = 2**13  # Whose scores are computed at a time, so that they stay in cache.
 _ABREAST = 16  # Dense columns whose scores are multiplied with a table at once...
 _MOST_ABREAST_VALUES = 2**19  # ...unless they are very tall.
 
@@ -67,6 +69,11 @@ def smooth_sums(
                 left = left[~dense.serves]
                 if dense.serves.any():
                     result.put(part, dense.sums(table))
+            elif ordered.zeros is None and table.ranks_by_weight and not omit:
+                ties = _Ties.of(ordered)
+                left = left[~ties.serves]
+                if ties.serves.any():
+                    result.put(part, ties.weighted_sums(table))
             if len(left):
                 of_left = None if omitted is None else omitted[left]
                 result.put(
@@ -142,6 +149,28 @@ class _Ties(NamedTuple):
         return RankSums(
             products.reshape(-1, N_SCORES, table.width)[:width], squares, self.n_runs == n
         )
+
+    def weighted_sums(self, table: RowTable) -> RankSums:
+        """Return the sums against a table whose rows are ranked by their weights."""
+        assert table.weights is not None
+        rows = self.ordered.rows.reshape(-1, table.n)
+        weights = table.weights.take(rows, mode="clip")
+        high = weights.cumsum(axis=1)
+        low = high - weights
+        # Each tied row takes the whole stretch of its run.
+        low.flat[self.tied] = low.flat[self.firsts].repeat(self.lengths)
+        high.flat[self.tied] = high.flat[self.firsts + self.lengths - 1].repeat(self.lengths)
+        total = table.weights.sum()
+        result = RankSums.empty(len(rows), table.width)
+        result.is_untied[:] = self.n_runs == table.n
+        width = max(1, _WEIGHTED_VALUES // table.n)
+        for left, top in product(range(0, len(rows), width), range(0, table.n, _WEIGHTED_VALUES)):
+            tile = np.s_[left : left + width, top : top + _WEIGHTED_VALUES]
+            scores = rank_scores(low[tile] / total, high[tile] / total, axis=1)
+            gathered = table.compact.take(rows[tile], axis=0, mode="clip")
+            result.products[tile[0]] += (scores @ gathered)[..., :-1]
+            result.squares[tile[0]] += (scores * weights[tile][:, None]) @ scores.mT
+        return result
 
 
 class _ScoresByRow(NamedTuple):
