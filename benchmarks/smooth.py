@@ -185,8 +185,10 @@ def speed(folder: Path, values: int = 30_000_000) -> None:
             X, Y = rng.standard_normal((n, values // n), np.float32), rng.normal(size=(n, 32))
             for kernel in ("numba", "numpy"):
                 one = partial(smooth, X, Y[:, 0], 10, kernel=kernel)
+                linear = partial(f_regression, X, Y[:, 0].astype(np.float32))
                 calls = {
-                    "linear": partial(f_regression, X, Y[:, 0].astype(np.float32)),
+                    "pages": linear,  # The first call pays for fresh pages of memory.
+                    "linear": linear,
                     "one": one,
                     "tested": partial(one, pvalues=True),
                     "many": partial(fkf.screen_many, X, Y, 10, method="smooth", kernel=kernel),

@@ -168,7 +168,7 @@ def test_help_shows_every_option_with_its_default(function):
     assert defaults.pop("client") is None
     assert defaults.pop("adjust_for") is None and options.pop("adjust_for").default == ()
     assert defaults == {name: spec.default for name, spec in options.items()}
-    headings = re.findall(r"^    (\w[\w, ]*?)(?: :.*)?$", function.__doc__, re.MULTILINE)
+    headings = re.findall(r"^(\w[\w, ]*?)(?: :.*)?$", inspect.getdoc(function), re.MULTILINE)
     assert set(parameters) <= set(", ".join(headings).split(", "))
     with pytest.raises(fkf.InputError, match=r"Unknown option 'memroy'. Did you mean 'memory'"):
         function(X, Y, memroy=1)

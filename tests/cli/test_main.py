@@ -57,6 +57,7 @@ def test_help_does_not_import_dask():
     assert not re.search(r"\| +(dask|numpy|pandas|zarr)$", done.stderr, re.MULTILINE)
 
 
+@pytest.mark.long
 def test_help_has_each_flag_once_under_a_heading_and_examples_that_run(tmp_path, monkeypatch):
     text = CliRunner().invoke(cli, ["screen", "--help"]).output
     flags, _, examples = text.partition("\nExamples:\n")

@@ -69,6 +69,7 @@ def test_a_part_of_the_papers_tables_resumes(tmp_path):
     assert f"| G = 3 | {np.median(sizes):g} (" in printed
 
 
+@pytest.mark.long
 def test_quick_replicates_of_the_papers_experiments(monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES / "paper")
     import simulations

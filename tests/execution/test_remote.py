@@ -121,6 +121,7 @@ def test_workers_must_see_the_data(client):
         fkf.screen("memory://only-on-the-driver.zarr", client=client)
 
 
+@pytest.mark.long
 def test_the_dashboard_shows_our_tasks_under_readable_names(client, store):
     with get_task_stream(client) as stream:
         fkf.screen(store[0], client=client, slices=3, pvalues=True)

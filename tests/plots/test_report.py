@@ -142,6 +142,7 @@ def test_a_report_counts_the_features_that_beat_chance(tmp_path):
     assert "score higher: 2 of 2." in page["Scores"].text
 
 
+@pytest.mark.long
 def test_the_page_says_in_words_how_the_run_was_set_up(tmp_path):
     options = {"exclude": ["water", "protein"], "delimiter": ",", "kernel": "numpy", "seed": 7}
     result = fkf.screen(TECATOR / "tecator.csv", "fat", fdr=0.05, permutations=4000, **options)

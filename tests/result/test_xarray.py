@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import fkf_dask as fkf
 from tests import pages
-from tests.support import FIXTURES, problem
+from tests.support import FIXTURES, long_except, problem
 
 
 def field():
@@ -41,7 +41,10 @@ def assert_on_the_grid(found, data=DATA):
     assert found["lat"].attrs == {"units": "degrees_north"} and found["lat"].dtype == np.float32
 
 
-@pytest.mark.parametrize("form", ["memory", "turned", "dask", "netcdf", "netcdf3", "zarr", "store"])
+FORMS = ["memory", "turned", "dask", "netcdf", "netcdf3", "zarr", "store"]
+
+
+@pytest.mark.parametrize("form", long_except(FORMS, "turned", "store"))
 def test_scores_lie_on_the_inputs_coordinates_before_and_after_saving(form, tmp_path):
     data = DATA.transpose("lon", "time", "lat") if form == "turned" else DATA
     source = data.chunk(lat=2) if form == "dask" else data

@@ -251,6 +251,7 @@ def test_refusals(options, words):
         fkf.screen_groups(X, y, **options)
 
 
+@pytest.mark.long
 def test_the_command_and_a_job(tmp_path):
     X, y = cells()
     y = np.searchsorted(list("abcd"), y)

@@ -329,6 +329,7 @@ def test_the_selector_and_the_command(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_a_report_points_here_only_if_a_plain_selection_is_mostly_copies(tmp_path):
     X, y = tecator()
     fkf.screen(X, y, 5).save(tmp_path / "r.zarr")

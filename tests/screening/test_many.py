@@ -211,6 +211,7 @@ def test_on_a_cluster_and_after_a_resume(top_only, store, client, tmp_path):
     assert not fkf.screen_many(store[0], Y.iloc[:, ::-1], **options).run["blocks_reused"]
 
 
+@pytest.mark.long
 def test_the_command_and_a_job(tmp_path):
     X, _ = problem(140, 9)
     table = pd.DataFrame(X).add_prefix("g").join(responses(X)[["level", "case"]])

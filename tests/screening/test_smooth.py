@@ -44,6 +44,7 @@ def test_a_groups_trend_is_up_where_it_is_higher(tmp_path):
     assert tables["high"]["curvature_share"][3] > 0.8
 
 
+@pytest.mark.long
 def test_the_report_gives_the_shapes_unasked(tmp_path):
     X, y = shaped()
     section = written_report(fkf.screen(X, y, 4, method="smooth"), tmp_path)[SELECTED]

@@ -7,7 +7,10 @@ import pytest
 import fkf_dask as fkf
 from tests.support import annotated
 
-mudata = pytest.importorskip("mudata")
+try:
+    import mudata
+except (ImportError, TypeError) as error:  # mudata 0.4.1 raises the latter beside anndata 0.14.
+    pytest.skip(f"mudata, which writes the inputs, fails: {error}", allow_module_level=True)
 pytestmark = pytest.mark.filterwarnings("ignore:From 0.4 .update:FutureWarning")
 
 

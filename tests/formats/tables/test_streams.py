@@ -73,6 +73,7 @@ def test_a_table_beyond_the_budget_goes_to_disk(form):
     assert (result.top_values is not None) == (form in ("polars", "arrow"))
 
 
+@pytest.mark.long
 def test_a_checkpoint_knows_a_query_by_its_values(tmp_path):
     values, y = problem(2000, 300, dtype=np.float32)
     options = {"checkpoint": tmp_path, "memory": "16MiB"}
