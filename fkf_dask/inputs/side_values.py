@@ -22,7 +22,7 @@ from fkf_dask.inputs.side_tables import (
     each_reading,
     with_id_candidates,
 )
-from fkf_dask.slicing.response import RESPONSE, Role, as_series
+from fkf_dask.slicing.response import RESPONSE, Role, as_series, in_pandas, refuse_query
 
 #: A column with a name such as "id" holds ids, repeats and all, if this share of it is distinct.
 _DISTINCT_SHARE_OF_IDS = 0.9
@@ -54,8 +54,9 @@ def tables_of_columns(Y: Any, reading: Reading, prefix: str) -> Iterator[SideTab
     role = reading.role
     if is_dask_collection(Y):
         Y = reading.compute(Y)
+    refuse_query(Y, role)
     if hasattr(Y, "to_pandas"):
-        Y = Y.to_pandas()
+        Y = in_pandas(Y)
     if isinstance(Y, Mapping | pd.Series):
         try:
             Y = pd.DataFrame(Y)

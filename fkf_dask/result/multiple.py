@@ -127,6 +127,8 @@ class ScreeningResults(Mapping[Any, ScreeningResult]):
         datasets = [result.to_xarray() for result in self.values()]
         dim = unused_name(self.kind, {*datasets[0].dims, *datasets[0].variables})
         keys = pd.Index(self._keys, name=dim, tupleize_cols=False)
+        if keys.dtype.kind == "O":  # pandas' own type for text cannot be saved as NetCDF.
+            keys = keys.astype(object)
         return xarray.concat(
             datasets, keys, data_vars="all", coords="minimal", compat="override", join="override"
         )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fkf_dask.base.errors import InputError, listed
+from fkf_dask.base.errors import InputError, listed, require
 from fkf_dask.base.messages import note
 from fkf_dask.slicing.numerals import MOST_CLASSES, Numerals, parse_numeral
 
@@ -207,6 +207,27 @@ def _refuse_measurements_as_text(texts: pd.Series, role: Role) -> None:
         )
 
 
+def in_pandas(values: Any) -> Any:
+    """Convert a column or a table of xarray, Polars or Arrow to pandas.
+
+    An xarray object's scalar coordinates are dropped, since they would become constant columns.
+    """
+    if type(values).__module__.startswith("polars"):
+        require("pyarrow", "parquet", "Reading Polars")
+    if hasattr(values, "drop_vars"):
+        values = values.drop_vars([name for name, each in values.coords.items() if not each.ndim])
+    return values.to_pandas()
+
+
+def refuse_query(values: Any, role: Role) -> None:
+    """Raise `InputError` if a response or a covariate is a lazy query, whose order may vary."""
+    if hasattr(type(values), "explain"):
+        raise InputError(
+            f"The {role.noun} is a query, whose rows may come in any order. Make it a column of "
+            "the data and pass its name, or run it first and pass its values."
+        )
+
+
 def as_series(y: Any, role: Role = RESPONSE) -> pd.Series:
     """Return a list, an array, a one-column table or a Dask collection as a pandas series.
 
@@ -214,10 +235,11 @@ def as_series(y: Any, role: Role = RESPONSE) -> pd.Series:
     """
     if hasattr(y, "compute"):
         y = y.compute()
+    refuse_query(y, role)
     if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
         y = y.iloc[:, 0]
     if hasattr(y, "to_pandas") and len(getattr(y, "shape", [0])) == 1:
-        y = y.to_pandas()
+        y = in_pandas(y)
     if isinstance(y, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return plain_column(pd.Series(y))
     values = np.asarray(y, dtype=object if isinstance(y, list | tuple) else None)

@@ -102,6 +102,12 @@ def test_many_responses_add_a_dimension(tmp_path):
     found = fkf.load_result(tmp_path / "r.zarr").to_xarray()
     assert_on_the_grid(found.sel(response="y", drop=True))
     assert found["selected"].sel(response="z").isel(lat=0, lon=1)
+    found.to_netcdf(tmp_path / "scores.nc", engine="h5netcdf")
+
+
+def test_a_scalar_coordinate_is_no_response():
+    data = DATA.assign_coords(height=2.0, time=pd.date_range("2020", periods=60))
+    assert list(fkf.screen_many(data["sst"], data[["y"]], 1)) == ["y"]
 
 
 def test_other_inputs_have_the_one_dimension_feature():

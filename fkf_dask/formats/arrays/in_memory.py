@@ -49,6 +49,11 @@ def _from_array(values: Any, reading: Reading) -> Dataset:
         array = np.asarray(values)
     except ValueError:
         raise InputError("The rows of X differ in length. Pass a rectangular array.") from None
+    if array.ndim == 0 and array.dtype == object:
+        raise InputError(
+            f"X is a {type(values).__name__}, which holds no table that fkf-dask can read. Pass an "
+            "array, a data frame, a query or a path."
+        )
     if array.ndim == 1 and array.dtype.names:
         return frames.from_frame(pd.DataFrame(array), reading)
     has_masked = np.ma.isMaskedArray(values) and np.ma.is_masked(values)

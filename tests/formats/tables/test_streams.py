@@ -108,6 +108,18 @@ def test_a_query_that_fails_gets_a_clear_error(query, message):
         fkf.screen(query(), "y")
 
 
+@pytest.mark.parametrize("form", ["lazy", "duckdb"])
+@pytest.mark.parametrize("function", [fkf.screen, fkf.screen_many])
+def test_a_query_is_no_response(form, function):
+    with pytest.raises(fkf.InputError, match="is a query, whose rows may come in any order"):
+        function(X, FORMS[form](FRAME.select("y")))
+
+
+def test_a_connection_is_no_table():
+    with pytest.raises(fkf.InputError, match="X is a DuckDBPyConnection"):
+        fkf.screen(duckdb.connect(), Y)
+
+
 @allows(MISSING_VALUES)
 @pytest.mark.parametrize("form", ["polars", "lazy", "arrow", "pandas"])
 def test_the_selector_keeps_names_and_dtypes(form):
