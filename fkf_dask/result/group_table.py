@@ -46,10 +46,9 @@ class GroupTable:
     arrays : dict of str to array
         `classes` and `d` have a value for each group. `score` and the other fields of a record are
         by feature and group, and `name`, the loci and `allele` by feature; with `top_only`, all
-        these are by row of the table.
-        Where the scores do not give the selections, `index` lists them, with each
-        group's `starts` and `tied`. Steps add `more_NAME` by row and `run_NAME` by group. `values`
-        are those of the features `valued`, for plots.
+        these are by row of the table. Where the scores do not give the selections, `index` lists
+        them, with each group's `starts` and `tied`. Steps add `more_NAME` by row and `run_NAME` by
+        group. `values` are those of the features `valued`, for plots.
     details : dict
         The record of the run, which every group's result shares.
     extra_terms : tuple

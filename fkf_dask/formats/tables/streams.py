@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from fkf_dask.base.errors import InputError
+from fkf_dask.base.errors import InputError, listed
 from fkf_dask.data.dataset import Dataset, Reading
 from fkf_dask.formats.source import Source
 from fkf_dask.formats.tables.arrow_tables import read_columns
@@ -41,10 +41,13 @@ def read(source: Source, reading: Reading) -> Dataset:
     value = source.value
     is_in_memory = hasattr(type(value), "to_pandas") and hasattr(type(value), "shape")
     if is_in_memory and (reading.copies_frames or reading.holds(value.shape[0] * value.shape[1])):
-        return from_frame(_as_pandas(value), reading)
+        with _reading_errors(source):
+            frame = _as_pandas(value)
+        return from_frame(frame, reading)
 
     path = f"{reading.scratch.path}/{uuid.uuid4().hex}.arrows"
     with _reading_errors(source):
+        _refuse_objects(value)
         stream = pyarrow.RecordBatchReader.from_stream(_in_small_batches(value, reading))
     n_rows = 0
     with (
@@ -74,12 +77,23 @@ def _as_pandas(value: Any) -> pd.DataFrame:
     import pyarrow
 
     table = convertible_table(pyarrow.table(value))
-    frame = table.to_pandas()
+    is_polars = hasattr(type(value), "collect_schema")  # Only its own method keeps any objects.
+    frame = (value if is_polars else table).to_pandas()
     for position, column in enumerate(table.columns[: frame.shape[1]]):
         has_become_floats = column.null_count and pyarrow.types.is_integer(column.type)
         if has_become_floats and (frame.iloc[:, position].abs() >= 2**53).any():
             frame.isetitem(position, pd.arrays.ArrowExtensionArray(column))
     return frame
+
+
+def _refuse_objects(value: Any) -> None:
+    """Raise `InputError` for Polars' columns of Python objects, which Arrow gives as addresses."""
+    if hasattr(type(value), "collect_schema"):
+        if names := [name for name, kind in value.collect_schema().items() if kind.is_object()]:
+            raise InputError(
+                f"These columns hold Python objects: {listed(names)}. Cast them to numbers or "
+                "text, or drop them."
+            )
 
 
 def _in_small_batches(value: Any, reading: Reading) -> Any:
@@ -111,7 +125,7 @@ def _reading_errors(source: Source) -> Iterator[None]:
     """Turn a failure of the user's query or stream into an `InputError`."""
     try:
         yield
-    except MemoryError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:
         raise InputError(

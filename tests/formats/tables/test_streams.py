@@ -115,6 +115,13 @@ def test_a_query_is_no_response(form, function):
         function(X, FORMS[form](FRAME.select("y")))
 
 
+def test_python_objects_are_never_scored_by_their_addresses():
+    frame = FRAME.select("y", pl.Series("boxed", X[:, 3].tolist(), dtype=pl.Object))
+    assert fkf.screen(frame, "y").scores == fkf.screen(X[:, [3]], Y).scores
+    with pytest.raises(fkf.InputError, match="Python objects: 'boxed'"):
+        fkf.screen(frame.lazy(), "y")
+
+
 def test_a_connection_is_no_table():
     with pytest.raises(fkf.InputError, match="X is a DuckDBPyConnection"):
         fkf.screen(duckdb.connect(), Y)
