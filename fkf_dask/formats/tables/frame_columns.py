@@ -51,13 +51,18 @@ def convertible_table(table: Any) -> Any:
 def _convertible(column: Any) -> Any:
     """Return an Arrow column's UUIDs as text, and a dictionary that holds NaN as plain floats.
 
-    No pandas category may be NaN, and older releases of pyarrow give a UUID as bytes.
+    No pandas category may be NaN, and older releases of pyarrow give a UUID as bytes. Times of
+    day become durations if they have nanoseconds, which Python's times cannot hold.
     """
     import pyarrow
 
     kind = column.type
     if kind == pyarrow.uuid():
         return pyarrow.chunked_array([list(map(_unwrap, column.to_pylist()))], pyarrow.string())
+    if kind == pyarrow.time64("ns"):
+        nanoseconds = column.cast(pyarrow.int64())
+        if (nanoseconds.drop_null().to_numpy() % 1000).any():
+            return nanoseconds.cast(pyarrow.duration("ns"))
     if pyarrow.types.is_dictionary(kind) and pyarrow.types.is_floating(kind.value_type):
         levels = (chunk.dictionary.to_numpy(zero_copy_only=False) for chunk in column.chunks)
         if any(np.isnan(values).any() for values in levels):

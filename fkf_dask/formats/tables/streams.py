@@ -88,12 +88,12 @@ def _as_pandas(value: Any) -> pd.DataFrame:
 
 def _refuse_objects(value: Any) -> None:
     """Raise `InputError` for Polars' columns of Python objects, which Arrow gives as addresses."""
-    if hasattr(type(value), "collect_schema"):
-        if names := [name for name, kind in value.collect_schema().items() if kind.is_object()]:
-            raise InputError(
-                f"These columns hold Python objects: {listed(names)}. Cast them to numbers or "
-                "text, or drop them."
-            )
+    schema = value.collect_schema() if hasattr(type(value), "collect_schema") else {}
+    if names := [name for name, kind in schema.items() if kind.is_object()]:
+        raise InputError(
+            f"These columns hold Python objects: {listed(names)}. Cast them to numbers or text, or "
+            "drop them."
+        )
 
 
 def _in_small_batches(value: Any, reading: Reading) -> Any:

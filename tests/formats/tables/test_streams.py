@@ -122,6 +122,12 @@ def test_python_objects_are_never_scored_by_their_addresses():
         fkf.screen(frame.lazy(), "y")
 
 
+def test_times_of_day_keep_their_nanoseconds():
+    times = pl.Series(Y.argsort().argsort() // 2).cast(pl.Time)
+    expected = fkf.screen(Y.argsort().argsort()[:, None] // 2, Y).scores
+    assert fkf.screen(pl.LazyFrame({"at": times}), Y).scores == expected
+
+
 def test_a_connection_is_no_table():
     with pytest.raises(fkf.InputError, match="X is a DuckDBPyConnection"):
         fkf.screen(duckdb.connect(), Y)
