@@ -59,6 +59,7 @@ def test_a_job_file_is_checked_in_full(tmp_path, text, message):
         load_job(written(tmp_path, text))
 
 
+@pytest.mark.long
 def test_repeating_a_job(tmp_path):
     def run():
         return run_job(load_job(path), quiet=True, repeatable=True)["status"]

@@ -33,6 +33,7 @@ def test_remaining_blocks_cover_exactly_what_is_not_done():
 
 @allows(MISSING_RESPONSE, RESPONSE_AS_FEATURE)
 @pytest.mark.parametrize("form", ["array", "zarr", "dask", "npy", "csv"])
+@pytest.mark.long
 def test_a_checkpoint_of_anything_else_is_never_reused(form, tmp_path):
     X, y = problem()
 

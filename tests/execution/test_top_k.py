@@ -77,6 +77,7 @@ def test_few_columns_are_scored(kernel, strong, monkeypatch):
     assert 10 <= sum(scored) < 1000
 
 
+@pytest.mark.long
 def test_a_checkpoint_resumes_and_never_serves_more(store, tmp_path, client):
     path, options = store[0], {"checkpoint": tmp_path, "memory": "32MiB", "kernel": "numpy"}
     full = fkf.screen(path, d=5)

@@ -118,6 +118,7 @@ def partition(labels):
 @allows("count as two classes")
 @pytest.mark.parametrize("seeds", [[0], pytest.param(range(1, 9), marks=pytest.mark.long)])
 @pytest.mark.parametrize("container", CONTAINERS)
+@pytest.mark.long
 def test_labels_come_back_as_the_same_partition(container, seeds, tmp_path):
     for seed in seeds:
         for kind in KINDS:

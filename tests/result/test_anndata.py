@@ -64,6 +64,7 @@ def test_a_layer_called_raw_is_no_raw():
 @pytest.mark.parametrize(
     "labels", [(0.5, 1.0, 2.0), np.float32([0.1, 0.2, 3]), ("CD4/CD25", "b"), (1, 2), (True, False)]
 )
+@pytest.mark.long
 def test_groups_are_named_as_scanpy_names_them_and_can_be_written(labels, tmp_path):
     adata = cells(labels)
     fkf.screen_groups(adata, "kind", direction="up").add_to_anndata(adata)

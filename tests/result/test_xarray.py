@@ -44,7 +44,7 @@ def assert_on_the_grid(found, data=DATA):
 FORMS = ["memory", "turned", "dask", "netcdf", "netcdf3", "zarr", "store"]
 
 
-@pytest.mark.parametrize("form", long_except(FORMS, "turned", "store"))
+@pytest.mark.parametrize("form", long_except(FORMS, "turned"))
 def test_scores_lie_on_the_inputs_coordinates_before_and_after_saving(form, tmp_path):
     data = DATA.transpose("lon", "time", "lat") if form == "turned" else DATA
     source = data.chunk(lat=2) if form == "dask" else data

@@ -137,7 +137,7 @@ def test_unknown_chunk_sizes_are_found_on_a_copy():
         (lambda X, y: {"X": X * 1j}, "complex"),
         (lambda X, y: {"X": pd.DataFrame(X * 1j)}, "complex"),
         (lambda X, y: {"X": X[0]}, "two dimensions"),
-        (lambda X, y: {"X": None}, "two dimensions"),
+        (lambda X, y: {"X": None}, "X is a NoneType"),
         (lambda X, y: {"X": [[1], [1, 2]]}, "rectangular"),
         (lambda X, y: {"X": "nowhere.csv"}, "does not exist"),
         (lambda X, y: {"y": None}, "No response"),

@@ -17,6 +17,7 @@ def imbalanced(shares, shift=0.25, seed=0):
 
 
 @pytest.mark.parametrize("shares", [(60, 25, 12, 3), (60, 25, 14, 1), (60, 25, 11, 3, 1)])
+@pytest.mark.long
 def test_the_noise_of_the_smallest_class_takes_the_top(shares):
     counts = []
     for seed in range(5):

@@ -67,6 +67,7 @@ def test_tall_columns_and_a_rare_value_among_few():
 
 @allows(MISSING_VALUES)
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.long
 def test_bands_and_strips_of_tall_columns_hide_no_gap(seed, monkeypatch):
     monkeypatch.setattr("fkf_dask.kernels.marks._CACHED_BYTES", 2**17)
     X, y, Z = confounded(700 + 333 * seed, 40, seed)

@@ -67,6 +67,17 @@ def _convertible(column: Any) -> Any:
         levels = (chunk.dictionary.to_numpy(zero_copy_only=False) for chunk in column.chunks)
         if any(np.isnan(values).any() for values in levels):
             return column.cast(kind.value_type)
+    if pyarrow.types.is_dictionary(kind) and pyarrow.types.is_unsigned_integer(kind.index_type):
+        # Polars writes these, and older releases of pyarrow cannot hand them to pandas.
+        chunks = [
+            pyarrow.DictionaryArray.from_arrays(
+                chunk.indices.cast(pyarrow.int32()), chunk.dictionary, ordered=kind.ordered
+            )
+            for chunk in column.chunks
+        ]
+        return pyarrow.chunked_array(
+            chunks, pyarrow.dictionary(pyarrow.int32(), kind.value_type, kind.ordered)
+        )
     return column
 
 

@@ -157,6 +157,7 @@ def test_vcf_zarr_has_places_in_the_table_and_the_report(tmp_path):
 @allows(BY_POSITION, MISSING_VALUES)
 @pytest.mark.parametrize("top_only", [False, True])
 @pytest.mark.parametrize("function", [fkf.screen, fkf.screen_groups])
+@pytest.mark.long
 def test_the_counted_allele_is_the_last_column_on_request(bed, tmp_path, top_only, function):
     alleles = dict(zip(NAMES, ["A", "NA", "GT", "0"] * 3, strict=True))
     (tmp_path / "g.bim").write_text("".join(f"1 {name} 0 5 {alleles[name]} C\n" for name in NAMES))

@@ -85,6 +85,7 @@ def test_a_wider_response_or_id_does_not_widen_the_features(tmp_path, features, 
     assert stored.dtype == dtype and (stored == features).all()
 
 
+@pytest.mark.long
 def test_the_driver_reads_the_footer_once_and_workers_the_features(tmp_path, client, monkeypatch):
     wide, y = problem(48, 5000)
     pd.DataFrame(wide).add_prefix("g").assign(y=y).to_parquet(path := tmp_path / "t.parquet")
