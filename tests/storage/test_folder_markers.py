@@ -101,7 +101,10 @@ def test_outputs_and_checkpoints_go_among_markers(bucket):
     put(bucket, "out/r.zarr/scores/")
     np.testing.assert_array_equal(fkf.load_result(url).scores, result.scores)
     result.save(url, force=True)
-    assert Location.of(url).objects().keys() - Location.of(url).listing().keys() == {"/"}
+    place = Location.of(url)
+    # Before 2026.2, s3fs drops a key's last slash, and so cannot delete such a marker.
+    left = set() if place.fs.split_path("b/k/")[1] == "k/" else {"old/", "scores/"}
+    assert place.objects().keys() - place.listing().keys() == {"/", *left}
     assert screen(X, checkpoint=f"{bucket}/out/kept").run["blocks_scored"] == 0
 
 
